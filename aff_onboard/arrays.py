@@ -1,0 +1,19 @@
+"""Array types and units shared by every package."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+NS_PER_S = 1_000_000_000
+
+
+def rms(values: Any) -> float:
+    """Root mean square of the finite values; NaN where there are none."""
+    finite = np.asarray(values, dtype=float)
+    finite = finite[np.isfinite(finite)]
+    return float(np.sqrt(np.mean(finite**2))) if finite.size else float("nan")

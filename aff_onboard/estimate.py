@@ -1,0 +1,88 @@
+"""What comes out of an estimator."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Self
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask
+
+
+class Mode(StrEnum):
+    NONE = "none"
+    RANGE = "range"
+    FLOAT = "float"
+    FIXED = "fixed"
+    COAST = "coast"
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Something the estimator did or found, with its cause."""
+
+    kind: str
+    craft: str
+    cause: str
+
+
+# The numbers that an estimate holds for each craft, and how many of each (0 for a scalar).
+STATE_WIDTHS = {
+    "position_m": 3,
+    "position_sigma_m": 3,
+    "velocity_m_s": 3,
+    "velocity_sigma_m_s": 3,
+    "quaternion_xyzw": 4,
+    "attitude_sigma_rad": 3,
+    "angular_rate_rad_s": 3,
+    "angular_rate_sigma_rad_s": 3,
+    "clock_m": 0,
+    "clock_sigma_m": 0,
+    "position_protection_m": 0,
+    "attitude_protection_rad": 0,
+}
+
+
+@dataclass(slots=True)
+class Estimate:
+    """A row for each craft, in the formation's order; NaN in mode `none`.
+
+    Position and velocity are in the array frame; angular rate and attitude sigmas are about the body axes.
+    `residual_m` and `used` have a row of ranges and a row of phases, in the order of `Channels`.
+    """
+
+    time_ns: int
+    modes: list[Mode]
+    position_m: Floats
+    position_sigma_m: Floats
+    velocity_m_s: Floats
+    velocity_sigma_m_s: Floats
+    quaternion_xyzw: Floats
+    attitude_sigma_rad: Floats
+    angular_rate_rad_s: Floats
+    angular_rate_sigma_rad_s: Floats
+    clock_m: Floats
+    clock_sigma_m: Floats
+    position_protection_m: Floats
+    attitude_protection_rad: Floats
+    residual_m: Floats
+    used: Mask
+    events: list[Event] = field(default_factory=list)
+
+    @classmethod
+    def unsolved(cls, time_ns: int, craft_count: int, channel_count: int, events: list[Event]) -> Self:
+        blank = {k: np.full((craft_count, n) if n else craft_count, np.nan) for k, n in STATE_WIDTHS.items()}
+        return cls(
+            time_ns,
+            [Mode.NONE] * craft_count,
+            residual_m=np.full((2, channel_count), np.nan),
+            used=np.zeros((2, channel_count), dtype=bool),
+            events=events,
+            **blank,
+        )
+
+    def withdraw(self, craft: int) -> None:
+        """Put one craft in mode `none`."""
+        self.modes[craft] = Mode.NONE
+        for key in STATE_WIDTHS:
+            getattr(self, key)[craft] = np.nan

@@ -1,0 +1,32 @@
+"""Estimators: plain objects that take an epoch and return an estimate."""
+
+from typing import Protocol
+
+from aff_onboard.epoch import Epoch
+from aff_onboard.errors import InputError, suggestion
+from aff_onboard.estimate import Estimate
+from aff_onboard.formation import Formation
+
+
+class Estimator(Protocol):
+    name: str
+    formation: Formation
+    time_ns: int | None  # of the last epoch
+
+    def step(self, epoch: Epoch) -> Estimate: ...
+
+    def resume(self) -> None:
+        """Say that the next gap in time is the filter's own, so that its integers are worth checking and keeping."""
+
+
+def make_estimator(formation: Formation, name: str = "coupled") -> Estimator:
+    """A cold estimator, `coupled` or `rtg`. Raises InputError if the formation cannot be observed."""
+    if name == "coupled":
+        from aff_onboard.estimation.coupled import CoupledEstimator
+
+        return CoupledEstimator(formation)
+    if name == "rtg":
+        from aff_onboard.estimation.rtg import RtgEstimator  # filterpy takes a second to import
+
+        return RtgEstimator(formation)
+    raise InputError(f"no estimator {name!r}; {suggestion(name, ('coupled', 'rtg'))}")

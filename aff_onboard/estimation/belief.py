@@ -1,0 +1,103 @@
+"""What the coupled estimator knows: a mean, and one square-root information matrix over all of it."""
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimation.ambiguities import Ambiguities
+from aff_onboard.estimation.biases import Biases
+from aff_onboard.estimation.cold_start import WIDE_CLOCK_M
+from aff_onboard.estimation.geometry import Geometry
+from aff_onboard.estimation.information import invert, marginalise, triangularise
+from aff_onboard.estimation.resolution import Fix, FloatSolution
+
+
+class Belief:
+    """The root's columns are, in order: clocks, poses, rates, biases, phase constants."""
+
+    def __init__(self, geometry: Geometry, biases: Biases) -> None:
+        self.geometry, self.biases = geometry, biases
+        freedom = geometry.freedom
+        bounds = np.cumsum([0, len(freedom.free_clocks), freedom.size, freedom.size, biases.size]).tolist()
+        self.clocks, self.poses, self.rates, self.bias_columns = (slice(*bounds[i : i + 2]) for i in range(4))
+        self.constants = slice(bounds[4], None)
+
+        self.kinematics = freedom.placeholder(geometry.lever_m)
+        self.clock_m = freedom.known_clock_m.copy()
+        self.bias_m = np.zeros(biases.size)
+        self.constant_m = np.zeros(0)
+        self.ambiguities = Ambiguities(geometry.channels)
+        self.root = np.diag(np.concatenate([np.ones(bounds[3]), 1 / biases.sigma_m]))
+        # The straight-line model of the distances, about the mean, under which the root was built.
+        self.distance_m, self.partials = geometry.distances(self.kinematics)
+
+    def track(self, chosen: Mask, constant_cycles: Floats) -> None:
+        """Add a constant, about which nothing is known, for each chosen channel."""
+        wavelength_m = self.geometry.formation.signal.wavelength_m
+        self.constant_m = np.append(self.constant_m, wavelength_m * self.ambiguities.add(chosen, constant_cycles))
+        root = np.eye(len(self.root) + int(chosen.sum())) / WIDE_CLOCK_M
+        root[: len(self.root), : len(self.root)] = self.root
+        self.root = root
+
+    def drop(self, chosen: Mask) -> None:
+        """Forget these channels' constants."""
+        ended = self.ambiguities.drop(chosen)
+        if len(ended):
+            self.constant_m = np.delete(self.constant_m, ended)
+            self.root = marginalise(self.root, self.constants.start + ended)
+
+    def loosen(self, chosen: Mask) -> None:
+        """Forget the constants of these channels' groups, but keep the integers within each group."""
+        columns = self.constants.start + np.unique(self.ambiguities.group[chosen & self.ambiguities.tracked])
+        kept = np.setdiff1d(np.arange(len(self.root)), columns)
+        root = np.eye(len(self.root)) / WIDE_CLOCK_M
+        root[np.ix_(kept, kept)] = marginalise(self.root, columns)
+        self.root = root
+
+    def float_solution(self, inverse: Floats) -> FloatSolution:
+        wavelength_m, poses = self.geometry.formation.signal.wavelength_m, inverse[self.poses]
+        return FloatSolution(
+            self.constant_m / wavelength_m,
+            inverse[self.constants] / wavelength_m,
+            poses,
+            self.geometry.freedom.spread(np.vecdot(poses, poses))[:, 3:].sum(axis=1),
+            lambda step: self._bend(step)[0] / wavelength_m,
+        )
+
+    def _bend(self, pose_step: Floats) -> tuple[Floats, Floats, Floats]:
+        """After a step: how far each group's distance is from the straight-line model, and the new such model."""
+        distance_m, partials = self.geometry.distances(self.geometry.freedom.moved(self.kinematics, pose_step))
+        return (distance_m - self.distance_m - self.partials @ pose_step)[self.ambiguities.leader], distance_m, partials
+
+    def hold(self, fix: Fix) -> None:
+        """Take the integers as exact."""
+        groups, references = fix.differences.group, fix.differences.reference
+        start, leader = self.constants.start, self.ambiguities.leader
+        merged = self.root.copy()
+        np.add.at(merged.T, start + references, self.root[:, start + groups].T)
+        merged = np.delete(merged, start + groups, axis=1)
+        whole_m = fix.integers * self.geometry.formation.signal.wavelength_m
+        bend_m = np.zeros(len(leader))
+        # The first pass finds where the fix leads; the second allows for the curvature on the way there.
+        for _ in range(2):
+            straight_m = self.constant_m - bend_m
+            miss_m = straight_m[groups] - straight_m[references] - whole_m
+            factor = triangularise(np.column_stack([merged, self.root[:, start + groups] @ miss_m]))
+            step = invert(factor[:-1, :-1]) @ factor[:-1, -1]
+            bend_m, distance_m, partials = self._bend(step[self.poses])
+        self.constant_m = np.delete(self.constant_m - bend_m, groups)
+        self.root = factor[:-1, :-1]
+        # As in an update, what is known of distance + constant must outlive the move of the linearisation point.
+        self.root[:, self.poses] += self.root[:, self.constants] @ (partials - self.partials)[np.delete(leader, groups)]
+        self.root = triangularise(self.root)
+        self.ambiguities.merge(fix.differences, fix.integers)
+        self.move(step)
+        self.distance_m, self.partials = distance_m, partials
+
+    def move(self, step: Floats) -> None:
+        freedom = self.geometry.freedom
+        self.kinematics = freedom.moved(self.kinematics, step[self.poses], step[self.rates])
+        self.clock_m = self.clock_m.copy()
+        self.clock_m[freedom.free_clocks] += step[self.clocks]
+        self.bias_m = self.bias_m + step[self.bias_columns]
+        self.constant_m = self.constant_m + step[self.constants]
+        self.distance_m = self.distance_m + self.partials @ step[self.poses]

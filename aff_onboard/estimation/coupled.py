@@ -1,0 +1,191 @@
+"""The default estimator: the paper's stages on one square-root information state, cross-covariances kept."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aff_onboard.arrays import NS_PER_S, Floats, Mask
+from aff_onboard.epoch import Epoch
+from aff_onboard.estimate import Estimate, Event
+from aff_onboard.estimation.belief import Belief
+from aff_onboard.estimation.biases import Biases
+from aff_onboard.estimation.curvature import distance_nuisance
+from aff_onboard.estimation.diagnosis import diagnose, is_routine
+from aff_onboard.estimation.dynamics import Dynamics
+from aff_onboard.estimation.geometry import Geometry
+from aff_onboard.estimation.information import invert
+from aff_onboard.estimation.observability import require_observable
+from aff_onboard.estimation.phase_lock import PhaseLock
+from aff_onboard.estimation.prediction import Prediction, Predictor
+from aff_onboard.estimation.range_watch import RangeWatch
+from aff_onboard.estimation.reporting import Reporter
+from aff_onboard.estimation.screening import GATE_SIGMAS
+from aff_onboard.estimation.update import Fit, Problem, update
+from aff_onboard.formation import Formation
+
+
+class _StartOver(Exception):
+    """The data contradict the belief; the message says how."""
+
+
+class CoupledEstimator:
+    name = "coupled"
+
+    def __init__(self, formation: Formation) -> None:
+        self.formation = formation
+        self.geometry = geometry = Geometry(formation)
+        require_observable(geometry)
+        self._dynamics, self._reporter = Dynamics(geometry), Reporter(geometry)
+        self._sigma_m = np.empty((2, 0))  # of the epoch in hand
+        self.time_ns: int | None = None
+        self.belief = Belief(geometry, Biases(geometry))
+        self.predictor = Predictor(geometry, self._dynamics)
+        self.lock = PhaseLock(geometry)
+        self.watch = RangeWatch(geometry.freedom.size, len(geometry.channels))
+
+    def step(self, epoch: Epoch) -> Estimate:
+        """Take one epoch, later than the last, and return the estimate at its time."""
+        epoch.require_after(self.time_ns)
+        dt_s = 1.0 if self.time_ns is None else (epoch.time_ns - self.time_ns) / NS_PER_S
+        self.time_ns = epoch.time_ns
+        events: list[Event] = []
+        self._sigma_m = epoch.sigmas_m(self.formation.signal)
+        values = self.lock.without_frozen(epoch, events)
+        for _ in range(2):
+            try:
+                return self._advance(epoch, values, dt_s, events)
+            except (_StartOver, np.linalg.LinAlgError) as cause:
+                events.append(Event("reset", "", str(cause)))
+                self._start_over()
+        return self._unsolved(epoch, events)
+
+    def resume(self) -> None:
+        self.lock.resuming = True
+
+    def _advance(self, epoch: Epoch, values: Floats, dt_s: float, events: list[Event]) -> Estimate:
+        prediction = self.predictor.predict(self.belief, values[0], self._sigma_m[0], dt_s, events)
+        if not prediction.channels.any():
+            self._start_over()
+            return self._unsolved(epoch, events)
+        offered = np.isfinite(values) & prediction.channels
+        self.lock.follow(self.belief, prediction, values[1], offered[1], epoch.lock_lost, events)
+        fit, residual_m = self._update(prediction, values, offered, events)
+        self._check_against_ranges(fit)
+        fit.commit(self.belief)
+        inverse = fit.solution.inverse[fit.first_column :, fit.first_column :]
+        hidden_error = self._hidden_error(fit, inverse)
+        if self.lock.resolve(self.belief, fit, inverse, residual_m[1], self.watch, events):
+            inverse = invert(self.belief.root)
+        if self.lock.is_hopeless():
+            self.predictor.start_over()
+            events.append(Event("reset", "", "no integers fit the float solution: check line_bias_sigma_m"))
+        return self._estimate(epoch, prediction, fit, inverse, hidden_error, residual_m, events)
+
+    def _update(self, prediction: Prediction, values: Floats, offered: Mask, events: list[Event]) -> tuple[Fit, Floats]:
+        """Fit the epoch; if it does not fit, find why, and fit it again without the cause."""
+        predictor, belief = self.predictor, self.belief
+        problem = self._problem(prediction, values, offered)
+
+        def attempt(surprise_m_s2: float) -> Fit:
+            transition = predictor.transition(belief, prediction, surprise_m_s2)
+            slack_m = problem.start_bend_m + predictor.bend_by(surprise_m_s2, prediction.dt_s)
+            return update(belief, self._dynamics, transition, replace(problem, start_bend_m=slack_m))
+
+        first = fit = update(belief, self._dynamics, prediction.transition, problem)
+        if not is_routine(first):
+            wavelength_m = self.formation.signal.wavelength_m
+            diagnosis = diagnose(first, attempt, wavelength_m, prediction.dt_s, predictor.surprise_m_s2)
+            predictor.be_surprised(diagnosis.surprise_m_s2, events)
+            self.lock.reopen(belief, prediction, values[1], diagnosis.faulty_phases, first.residual_m[1], events)
+            problem = self._problem(prediction, values, offered)
+            fit = attempt(diagnosis.surprise_m_s2)
+            if not is_routine(fit):
+                raise _StartOver("the measurements fit neither the prediction nor a manoeuvre")
+        if fit.rejected.any():
+            events += [
+                self.lock.event("outlier", c, f"{fit.residual_m[0, c]:+.3g} m") for c in np.flatnonzero(fit.rejected[0])
+            ]
+        return fit, np.where(offered, np.where(first.rejected & fit.used, first.residual_m, fit.residual_m), np.nan)
+
+    def _problem(self, prediction: Prediction, values: Floats, offered: Mask) -> Problem:
+        measured_m, sigma_m = values.copy(), self._sigma_m.copy()
+        measured_m[1] = (values[1] - self.belief.ambiguities.whole_cycles) * self.formation.signal.wavelength_m
+        sigma_m[1] *= self.lock.health.noise_factor
+        negligible_m = 0.1 * float(sigma_m.min(where=offered, initial=np.inf))
+        nuisance = None
+        if prediction.bend_m > 0.03 * negligible_m:
+            nuisance = distance_nuisance(self.geometry, prediction.pose_sigma, prediction.distance_m, 5 * negligible_m)
+        return Problem(
+            np.where(offered, measured_m, 0.0),
+            sigma_m,
+            offered,
+            prediction.start,
+            prediction.clock_m,
+            prediction.coasted,
+            prediction.start_bend_m,
+            curved=prediction.bend_m > negligible_m and self.belief.ambiguities.count > 0,
+            nuisance=nuisance,
+        )
+
+    def _check_against_ranges(self, fit: Fit) -> None:
+        solution, used = fit.solution, fit.used[0]
+        ranges = slice(-2 * len(used), -len(used))
+        partials = fit.partials * (used / self._sigma_m[0])[:, None]
+        self.watch.add(
+            partials, solution.influence[ranges], solution.residual[ranges] * used, solution.variance[ranges] * used
+        )
+        if (coordinate := self.watch.pulled()) is not None:
+            freedom = self.geometry.freedom
+            part = "attitude" if freedom.is_angle[coordinate] else "position"
+            name = self.formation.names[freedom.craft_of[coordinate]]
+            raise _StartOver(f"the ranges have come to disagree with {name}'s {part}")
+
+    def _hidden_error(self, fit: Fit, inverse: Floats) -> Floats:
+        """For each pose coordinate, the most that one faulty measurement could move it and still pass the gate."""
+        solution, rows = fit.solution, slice(-fit.used.size, None)
+        gain = inverse[self.belief.poses] @ solution.influence[rows, fit.first_column :].T
+        largest: Floats = (np.abs(gain) * (fit.used.ravel() / np.sqrt(solution.variance[rows]))).max(axis=1)
+        return GATE_SIGMAS * largest
+
+    def _estimate(
+        self,
+        epoch: Epoch,
+        prediction: Prediction,
+        fit: Fit,
+        inverse: Floats,
+        hidden_error: Floats,
+        residual_m: Floats,
+        events: list[Event],
+    ) -> Estimate:
+        belief, spread = self.belief, inverse[: self.belief.rates.stop]
+        used = fit.used.copy()
+        used[1] = self.lock.informative(belief, fit)
+        bend_m = self.predictor.settle(belief, prediction, spread[belief.poses.start :], used)
+        estimate = self._reporter.estimate(
+            epoch.time_ns,
+            belief.kinematics,
+            belief.clock_m,
+            spread,
+            hidden_error,
+            bend_m,
+            belief.ambiguities.validated,
+            residual_m,
+            used,
+            events,
+        )
+        if not self.predictor.acquisition.held.all():
+            for craft in np.flatnonzero(~self.predictor.acquisition.held):
+                estimate.withdraw(int(craft))
+        if self.predictor.starting_over:
+            self._start_over()
+        return estimate
+
+    def _start_over(self) -> None:
+        """Forget all but the last pose, which may still tell each craft from its mirror image."""
+        last, self.belief = self.belief, Belief(self.geometry, self.belief.biases)
+        self.belief.kinematics, self.belief.clock_m = last.kinematics, last.clock_m
+        self.watch = RangeWatch(self.geometry.freedom.size, len(self.geometry.channels))
+        self.predictor.start_over()
+
+    def _unsolved(self, epoch: Epoch, events: list[Event]) -> Estimate:
+        return Estimate.unsolved(epoch.time_ns, len(self.formation.craft), len(self.geometry.channels), events)

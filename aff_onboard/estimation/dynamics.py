@@ -1,0 +1,81 @@
+"""The motion model: constant rates, disturbed by white acceleration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimation.cold_start import WIDE_ANGLE_RAD, WIDE_POSITION_M
+from aff_onboard.estimation.geometry import Geometry
+from aff_onboard.estimation.kinematics import SKEW, Kinematics
+
+# What a craft is taken to be capable of at a cold start, 1 sigma, beyond a few seconds of its own acceleration.
+_START_SPEED_M_S, _START_RATE_RAD_S = 1.0, 0.05
+_LEAST_SIGMA = 1e-9  # keeps a row's weight within what double precision resolves at a kilometre
+_MAX_SURPRISE_RAD_S2 = 0.2
+
+
+@dataclass(frozen=True, slots=True)
+class Transition:
+    """How one epoch leads to the next."""
+
+    dt_s: float
+    acceleration: Floats  # for each free coordinate: the sigma of its rate's change over one second
+    fresh: Mask | None  # the free coordinates that start anew, with no tie to the past
+
+
+class Dynamics:
+    def __init__(self, geometry: Geometry) -> None:
+        self._freedom = freedom = geometry.freedom
+        motion, size = geometry.formation.motion, freedom.size
+        self._nominal = np.where(freedom.is_angle, motion.angular_acceleration_rad_s2, motion.acceleration_m_s2)
+        self._gyroscopic = (freedom.is_angle & ~freedom.uses_euler[freedom.craft_of]) / 3
+        self.metres_per_unit = np.where(freedom.is_angle, geometry.lever_m, 1.0)
+        self._max_surprise = np.where(freedom.is_angle, _MAX_SURPRISE_RAD_S2, np.inf)
+        self.start_rate_sigma = np.where(freedom.is_angle, _START_RATE_RAD_S, _START_SPEED_M_S) + 2 * self._nominal
+        self._wide = np.concatenate(
+            [np.where(freedom.is_angle, WIDE_ANGLE_RAD, WIDE_POSITION_M), self.start_rate_sigma]
+        )
+        self._change = np.hstack([-np.eye(2 * size), np.eye(2 * size)])
+        self._mean_rate = np.kron([[0, -0.5, 0, -0.5], [0, 0, 0, 0]], np.eye(size))
+        self._tumbling = np.flatnonzero(~freedom.uses_euler)
+        columns = freedom.column[self._tumbling, 3:]
+        cells = (columns[:, :, None] * 4 * size + columns[:, None, :]).ravel()
+        self._skew_cells = np.concatenate([cells, cells + 2 * size])
+
+    def acceleration(self, state: Kinematics, surprise_m_s2: float, persistence: Floats | float) -> Floats:
+        """Each free coordinate's acceleration sigma.
+
+        A turning body of unknown inertia accelerates by up to the product of two of its rates (Euler's equations).
+        `persistence` widens the variance where nothing is measured for over a second, since a real acceleration
+        lasts.
+        """
+        spin_squared = np.vecdot(state.rates[:, 3:], state.rates[:, 3:]).take(self._freedom.craft_of)
+        variance = self._nominal**2 + (self._gyroscopic * spin_squared) ** 2
+        if surprise_m_s2:
+            variance += np.minimum(surprise_m_s2 / self.metres_per_unit, self._max_surprise) ** 2
+        sigma: Floats = np.sqrt(variance * persistence)
+        return sigma
+
+    def rows(self, transition: Transition, old: Kinematics, new: Kinematics, coasted: bool) -> tuple[Floats, Floats]:
+        """Rows of unit variance on the steps of (old pose, old rate, new pose, new rate), and their right-hand side.
+
+        White acceleration leaves two independent errors: the change of pose less the mean rate's share of it, and
+        the change of rate. `coasted` says that `new` is the prediction itself, so that both are zero.
+        """
+        freedom, dt_s = self._freedom, transition.dt_s
+        rows = self._change + dt_s * self._mean_rate
+        half_turn = (-dt_s / 2 * new.rates[self._tumbling, 3:] @ SKEW).ravel()
+        rows.reshape(-1)[self._skew_cells] += np.concatenate([half_turn, half_turn])
+        per_root_s = np.array([[dt_s**1.5 / 12**0.5], [dt_s**0.5]])
+        sigma = np.maximum(per_root_s * transition.acceleration, _LEAST_SIGMA).ravel()
+        misfit = np.zeros(2 * freedom.size)
+        if not coasted:
+            old_rate, new_rate = old.rates.take(freedom.index), new.rates.take(freedom.index)
+            misfit[: freedom.size] = dt_s * (old_rate + new_rate) / 2 - freedom.difference(new, old)
+            misfit[freedom.size :] = old_rate - new_rate
+        if transition.fresh is not None:
+            fresh = np.tile(transition.fresh, 2)
+            rows[fresh] = np.maximum(self._change[fresh], 0)
+            sigma[fresh], misfit[fresh] = self._wide[fresh], 0.0
+        return rows / sigma[:, None], misfit / sigma

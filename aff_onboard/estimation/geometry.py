@@ -1,0 +1,62 @@
+"""Distances between antennas and their partial derivatives (Eqs. 14 to 16)."""
+
+import numpy as np
+
+from aff_onboard.arrays import Floats
+from aff_onboard.channels import Channels
+from aff_onboard.estimation.kinematics import SKEW, Freedom, Kinematics
+from aff_onboard.formation import Formation
+
+_END_SIGNS = np.array([1.0, -1.0])[:, None, None]  # receiver, transmitter
+
+
+class Geometry:
+    def __init__(self, formation: Formation) -> None:
+        self.formation = formation
+        self.channels = channels = Channels(formation)
+        self.freedom = freedom = Freedom(formation)
+        self.ends = np.stack([channels.receiver, channels.transmitter])
+        self._body_m = np.stack([channels.rx_body_m, channels.tx_body_m])
+        self._cells = np.arange(len(channels))[:, None] * (freedom.size + 1) + freedom.column[self.ends]
+        self.clock_partials = channels.incidence[:, freedom.free_clocks]
+        # The longest arm from a reference point to an antenna turns radians into metres.
+        self.lever_m = max(float(np.linalg.norm(self._body_m, axis=2).max()), 1e-3)
+
+        # Line biases are counted from receiver 1, whichever transmitter is heard.
+        receivers = [(r, j) for r, craft in enumerate(formation.craft.values()) for j in range(1, len(craft.receivers))]
+        self.line_bias_craft, antenna = np.array(receivers, dtype=np.int64).reshape(-1, 2).T
+        self.line_bias_partials = 1.0 * (
+            (channels.receiver[:, None] == self.line_bias_craft) & (channels.rx_antenna[:, None] == antenna)
+        )
+
+    def distances(self, state: Kinematics) -> tuple[Floats, Floats]:
+        """Each channel's distance, and its partials by the free pose errors."""
+        arm_m, distance_m, direction = self.lines_of_sight(state)
+        moment_m = np.matvec((direction @ -SKEW).reshape(-1, 3, 3), arm_m)  # arm × direction
+        return distance_m, self.partials(state, direction, moment_m)
+
+    def lines_of_sight(self, state: Kinematics) -> tuple[Floats, Floats, Floats]:
+        """For each channel in the array frame: both antennas' arms, the distance, and the way the signal travels."""
+        arm_m = np.matvec(state.array_from_body.take(self.ends, axis=0), self._body_m)
+        antenna_m = state.position_m.take(self.ends, axis=0) + arm_m
+        path_m = antenna_m[0] - antenna_m[1]  # Eq. 15
+        distance_m = np.sqrt(np.vecdot(path_m, path_m) + 1e-24)
+        return arm_m, distance_m, path_m / distance_m[:, None]
+
+    def partials(self, state: Kinematics, by_position: Floats, by_rotation: Floats) -> Floats:
+        """Partials by the free pose errors, from those by the receiver's position and by each end's rotation.
+
+        The transmitter's enter with the opposite sign (Eq. 16).
+        """
+        blocks = np.empty((2, len(self.channels), 6))
+        blocks[..., :3] = by_position
+        blocks[..., 3:] = by_rotation
+        if self.freedom.any_euler:
+            blocks[..., 3:] = np.vecmat(blocks[..., 3:], self.freedom.axes(state)[self.ends])
+        partials = np.zeros((len(self.channels), self.freedom.size + 1))
+        partials.put(self._cells, blocks * _END_SIGNS)
+        return partials[:, :-1]
+
+    def bend_per_step(self, distance_m: Floats) -> Floats:
+        """For each free coordinate, a bound on the distances' second derivative by it."""
+        return np.where(self.freedom.is_angle, self.lever_m, 1 / max(float(distance_m.min()), self.lever_m))

@@ -1,0 +1,168 @@
+"""Where each craft should be at the next epoch: by the motion model, or failing that by a cold start."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimate import Event
+from aff_onboard.estimation.acquisition import Acquisition
+from aff_onboard.estimation.belief import Belief
+from aff_onboard.estimation.cold_start import MAX_ATTITUDE_SIGMA_RAD
+from aff_onboard.estimation.curvature import sigma_with_bend
+from aff_onboard.estimation.dynamics import Dynamics, Transition
+from aff_onboard.estimation.geometry import Geometry
+from aff_onboard.estimation.kinematics import Kinematics
+
+_USELESS_SIGMA_RAD = 2.0
+_RESTART_SIGMA_RAD = 0.05  # the least that a pose which has just been contradicted is doubted
+_SURPRISE_DECAY = 0.8  # for each epoch
+
+
+@dataclass(slots=True)
+class Prediction:
+    dt_s: float
+    transition: Transition
+    start: Kinematics
+    clock_m: Floats
+    coasted: bool  # `start` is the motion model's prediction for every craft
+    channels: Mask  # those with both ends held
+    fresh_channels: Mask | None  # those with an end that has no tie to the past
+    pose_sigma: Floats  # before this epoch's motion
+    distance_m: Floats
+    bend_m: float  # the model's curvature over `pose_sigma`
+    start_bend_m: float  # and over this epoch's unpredictable motion
+    acceleration_m_s2: float  # of an antenna, 1 sigma
+
+
+class Predictor:
+    def __init__(self, geometry: Geometry, dynamics: Dynamics) -> None:
+        self._geometry, self._freedom, self._dynamics = geometry, geometry.freedom, dynamics
+        self._all_channels = np.ones(len(geometry.channels), dtype=bool)
+        self.acquisition = Acquisition(geometry)
+        self.sigma = np.zeros((2, geometry.freedom.size))  # of each free coordinate, and of its rate
+        self.unheard_s = np.zeros(geometry.freedom.craft_count)
+        self.surprise_m_s2 = 0.0  # acceleration beyond the model, while a manoeuvre lasts
+        self.starting_over = False
+
+    def predict(self, belief: Belief, range_m: Floats, sigma_m: Floats, dt_s: float, events: list[Event]) -> Prediction:
+        acceleration = self._acceleration(belief, dt_s, self.surprise_m_s2)
+        stray_variance = (self.sigma[1] * dt_s) ** 2 + acceleration**2 * (dt_s**3 / 3)
+        bend = self._geometry.bend_per_step(belief.distance_m)
+        prediction = Prediction(
+            dt_s,
+            Transition(dt_s, acceleration, None),
+            self._freedom.coasted(belief.kinematics, dt_s),
+            belief.clock_m,
+            True,
+            self._all_channels,
+            None,
+            self.sigma[0],
+            belief.distance_m,
+            bend_m=float((bend * self.sigma[0] ** 2).max()),
+            start_bend_m=2 * float((bend * stray_variance).max()),
+            acceleration_m_s2=float((acceleration * self._dynamics.metres_per_unit).max()),
+        )
+        doubt_rad = np.sqrt(self.sigma[0] ** 2 + stray_variance) * self._radians_per_unit(bend)
+        turn_rad = np.abs(belief.kinematics.rates[:, 3:]).max() * dt_s
+        if (
+            self.starting_over
+            or doubt_rad.max() > MAX_ATTITUDE_SIGMA_RAD
+            or turn_rad > 1
+            or not self.acquisition.held.all()
+        ):
+            return self._acquire(
+                belief, prediction, self._freedom.spread(doubt_rad).max(axis=1), range_m, sigma_m, events
+            )
+        return prediction
+
+    def _acquire(
+        self,
+        belief: Belief,
+        coasted: Prediction,
+        doubt_rad: Floats,
+        range_m: Floats,
+        sigma_m: Floats,
+        events: list[Event],
+    ) -> Prediction:
+        """Place, from this epoch's ranges, the craft that the prediction is too vague about."""
+        geometry, freedom, acquisition = self._geometry, self._freedom, self.acquisition
+        touches, names, was_held = geometry.channels.touches, geometry.channels.names, acquisition.held
+        spun = (np.abs(belief.kinematics.rates[:, 3:]).max(axis=1) * coasted.dt_s > 1) & ~freedom.uses_euler
+        fresh = ~was_held | (doubt_rad > _USELESS_SIGMA_RAD) | spun | self.starting_over
+        vague = fresh | (doubt_rad > MAX_ATTITUDE_SIGMA_RAD)
+        fix = None
+        if (vague & touches[np.isfinite(range_m)].any(axis=0)).any():
+            doubt_rad = np.maximum(doubt_rad, _RESTART_SIGMA_RAD * self.starting_over)
+            fix = acquisition.search(range_m, sigma_m, coasted.start, doubt_rad, events)
+        found = vague & (False if fix is None else fix.solved)
+        acquisition.release(vague & ~found, belief.kinematics)
+        acquisition.held = held = acquisition.held | found
+        events += [Event("lost", names[i], "its pose is no longer known") for i in np.flatnonzero(was_held & ~held)]
+        events += [Event("acquired", names[i], "cold start from ranges") for i in np.flatnonzero(found & fresh)]
+        fresh |= ~held
+        self.starting_over = False
+
+        start, clock_m = coasted.start, coasted.clock_m
+        pose_sigma = coasted.pose_sigma * held[freedom.craft_of]
+        if fix is not None:
+            start, clock_m = start.replacing(found, fix.kinematics), np.where(found, fix.clock_m, clock_m)
+            pose_sigma = np.where(found[freedom.craft_of], sigma_with_bend(geometry, fix, sigma_m), pose_sigma)
+        start = replace(start, rates=coasted.start.rates * ~fresh[:, None])
+        distance_m = geometry.distances(start)[0]
+        bend = geometry.bend_per_step(distance_m)
+        stray = self.sigma[1] * coasted.dt_s * ~vague[freedom.craft_of]
+        return replace(
+            coasted,
+            transition=replace(coasted.transition, fresh=fresh[freedom.craft_of]),
+            start=start,
+            clock_m=clock_m,
+            coasted=False,
+            channels=~touches[:, ~held].any(axis=1),
+            fresh_channels=np.asarray(touches[:, fresh].any(axis=1)),
+            pose_sigma=pose_sigma,
+            distance_m=distance_m,
+            bend_m=float((bend * pose_sigma**2).max()),
+            start_bend_m=2 * float((bend * (stray**2 + pose_sigma**2 * found[freedom.craft_of])).max()),
+        )
+
+    def transition(self, belief: Belief, prediction: Prediction, surprise_m_s2: float) -> Transition:
+        return replace(prediction.transition, acceleration=self._acceleration(belief, prediction.dt_s, surprise_m_s2))
+
+    def bend_by(self, surprise_m_s2: float, dt_s: float) -> float:
+        """The model's curvature over the turn that this much acceleration could cause."""
+        lever_m = self._geometry.lever_m
+        return min(surprise_m_s2**2 * dt_s**3 / lever_m, 0.03 * lever_m)
+
+    def be_surprised(self, surprise_m_s2: float, events: list[Event]) -> None:
+        if surprise_m_s2 > self.surprise_m_s2:
+            events.append(Event("manoeuvre", "", f"beyond the motion model: allowing {surprise_m_s2:.1e} m/s²"))
+        self.surprise_m_s2 = surprise_m_s2
+
+    def start_over(self) -> None:
+        self.starting_over = True
+
+    def settle(self, belief: Belief, prediction: Prediction, spread: Floats, used: Mask) -> float:
+        """Take note of an update, given a root of its poses' and rates' covariance. Returns the model's bend."""
+        freedom, held = self._freedom, self.acquisition.held
+        self.sigma = np.sqrt(np.vecdot(spread, spread)).reshape(2, -1) * held.take(freedom.craft_of)
+        heard = (used @ self._geometry.channels.touches).any(axis=0)
+        self.unheard_s = (self.unheard_s + prediction.dt_s) * (held & ~heard)
+        if self.surprise_m_s2:
+            change = (belief.kinematics.rates - prediction.start.rates).take(freedom.index)
+            seen_m_s2 = float(np.abs(change * self._dynamics.metres_per_unit).max() / np.sqrt(prediction.dt_s))
+            lasting_m_s2 = max(_SURPRISE_DECAY * self.surprise_m_s2, min(self.surprise_m_s2, seen_m_s2 / 2))
+            self.surprise_m_s2 = lasting_m_s2 if lasting_m_s2 > 0.1 * prediction.acceleration_m_s2 else 0.0
+        bend = self._geometry.bend_per_step(belief.distance_m)
+        blurred = self.sigma[0] * self._radians_per_unit(bend) > MAX_ATTITUDE_SIGMA_RAD
+        if blurred.any():
+            self.acquisition.release(freedom.spread(blurred * 1.0).max(axis=1) > 0, belief.kinematics)
+        return float((bend * self.sigma[0] ** 2).max())
+
+    def _acceleration(self, belief: Belief, dt_s: float, surprise_m_s2: float) -> Floats:
+        persistence = np.maximum(1.0, 2 * self.unheard_s + dt_s).take(self._freedom.craft_of)
+        return self._dynamics.acceleration(belief.kinematics, surprise_m_s2, persistence)
+
+    def _radians_per_unit(self, bend: Floats) -> Floats:
+        """A position error counts by the angle that it subtends from the nearest craft."""
+        return np.where(self._freedom.is_angle, 1.0, bend)

@@ -1,0 +1,245 @@
+"""The paper's sequential scheme (III.B, Fig. 3): a range filter, then one phase filter for each craft.
+
+The filters are independent. The range filter starts afresh each epoch, as in the paper; that makes its attitudes
+independent measurements for the phase filters. Until a craft is fixed, its phase sigma is raised by the model's
+curvature, or the moving linearisation point would pass for rotation and lead to wrong integers.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from aff_onboard.arrays import NS_PER_S, Floats, Mask
+from aff_onboard.epoch import Epoch
+from aff_onboard.estimate import Estimate, Event
+from aff_onboard.estimation import square_root
+from aff_onboard.estimation.acquisition import Acquisition
+from aff_onboard.estimation.biases import Biases
+from aff_onboard.estimation.cold_start import MAX_ATTITUDE_SIGMA_RAD, RangeFix, refine
+from aff_onboard.estimation.dynamics import Dynamics
+from aff_onboard.estimation.geometry import Geometry
+from aff_onboard.estimation.kinematics import Kinematics
+from aff_onboard.estimation.observability import require_observable
+from aff_onboard.estimation.reporting import Reporter
+from aff_onboard.estimation.rtg_attitude import AttitudeFilter, Contradicted
+from aff_onboard.formation import Formation
+
+_AFRESH = 1e3  # the range filter's prior sigma, in metres and radians, about its linearisation point
+
+
+@dataclass(frozen=True, slots=True)
+class _RangeSolution:
+    """Rows are the free pose coordinates, then the free clocks."""
+
+    kinematics: Kinematics
+    clock_m: Floats
+    root: Floats  # of the covariance, range biases included
+    gain: Floats
+    used: Mask
+    residual_m: Floats
+
+
+class RtgEstimator:
+    name = "rtg"
+
+    def __init__(self, formation: Formation) -> None:
+        self.formation = formation
+        self.geometry = geometry = Geometry(formation)
+        require_observable(geometry)
+        self._freedom, self._biases = geometry.freedom, Biases(geometry)
+        self._dynamics, self._reporter = Dynamics(geometry), Reporter(geometry)
+        self.acquisition = Acquisition(geometry)
+        self.filters = [self._new_filter(craft) for craft in range(self._freedom.craft_count)]
+        self.kinematics = self._freedom.placeholder(geometry.lever_m)
+        self.clock_m = self._freedom.known_clock_m
+        self.pose_sigma = np.zeros(self._freedom.size)
+        self.time_ns: int | None = None
+        self.solved_ns: int | None = None
+        self.interval_s = 0.0
+
+    def step(self, epoch: Epoch) -> Estimate:
+        """Take one epoch, later than the last, and return the estimate at its time."""
+        epoch.require_after(self.time_ns)
+        self.time_ns = epoch.time_ns
+        events: list[Event] = []
+        sigma_m = epoch.sigmas_m(self.formation.signal)
+        dt_s = 1.0 if self.solved_ns is None else (epoch.time_ns - self.solved_ns) / NS_PER_S
+        # With phases weighed down, the motion model counts for more, so a steady turn's acceleration needs more room.
+        turning_m_s2 = self.geometry.lever_m * (self.kinematics.rates[:, 3:] ** 2).sum(axis=1).max()
+        acceleration = self._dynamics.acceleration(
+            self.kinematics, turning_m_s2 * (not all(f.is_fixed for f in self.filters)), max(1.0, dt_s)
+        )
+        ranges = self._update_ranges(epoch.range_m, sigma_m[0], dt_s, acceleration, events)
+        if ranges is None:
+            for attitude_filter in self.filters:
+                attitude_filter.drop(epoch.lock_lost)
+            return Estimate.unsolved(epoch.time_ns, self._freedom.craft_count, len(epoch.range_m), events)
+
+        last = self.kinematics if self.acquisition.held.all() else None
+        self._predict_attitudes(ranges, sigma_m[0], dt_s, acceleration, epoch.lock_lost, events)
+        residual_m, used = np.array([ranges.residual_m, np.full_like(sigma_m[1], np.nan)]), np.array([ranges.used] * 2)
+        for craft in range(self._freedom.craft_count):
+            own = self.filters[craft].own
+            residuals, told = self._update_phases(craft, ranges, epoch.phase_cycles, sigma_m, events)
+            residual_m[1, own], used[1, own] = residuals[own], told[own]
+        self.acquisition.held[:], self.solved_ns, self.interval_s = True, epoch.time_ns, dt_s
+        return self._estimate(epoch.time_ns, ranges, last, acceleration, residual_m, used, events)
+
+    def resume(self) -> None:
+        self.interval_s = float("inf")
+
+    def _update_ranges(
+        self, range_m: Floats, sigma_m: Floats, dt_s: float, acceleration: Floats, events: list[Event]
+    ) -> _RangeSolution | None:
+        fix = self._linearisation_point(range_m, sigma_m, dt_s, acceleration, events)
+        if fix is None:
+            return None
+        geometry, freedom, used = self.geometry, self._freedom, fix.solution.used
+        distance_m, partials = geometry.distances(fix.kinematics)
+        design = np.hstack([partials, geometry.clock_partials])
+        misfit_m = range_m - distance_m - geometry.channels.incidence @ fix.clock_m
+        prior = _AFRESH * np.eye(design.shape[1])
+        step, root = square_root.updated(prior, design[used], misfit_m[used], np.diag(sigma_m[used]))
+        gain = root @ (design @ root).T * (used / sigma_m**2)
+        root = square_root.squared_up(np.hstack([root, gain * self.formation.signal.range_bias_sigma_m]))
+        clock_m = fix.clock_m.copy()
+        clock_m[freedom.free_clocks] += step[freedom.size :]
+        pose = freedom.moved(fix.kinematics, step[: freedom.size])
+        return _RangeSolution(pose, clock_m, root, gain, used, misfit_m - design @ step)
+
+    def _linearisation_point(
+        self, range_m: Floats, sigma_m: Floats, dt_s: float, acceleration: Floats, events: list[Event]
+    ) -> RangeFix | None:
+        freedom, acquisition = self._freedom, self.acquisition
+        coasted = freedom.coasted(self.kinematics, dt_s)
+        doubt = self.pose_sigma + acceleration * dt_s**1.5
+        doubt_rad = freedom.spread(doubt)[:, 3:].max(axis=1)
+        if acquisition.held.all() and doubt_rad.max() < MAX_ATTITUDE_SIGMA_RAD:
+            fix = refine(self.geometry, coasted, self.clock_m, range_m, sigma_m)
+            if fix.fits and fix.solved.all():
+                return fix
+        else:
+            acquisition.release(acquisition.held, self.kinematics)
+        found = acquisition.search(range_m, sigma_m, coasted, doubt_rad, events)
+        return found if found is not None and found.solved.all() else None
+
+    def _predict_attitudes(
+        self,
+        ranges: _RangeSolution,
+        sigma_m: Floats,
+        dt_s: float,
+        acceleration: Floats,
+        lock_lost: Mask,
+        events: list[Event],
+    ) -> None:
+        """Carry each phase filter forward, and give it the range filter's attitude."""
+        stray_m = float((acceleration * self._freedom.is_angle).max()) * dt_s**1.5 * self.geometry.lever_m
+        interrupted = dt_s > 1.5 * self.interval_s and stray_m > self.formation.signal.wavelength_m / 2
+        self.kinematics = self._freedom.coasted(self.kinematics, dt_s)
+        offset = self._freedom.difference(ranges.kinematics, self.kinematics)
+        for craft, attitude_filter in enumerate(self.filters):
+            try:
+                if not self.acquisition.held.all():
+                    raise Contradicted("")
+                attitude_filter.predict(dt_s, self.kinematics.rates[craft, 3:], acceleration)
+                attitude_filter.drop(lock_lost | interrupted)
+                attitude_filter.update_from_ranges(offset, ranges.gain, sigma_m)
+                self._fold(attitude_filter)
+            except Contradicted as cause:
+                self._restart(craft, ranges, sigma_m, str(cause), events)
+
+    def _update_phases(
+        self, craft: int, ranges: _RangeSolution, cycles: Floats, sigma_m: Floats, events: list[Event]
+    ) -> tuple[Floats, Mask]:
+        attitude_filter = self.filters[craft]
+        root = self._place(ranges)[: self._freedom.size]
+        root[attitude_filter.angles] = 0
+        distance_m, partials = self.geometry.distances(self.kinematics)
+        bend_m = (
+            0.0
+            if attitude_filter.is_fixed
+            else self.geometry.lever_m * (ranges.root[attitude_filter.angles] ** 2).sum() / 3
+        )
+        misfit_m = cycles * self.formation.signal.wavelength_m - distance_m
+        try:
+            outcome = attitude_filter.update_from_phases(misfit_m, partials, root, np.hypot(sigma_m[1], bend_m), events)
+        except Contradicted as cause:
+            self._restart(craft, ranges, sigma_m[0], str(cause), events)
+            return self._update_phases(craft, ranges, cycles, sigma_m, events)  # a new filter has nothing to contradict
+        self._fold(attitude_filter)
+        return outcome
+
+    def _place(self, ranges: _RangeSolution) -> Floats:
+        """Take positions and clocks from the ranges, given the fixed attitudes. Returns their covariance's root."""
+        freedom = self._freedom
+        fixed = [f for f in self.filters if f.is_fixed and len(f.angles)]
+        step, root = np.zeros(len(ranges.root)), ranges.root.copy()
+        if fixed:
+            angles = np.concatenate([f.angles for f in fixed])
+            slope = np.linalg.lstsq(root[angles].T, root.T)[0].T
+            step = slope @ freedom.difference(self.kinematics, ranges.kinematics)[angles]
+            root = np.hstack(
+                [root - slope @ root[angles], slope @ block_diag(*(f.root[: len(f.angles)] for f in fixed))]
+            )
+        coordinates = self.kinematics.coordinates.copy()
+        coordinates[:, :3] = ranges.kinematics.position_m + freedom.spread(step[: freedom.size])[:, :3]
+        self.kinematics, self.clock_m = replace(self.kinematics, coordinates=coordinates), ranges.clock_m.copy()
+        self.clock_m[freedom.free_clocks] += step[freedom.size :]
+        return root
+
+    def _estimate(
+        self,
+        time_ns: int,
+        ranges: _RangeSolution,
+        last: Kinematics | None,
+        acceleration: Floats,
+        residual_m: Floats,
+        used: Mask,
+        events: list[Event],
+    ) -> Estimate:
+        freedom, size, dt_s = self._freedom, self._freedom.size, self.interval_s
+        root = self._place(ranges)
+        sigma = np.linalg.norm(root[:size], axis=1)
+        rates, rate_sigma = self.kinematics.rates.copy(), self._dynamics.start_rate_sigma
+        rates[:, :3] = 0
+        if last is not None:  # the paper's filters have no velocity: it is the difference of two positions
+            rates[:, :3] = (self.kinematics.position_m - last.position_m) / dt_s
+            rate_sigma = np.sqrt((sigma**2 + self.pose_sigma**2) / dt_s**2 + acceleration**2 * dt_s / 3)
+        self.kinematics, self.pose_sigma = replace(self.kinematics, rates=rates), sigma
+
+        motion = np.diag(np.concatenate([sigma, rate_sigma]))
+        for attitude_filter in self.filters:
+            own = np.concatenate([attitude_filter.angles, size + attitude_filter.angles])
+            motion[np.ix_(own, own)] = attitude_filter.root[: len(own), : len(own)]
+        spread = block_diag(np.diag(np.linalg.norm(root[size:], axis=1)), motion)
+        bend_m = float((self.geometry.bend_per_step(self.geometry.distances(self.kinematics)[0]) * sigma**2).max())
+        validated = np.any([f.ambiguities.validated for f in self.filters], axis=0)
+        return self._reporter.estimate(
+            time_ns,
+            self.kinematics,
+            self.clock_m,
+            spread,
+            np.zeros(freedom.size),
+            bend_m,
+            validated,
+            residual_m,
+            used,
+            events,
+        )
+
+    def _fold(self, attitude_filter: AttitudeFilter) -> None:
+        step = np.zeros((2, self._freedom.size))
+        step[:, attitude_filter.angles] = attitude_filter.take_step()
+        self.kinematics = self._freedom.moved(self.kinematics, step[0], step[1])
+
+    def _restart(self, craft: int, ranges: _RangeSolution, sigma_m: Floats, cause: str, events: list[Event]) -> None:
+        name = self.formation.names[craft]
+        events.append(Event("reset", name, cause) if cause else Event("acquired", name, "cold start from ranges"))
+        at_rest = replace(ranges.kinematics, rates=np.zeros_like(ranges.kinematics.rates))
+        self.kinematics = self.kinematics.replacing(np.arange(self._freedom.craft_count) == craft, at_rest)
+        self.filters[craft] = self._new_filter(craft)
+        self.filters[craft].update_from_ranges(np.zeros(self._freedom.size), ranges.gain, sigma_m)
+
+    def _new_filter(self, craft: int) -> AttitudeFilter:
+        return AttitudeFilter(self.geometry, self._biases, craft, self._dynamics.start_rate_sigma)

@@ -1,0 +1,175 @@
+"""One craft's phase filter in the paper's scheme. Its states: attitude, rate, biases, phase constants."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimate import Event
+from aff_onboard.estimation import square_root
+from aff_onboard.estimation.ambiguities import Ambiguities
+from aff_onboard.estimation.biases import Biases
+from aff_onboard.estimation.geometry import Geometry
+from aff_onboard.estimation.information import triangularise
+from aff_onboard.estimation.kinematics import rotation_of
+from aff_onboard.estimation.resolution import Fix, FloatSolution, Resolver, resting_on_integers
+from aff_onboard.estimation.screening import GATE_SIGMAS, solve_screened
+
+_OPEN_M = 1.0  # the sigma of a phase offset that was just set from the measurements: a hundred times its error
+
+
+class Contradicted(Exception):
+    """The measurements do not fit this filter, and no single slip explains it."""
+
+
+class AttitudeFilter:
+    """Keeps the error of the craft's attitude and rate in `mean`, until the estimator folds that into its pose."""
+
+    def __init__(self, geometry: Geometry, biases: Biases, craft: int, rate_sigma: Floats) -> None:
+        self._geometry, self._craft = geometry, craft
+        freedom, channels = geometry.freedom, geometry.channels
+        self.angles = np.flatnonzero(freedom.is_angle & (freedom.craft_of == craft))
+        self.own = channels.receiver == craft
+        mine = biases.partials[0].any(axis=0) | biases.partials[1, self.own].any(axis=0)
+        self._bias_partials, self._size = biases.partials[..., mine], len(self.angles)
+        self._constants = 2 * self._size + int(mine.sum())
+        self._resolver = Resolver(geometry)
+        self.ambiguities = Ambiguities(channels)
+        self.root = np.diag(np.concatenate([np.ones(self._size), rate_sigma[self.angles], biases.sigma_m[mine]]))
+        self.mean = np.zeros(self._constants)
+
+    def take_step(self) -> Floats:
+        """The attitude and rate errors found since the last call."""
+        step = self.mean[: 2 * self._size].reshape(2, -1).copy()
+        self.mean[: 2 * self._size] = 0
+        return step
+
+    def predict(self, dt_s: float, rate_rad_s: Floats, acceleration: Floats) -> None:
+        size, rest = self._size, len(self.root) - 2 * self._size
+        if size:
+            turn = np.eye(size) if self._geometry.freedom.uses_euler[self._craft] else rotation_of(rate_rad_s * dt_s)
+            motion = np.block([[turn, dt_s * (turn + np.eye(size)) / 2], [np.zeros((size, size)), np.eye(size)]])
+            per_axis = np.linalg.cholesky([[dt_s**3 / 3, dt_s**2 / 2], [dt_s**2 / 2, dt_s]])
+            noise_root = block_diag(np.kron(per_axis, np.diag(acceleration[self.angles])), np.zeros((rest, rest)))
+            self.root = square_root.predicted(self.root, block_diag(motion, np.eye(rest)), noise_root)
+
+    def update_from_ranges(self, offset_rad: Floats, gain: Floats, sigma_m: Floats) -> None:
+        """The range filter's attitude, as a measurement. `gain` is what each range contributed to it."""
+        if self._size:
+            partials = np.zeros((self._size, len(self.root)))
+            partials[:, : self._size] = np.eye(self._size)
+            partials[:, 2 * self._size : self._constants] = gain[self.angles] @ self._bias_partials[0]
+            residual = offset_rad[self.angles] - partials @ self.mean
+            noise_root = square_root.squared_up(gain[self.angles] * sigma_m)
+            spread = square_root.squared_up(np.hstack([partials @ self.root, noise_root]))
+            if np.linalg.norm(np.linalg.solve(spread, residual)) > GATE_SIGMAS + 1:
+                raise Contradicted("the ranges disagree with its attitude")
+            self._update(partials, residual, noise_root)
+
+    def update_from_phases(
+        self, misfit_m: Floats, pose_partials: Floats, others: Floats, sigma_m: Floats, events: list[Event]
+    ) -> tuple[Floats, Mask]:
+        """`misfit_m` is each phase less its distance; `others` is a root of the rest of the pose's covariance.
+
+        Returns the residuals, and which phases told something.
+        """
+        channels, wavelength_m = self._geometry.channels, self._geometry.formation.signal.wavelength_m
+        heard = self.own & np.isfinite(misfit_m)
+        self.drop(~heard)
+        opened = heard & ~self.ambiguities.tracked
+        residual_m = np.full(len(channels), np.nan)
+        if not heard.any():
+            return residual_m, heard
+        links = (channels.link[heard, None] == np.unique(channels.link[heard])).astype(float)
+        for retry in (False, True):
+            partials, residual = self._phase_rows(misfit_m, pose_partials, heard)
+            noise_root = square_root.squared_up(np.hstack([np.diag(sigma_m[heard]), pose_partials[heard] @ others]))
+            # Each link's common phase, clocks included, is a state of this epoch alone.
+            root = block_diag(self.root, _OPEN_M * np.eye(links.shape[1]))
+            partials = np.hstack([partials, links])
+            spread_m = np.hypot(sigma_m[heard], np.linalg.norm(_within(links, pose_partials[heard]) @ others, axis=1))
+            prior = triangularise(np.column_stack([np.linalg.inv(root), np.zeros(len(root))]))
+            everything = np.ones(len(residual), dtype=bool)
+            screened = solve_screened(
+                prior, np.column_stack([partials, residual]) / spread_m[:, None], everything, everything
+            )
+            if not retry:
+                residual_m[heard] = screened.residual * spread_m
+            if screened.used.all():
+                break
+            slipped = np.isin(np.arange(len(channels)), np.flatnonzero(heard)[~screened.used])
+            cycles = residual_m[slipped] / wavelength_m
+            if retry or len(cycles) > 1 or abs(cycles[0]) < 0.3:
+                raise Contradicted("its phases disagree with the prediction")
+            label = channels.label(int(slipped.argmax()))
+            events.append(Event("slip", channels.names[self._craft], f"{label}: {cycles[0]:+.2f} cycles, unflagged"))
+            self.drop(slipped)
+            opened |= slipped
+        step, root = square_root.updated(root, partials, residual, noise_root)
+        self.mean, self.root = self.mean + step[: len(self.mean)], square_root.squared_up(root[: len(self.mean)])
+        self._resolve_integers(events)
+        return residual_m, self.ambiguities.tracked & (self.ambiguities.validated | ~opened)
+
+    def _phase_rows(self, misfit_m: Floats, pose_partials: Floats, heard: Mask) -> tuple[Floats, Floats]:
+        """Partials and residuals, with each link's bulk taken out and a constant added for each new channel."""
+        ambiguities, link = self.ambiguities, self._geometry.channels.link
+        wavelength_m = self._geometry.formation.signal.wavelength_m
+        moving = np.hstack([pose_partials[:, self.angles], np.zeros((len(link), self._size)), self._bias_partials[1]])
+        residual_m = misfit_m - np.hstack([moving, ambiguities.partials]) @ self.mean
+        residual_m -= wavelength_m * ambiguities.whole_cycles * ambiguities.tracked
+        for index in np.unique(link[ambiguities.tracked]):
+            residual_m[link == index] -= np.median(residual_m[(link == index) & ambiguities.tracked])
+        if (new := heard & ~ambiguities.tracked).any():
+            self.mean = np.append(self.mean, wavelength_m * ambiguities.add(new, residual_m / wavelength_m))
+            self.root = block_diag(self.root, _OPEN_M * np.eye(int(new.sum())))
+            residual_m[new] = 0
+        return np.hstack([moving, ambiguities.partials])[heard], residual_m[heard]
+
+    def _resolve_integers(self, events: list[Event]) -> None:
+        ambiguities, wavelength_m = self.ambiguities, self._geometry.formation.signal.wavelength_m
+        while len(ambiguities.open):
+            solution = FloatSolution(
+                self.mean[self._constants :] / wavelength_m,
+                self.root[self._constants :] / wavelength_m,
+                self.root[: self._size],
+                np.zeros(self._geometry.freedom.craft_count),  # the curvature is in the phase sigma instead
+                lambda step: np.zeros(ambiguities.count),
+            )
+            decision = self._resolver.decide(ambiguities, solution, self._fixed())
+            if decision is None:
+                return
+            if not isinstance(decision, Fix):
+                self.drop(ambiguities.group == decision.group)
+                continue
+            identity = np.eye(len(self.root))[self._constants :]
+            partials = identity[decision.differences.group] - identity[decision.differences.reference]
+            exact = np.zeros((len(partials),) * 2)
+            self._update(partials, decision.integers * wavelength_m - partials @ self.mean, exact)
+            self._delete(decision.differences.group)
+            ambiguities.merge(decision.differences, decision.integers)
+            events += decision.events(self._geometry.channels.names)
+
+    @property
+    def is_fixed(self) -> bool:
+        return bool(self._fixed()[self._craft])
+
+    def _fixed(self) -> Mask:
+        variance_rad2 = np.full(self._geometry.freedom.craft_count, (self.root[: self._size] ** 2).sum())
+        return resting_on_integers(self._geometry, self.ambiguities.validated, variance_rad2)
+
+    def drop(self, channels: Mask) -> None:
+        if (channels & self.ambiguities.tracked).any():
+            self._delete(self.ambiguities.drop(channels))
+
+    def _delete(self, groups: np.ndarray) -> None:
+        self.mean = np.delete(self.mean, self._constants + groups)
+        self.root = square_root.squared_up(np.delete(self.root, self._constants + groups, axis=0))
+
+    def _update(self, partials: Floats, residual: Floats, noise_root: Floats) -> None:
+        step, self.root = square_root.updated(self.root, partials, residual, noise_root)
+        self.mean = self.mean + step
+
+
+def _within(links: Floats, values: Floats) -> Floats:
+    """Each row less the mean of its link's rows."""
+    deviations: Floats = values - links @ (links.T @ values / links.sum(axis=0)[:, None])
+    return deviations

@@ -1,0 +1,98 @@
+"""Least squares that leaves out what does not fit, judging each row by its own sigma (Baarda's w-test)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimation.information import absorb, invert
+
+GATE_SIGMAS = 5.0
+_RIVAL_MARGIN = 18.0  # in chi-square: a row that is over 1e-4 times as likely to be the culprit goes too
+_LEAST_REDUNDANCY = 1e-6  # a row with less cannot be checked: only rounding is left in its residual
+
+
+@dataclass(slots=True)
+class Solution:
+    """The least-squares step for rows of unit variance. Rows that are not `used` have predicted residuals."""
+
+    root: Floats
+    inverse: Floats
+    step: Floats
+    chi_square: float
+    used: Mask
+    residual: Floats
+    influence: Floats  # rows @ inverse: the residuals' covariance is I - influence @ influenceᵀ
+    variance: Floats  # of each residual
+    score: Floats  # each residual over its own sigma
+
+
+def solve(prior: Floats, rows: Floats, used: Mask) -> Solution:
+    """`prior` is upper triangular. It and `rows` end in a column of right-hand sides."""
+    factor = absorb(prior, rows.compress(used, axis=0)) if used.any() else prior
+    root, design = factor[:-1, :-1], rows[:, :-1]
+    inverse = invert(root)
+    step = inverse @ factor[:-1, -1]
+    residual = rows[:, -1] - design @ step
+    influence = design @ inverse
+    leverage = np.vecdot(influence, influence)
+    variance = np.maximum(np.where(used, 1 - leverage, 1 + leverage), _LEAST_REDUNDANCY)
+    score = residual / np.sqrt(variance)
+    return Solution(root, inverse, step, float(factor[-1, -1] ** 2), used, residual, influence, variance, score)
+
+
+def solve_screened(prior: Floats, rows: Floats, offered: Mask, suspect: Mask) -> Solution:
+    """Solve with the `offered` rows, less the `suspect` ones that fail the gate."""
+    solution = solve(prior, rows, offered)
+    suspect = suspect & offered
+    if np.abs(solution.score).max(where=suspect, initial=0.0) < GATE_SIGMAS:
+        return solution
+    # A gross error drowns the others in rounding, so sweeping goes in rounds.
+    for _ in range(4):
+        misfits = _misfits(solution, suspect & solution.used)
+        if not misfits.any():
+            break
+        solution = solve(prior, rows, solution.used & ~misfits)
+    # The worst residual is not always a faulty row: take back those that the rest agree with.
+    for _ in range(8):
+        innocent = offered & ~solution.used & (np.abs(solution.score) < GATE_SIGMAS)
+        if not innocent.any():
+            break
+        trial = solve(prior, rows, solution.used | innocent)
+        if np.abs(trial.score).max(where=suspect & trial.used, initial=0.0) >= GATE_SIGMAS:
+            best = np.arange(len(rows)) == np.where(innocent, np.abs(solution.score), np.inf).argmin()
+            trial = solve(prior, rows, solution.used | best)
+        solution = trial
+    rivals = _rivals(solution, offered & ~solution.used) & suspect
+    return solve(prior, rows, solution.used & ~rivals) if rivals.any() else solution
+
+
+def _misfits(solution: Solution, suspect: Mask) -> Mask:
+    """Take out the worst row again and again, updating the others' residuals without a new factorisation."""
+    residual, variance = solution.residual.copy(), solution.variance.copy()
+    misfits = np.zeros_like(suspect)
+    swept = np.empty((0, len(residual)))
+    limit = max(GATE_SIGMAS, 1e-5 * np.abs(solution.score).max(where=suspect, initial=0.0))
+    while True:
+        score = np.abs(residual) / np.sqrt(np.maximum(variance, _LEAST_REDUNDANCY))
+        score[~suspect | misfits | (variance <= _LEAST_REDUNDANCY)] = 0
+        worst = int(score.argmax())
+        if score[worst] < limit:
+            return misfits
+        column = -solution.influence @ solution.influence[worst] - swept[:, worst] @ swept
+        column[worst] += 1
+        column /= np.sqrt(variance[worst])
+        residual -= column * (residual[worst] / np.sqrt(variance[worst]))
+        variance -= column**2
+        swept = np.vstack([swept, column])
+        misfits[worst] = True
+
+
+def _rivals(solution: Solution, rejected: Mask) -> Mask:
+    """Used rows that, left out in place of a rejected one, would explain the misfit nearly as well."""
+    coupling = solution.influence @ solution.influence[rejected].T / np.sqrt(solution.variance[rejected])
+    culprit_score = solution.score[rejected]
+    residual = solution.residual[:, None] - coupling * culprit_score
+    variance = solution.variance[:, None] + coupling**2
+    as_good = residual**2 / variance > culprit_score**2 - _RIVAL_MARGIN
+    return solution.used & (as_good & (coupling**2 > 0.25 * variance)).any(axis=1)

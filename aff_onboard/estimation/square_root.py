@@ -1,0 +1,33 @@
+"""filterpy's square-root Kalman filter, for error states whose size changes."""
+
+import numpy as np
+from filterpy.kalman import SquareRootKalmanFilter
+
+from aff_onboard.arrays import Floats
+
+
+def predicted(root: Floats, transition: Floats, noise_root: Floats) -> Floats:
+    """Roots are lower triangular: the covariance is root @ rootᵀ."""
+    kalman = _filter(root, 1)
+    kalman.F, kalman.Q1_2[:] = transition, noise_root  # the Q setter refuses a singular matrix
+    kalman.predict()
+    return np.array(kalman.P1_2)
+
+
+def updated(root: Floats, partials: Floats, residual: Floats, noise_root: Floats) -> tuple[Floats, Floats]:
+    """The step that the measurements call for, and the new root."""
+    kalman = _filter(root, len(residual))
+    kalman.H = partials
+    kalman.update(residual[:, None], noise_root)
+    return np.array(kalman.x[:, 0]), np.array(kalman.P1_2)
+
+
+def squared_up(rows: Floats) -> Floats:
+    """A square root with the same covariance as a wide one."""
+    return np.asarray(np.linalg.qr(rows.T, mode="r")).T
+
+
+def _filter(root: Floats, measurement_count: int) -> SquareRootKalmanFilter:
+    kalman = SquareRootKalmanFilter(len(root), measurement_count)
+    kalman.P1_2[:] = root  # the P setter would square the condition number
+    return kalman

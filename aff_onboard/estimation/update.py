@@ -1,0 +1,154 @@
+"""One epoch's prediction and measurement update, as one least-squares problem over the old state and the new.
+
+The paper's stages are its row blocks: the motion model, all the ranges, then each craft's phases.
+
+Before the fix, attitude is known to 0.01 rad, and the model's curvature over that (50 µm) exceeds the phase noise.
+A textbook filter then mistakes each move of its linearisation point for a rotation, and fixes wrong integers. Here
+the prior is held on what the phases measured, distance + constant, and both epochs are relinearised together. So a
+correction that shifts the whole trajectory teaches the filter nothing false, and no history need be stored.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimation.belief import Belief
+from aff_onboard.estimation.cold_start import WIDE_CLOCK_M
+from aff_onboard.estimation.dynamics import Dynamics, Transition
+from aff_onboard.estimation.information import absorb
+from aff_onboard.estimation.kinematics import Kinematics
+from aff_onboard.estimation.screening import GATE_SIGMAS, Solution, solve_screened
+
+_MAX_ITERATIONS = 12
+
+
+@dataclass(slots=True)
+class Problem:
+    """An epoch made ready for the update. Arrays of measurements have a row of ranges and a row of phases."""
+
+    measured_m: Floats  # whole cycles taken out; zero where not offered
+    sigma_m: Floats
+    offered: Mask
+    start: Kinematics  # where the search for the new state begins
+    start_clock_m: Floats
+    coasted: bool  # `start` is the prediction
+    start_bend_m: float  # how far from straight the model may be, between `start` and the answer
+    curved: bool  # the old state is so uncertain that the model bends within its errors
+    nuisance: Floats | None  # each channel's partials by further errors of this epoch alone, of unit variance
+
+
+@dataclass(slots=True)
+class Fit:
+    solution: Solution
+    first_column: int  # of the solution, where the belief's columns start
+    kinematics: Kinematics  # the linearisation point, with the next three
+    clock_m: Floats
+    distance_m: Floats
+    partials: Floats
+    converged: bool
+    obeys_motion: bool
+    used: Mask
+    rejected: Mask
+    residual_m: Floats
+    score: Floats
+
+    def commit(self, belief: Belief) -> None:
+        belief.root = self.solution.root[self.first_column :, self.first_column :]
+        belief.kinematics, belief.clock_m = self.kinematics, self.clock_m
+        belief.distance_m, belief.partials = self.distance_m, self.partials
+        belief.move(self.solution.step[self.first_column :])
+
+
+def update(belief: Belief, dynamics: Dynamics, transition: Transition, problem: Problem) -> Fit:
+    """Gauss-Newton until the model is straight over the last step. The belief is left as it was."""
+    geometry, freedom = belief.geometry, belief.geometry.freedom
+    size, moving, count = freedom.size, 2 * freedom.size, len(geometry.channels)
+    first = moving + (0 if problem.nuisance is None else problem.nuisance.shape[1])
+    poses = slice(first + belief.poses.start, first + belief.poses.stop)
+    rates = slice(poses.stop, poses.stop + size)
+
+    rows = np.zeros((moving + 2 * count, first + len(belief.root) + 1))
+    design = np.zeros((2, count, rows.shape[1]))
+    if problem.nuisance is not None:
+        design[..., moving:first] = problem.nuisance
+    design[..., first : poses.start] = geometry.clock_partials
+    design[..., rates.stop : first + belief.constants.start] = belief.biases.partials
+    design[1, :, first + belief.constants.start : -1] = belief.ambiguities.partials
+    unbiased_m = problem.measured_m - belief.biases.partials @ belief.bias_m
+    unbiased_m[1] -= belief.ambiguities.partials @ belief.constant_m
+    offered = np.concatenate([np.ones(moving, dtype=bool), problem.offered.ravel()])
+    suspect = np.arange(len(offered)) >= moving
+    least_sigma_m = float(problem.sigma_m.min(where=problem.offered, initial=np.inf))
+    tolerance_m = min(0.4 * least_sigma_m, 0.005 * float(problem.sigma_m[0].min()))
+
+    old, new, clock_m, slack_m = belief.kinematics, problem.start, problem.start_clock_m, problem.start_bend_m
+    for iteration in range(_MAX_ITERATIONS):
+        motion, rows[:moving, -1] = dynamics.rows(transition, old, new, problem.coasted and iteration == 0)
+        rows[:moving, :moving], rows[:moving, poses.start : rates.stop] = motion[:, :moving], motion[:, moving:]
+        distance_m, partials = geometry.distances(new)
+        design[..., poses] = partials
+        design[..., -1] = (unbiased_m - (distance_m + geometry.channels.incidence @ clock_m)) * problem.offered
+        # Far from the answer, the model's own error must not pass for a fault.
+        sigma_m = problem.sigma_m if slack_m < tolerance_m else np.hypot(problem.sigma_m, slack_m)
+        np.divide(design, sigma_m[..., None], out=rows[moving:].reshape(design.shape))
+        solution = solve_screened(_prior(belief, old, problem.curved, first), rows, offered, suspect)
+
+        step, bend = solution.step, geometry.bend_per_step(distance_m)
+        bend_m = float((bend * step[poses] ** 2).max())
+        clock_jumped = np.abs(step[first : poses.start]).max(initial=0.0) > 0.01 * WIDE_CLOCK_M
+        if (max(bend_m, slack_m) < tolerance_m and not clock_jumped) or iteration == _MAX_ITERATIONS - 1:
+            break
+        step = step * min(1.0, np.sqrt(0.25 * geometry.lever_m / (bend_m + 1e-30)))  # half a radian at most
+        slack_m = min(slack_m, float((bend * (step[poses] - step[:size]) ** 2).max()))
+        old = freedom.moved(old, step[:size], step[size:moving])
+        new = freedom.moved(new, step[poses], step[rates])
+        clock_m = clock_m.copy()
+        clock_m[freedom.free_clocks] += step[first : poses.start]
+
+    used = solution.used[moving:].reshape(2, count)
+    return Fit(
+        solution,
+        first,
+        new,
+        clock_m,
+        distance_m,
+        partials,
+        converged=max(bend_m, slack_m) < least_sigma_m,
+        obeys_motion=bool(np.abs(solution.score[:moving]).max() < GATE_SIGMAS),
+        used=used,
+        rejected=problem.offered & ~used,
+        residual_m=solution.residual[moving:].reshape(2, count) * sigma_m,
+        score=solution.score[moving:].reshape(2, count),
+    )
+
+
+def _prior(belief: Belief, old: Kinematics, curved: bool, first: int) -> Floats:
+    """The belief about `old`, on the columns: old poses and rates, nuisances, the new belief's, right-hand side."""
+    freedom = belief.geometry.freedom
+    moving, clocks = 2 * freedom.size, belief.poses.start
+    root = belief.root[clocks:, clocks:]  # clocks are estimated afresh, so that they may jump
+    misfit: Floats | float = 0.0
+    if curved or old is not belief.kinematics:
+        offset = freedom.difference(old, belief.kinematics)
+        rate_offset = (old.rates - belief.kinematics.rates).take(freedom.index)
+        misfit = -root[:, :moving] @ np.concatenate([offset, rate_offset])
+        if curved:
+            leader, by_constant = belief.ambiguities.leader, root[:, belief.constants.start - clocks :]
+            distance_m, partials = belief.geometry.distances(old)
+            bend_m = distance_m - belief.distance_m - belief.partials @ offset
+            bent = np.column_stack([root, misfit - by_constant @ bend_m[leader]])
+            bent[:, : freedom.size] += by_constant @ (partials - belief.partials)[leader]
+            factor = absorb(np.zeros((len(root) + 1,) * 2), bent)
+            root, misfit = factor[:-1, :-1], factor[:-1, -1]
+
+    lasting = first + clocks + moving
+    prior = np.zeros((first + len(belief.root) + 1,) * 2, order="F")
+    prior[:moving, :moving] = root[:moving, :moving]
+    prior[:moving, lasting:-1] = root[:moving, moving:]
+    prior[lasting:-1, lasting:-1] = root[moving:, moving:]
+    if not isinstance(misfit, float):
+        prior[:moving, -1], prior[lasting:-1, -1] = misfit[:moving], misfit[moving:]
+    diagonal = prior.reshape(-1, order="F")[:: len(prior) + 1]
+    diagonal[moving:first], diagonal[first : first + clocks] = 1.0, 1 / WIDE_CLOCK_M
+    return prior

@@ -1,0 +1,155 @@
+"""The formation file: what a filter may know before launch."""
+
+import hashlib
+import json
+import re
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from aff_onboard.config import NonNegative, Number, Positive, Section, Vector, read_toml, validate
+from aff_onboard.errors import InputError, suggestion
+
+MAX_CRAFT = 16
+MAX_CHANNELS = 4096
+ROLES = ("observations", "estimates", "commands")
+POSE_KEYS = ("x_m", "y_m", "z_m", "yaw_rad", "pitch_rad", "roll_rad")
+
+
+def _check_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w .-]{0,31}", name) or name != name.strip():
+        raise ValueError(f"{name!r} is no craft name: use up to 32 letters, digits, spaces, '_', '.' or '-'")
+    return name
+
+
+def _check_endpoint(endpoint: str) -> str:
+    tcp = re.fullmatch(r"tcp://[\w.*:\[\]-]+:(\d{1,5})", endpoint)
+    if not (tcp and 0 < int(tcp[1]) < 65536) and not re.fullmatch(r"ipc://\S+", endpoint):
+        raise ValueError(f"{endpoint!r} is no endpoint: write tcp://HOST:PORT or ipc://PATH")
+    return endpoint
+
+
+Name = Annotated[str, AfterValidator(_check_name)]
+Endpoint = Annotated[str, AfterValidator(_check_endpoint)]
+
+
+class Signal(Section):
+    wavelength_m: Positive = 0.01
+    range_sigma_m: Positive = 0.01
+    phase_sigma_m: Positive = 1e-5
+    line_bias_sigma_m: NonNegative = 1e-4
+    range_bias_sigma_m: NonNegative = 0.0
+
+
+class Motion(Section):
+    acceleration_m_s2: NonNegative = 1e-4
+    angular_acceleration_rad_s2: NonNegative = 1e-4
+
+
+class Integrity(Section):
+    wrong_fix_risk: Annotated[Number, Field(ge=1e-15, le=0.1)] = 1e-6
+
+
+class Known(Section):
+    x_m: Number | None = None
+    y_m: Number | None = None
+    z_m: Number | None = None
+    yaw_rad: Number | None = None
+    pitch_rad: Number | None = None
+    roll_rad: Number | None = None
+    clock_m: Number | None = None
+
+
+class Craft(Section):
+    transmitters: tuple[Vector, ...] = ()
+    receivers: tuple[Vector, ...] = ()
+    boresight: Vector | None = None
+    known: Known = Field(default_factory=Known)
+    observations: Endpoint | None = None
+    estimates: Endpoint | None = None
+    commands: Endpoint | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.transmitters and not self.receivers:
+            raise ValueError("has no antenna: give transmitters, receivers or both")
+        if self.boresight is not None and not any(self.boresight):
+            raise ValueError("boresight must be a direction, not [0, 0, 0]")
+        return self
+
+
+class SimulatorEndpoints(Section):
+    """Where a simulator, if there is one, binds. No filter connects to these."""
+
+    truth: Endpoint | None = None
+    commands: Endpoint | None = None
+
+
+class Formation(Section):
+    signal: Signal = Field(default_factory=Signal)
+    motion: Motion = Field(default_factory=Motion)
+    integrity: Integrity = Field(default_factory=Integrity)
+    simulator: SimulatorEndpoints = Field(default_factory=SimulatorEndpoints)
+    craft: dict[Name, Craft]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not 2 <= len(self.craft) <= MAX_CRAFT:
+            raise ValueError(f"craft: a formation has 2 to {MAX_CRAFT} craft, not {len(self.craft)}")
+        crafts = self.craft.values()
+        channels = sum(len(a.receivers) * len(b.transmitters) for a in crafts for b in crafts if a is not b)
+        if not 1 <= channels <= MAX_CHANNELS:
+            raise ValueError(f"craft: the antennas make {channels} channels; a formation has 1 to {MAX_CHANNELS}")
+        owners: dict[str, str] = {}
+        for place, endpoint in self.endpoints().items():
+            if owners.setdefault(endpoint, place) != place:
+                raise ValueError(f"{place}: {endpoint} is already the endpoint of {owners[endpoint]}")
+        return self
+
+    def endpoints(self) -> dict[str, str]:
+        """Every endpoint given, by its dotted key."""
+        places = {f"simulator.{role}": endpoint for role, endpoint in self.simulator}
+        for name, craft in self.craft.items():
+            places |= {f"craft.{name}.{role}": getattr(craft, role) for role in ROLES}
+        return {place: endpoint for place, endpoint in places.items() if endpoint is not None}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.craft)
+
+    def index(self, name: str) -> int:
+        if name not in self.craft:
+            raise InputError(f"no craft {name!r} in the formation; {suggestion(name, self.craft)}")
+        return self.names.index(name)
+
+    def endpoint(self, name: str, role: str) -> str:
+        self.index(name)
+        endpoint: str | None = getattr(self.craft[name], role)
+        if endpoint is None:
+            raise InputError(f"craft.{name}.{role}: missing from the formation file, and a live process needs it")
+        return endpoint
+
+    @property
+    def uses_array_frame(self) -> bool:
+        return all(getattr(craft.known, key) is None for craft in self.craft.values() for key in POSE_KEYS)
+
+    def fingerprint(self) -> str:
+        """A digest of all that shapes the estimates; endpoints do not."""
+        ignored: Any = {"simulator": True, "craft": {"__all__": set(ROLES)}}
+        return hashlib.sha256(json.dumps(self.model_dump(exclude=ignored, exclude_defaults=True)).encode()).hexdigest()
+
+    def known_values(self) -> list[Known]:
+        """Each craft's known values, with those that the array frame and the reference clock imply."""
+        known = [craft.known for craft in self.craft.values()]
+        if self.uses_array_frame:
+            for i in range(min(3, len(known))):
+                known[i] = known[i].model_copy(update=dict.fromkeys(POSE_KEYS[i:3], 0.0))
+        if all(values.clock_m is None for values in known):
+            known[0] = known[0].model_copy(update={"clock_m": 0.0})
+        return known
+
+
+def load_formation(path: str | Path) -> Formation:
+    """Read a formation file. Raises InputError, naming the place and the cause."""
+    return validate(Formation, read_toml(Path(path)), path)

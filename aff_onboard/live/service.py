@@ -1,0 +1,217 @@
+"""One craft's filter process: a thin loop of sockets around an estimator."""
+
+import gc
+import logging
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from aff_onboard.arrays import NS_PER_S
+from aff_onboard.channels import Channels
+from aff_onboard.estimate import Mode
+from aff_onboard.estimation import Estimator
+from aff_onboard.estimation.snapshot import take_snapshot
+from aff_onboard.live import checkpoint
+from aff_onboard.live.assembly import DEFAULT_DEADLINE_S, MAX_WAITING, Assembled, Assembler
+from aff_onboard.live.inbox import MAX_FRAME_BYTES, Inbox
+from aff_onboard.live.process import QuietLog, Stop, notify_supervisor
+from aff_onboard.live.transport import CommandServer, Network, Publisher
+from aff_onboard.messages import (
+    EST,
+    OBS,
+    STATE,
+    STATUS,
+    BadPacket,
+    Message,
+    decode_observations,
+    epoch_of,
+    estimate_body,
+)
+
+BAD_KINDS = ("malformed", "oversized", "version", "not_finite")
+_HOUSEKEEPING_S = 0.4  # status, watchdog and checkpoint
+_LATENCY_WINDOW = 1000
+
+log = logging.getLogger(__name__)
+
+
+class FilterService:
+    def __init__(
+        self,
+        network: Network,
+        new_estimator: Callable[[], Estimator],
+        craft: str,
+        deadline_s: float = DEFAULT_DEADLINE_S,
+        state_dir: Path | None = None,
+    ) -> None:
+        self._new_estimator, self._estimator = new_estimator, new_estimator()
+        formation = self._estimator.formation
+        self._craft, self._index, self._channels = craft, formation.index(craft), Channels(formation)
+        self._publisher = Publisher(network, formation.endpoint(craft, "estimates"), craft)
+        self._inbox = Inbox(network, f"filter/{craft}")
+        self._inbox.watch(self._publisher.socket, self._greet_subscribers)
+        if (endpoint := formation.craft[craft].commands) is not None:
+            commands = CommandServer(
+                network, endpoint, craft, {"reset": self._reset, "status": lambda _: self._status()}
+            )
+            self._inbox.watch(commands.socket, commands.serve)
+        self._checkpoints = None if state_dir is None else checkpoint.CheckpointFile(state_dir, craft)
+        self._sources = {
+            self._inbox.subscribe(formation.endpoint(name, "observations"), name, OBS + name, queue=256): index
+            for index, name in enumerate(formation.names)
+            if formation.craft[name].receivers
+        }
+        self._assembler = Assembler(list(self._sources.values()), deadline_s)
+        self._bad = {index: Counter(dict.fromkeys(BAD_KINDS, 0)) for index in self._sources.values()}
+        self._broken = dict.fromkeys(self._sources, 0)
+        self._log = QuietLog(log)
+        self._latencies_s: deque[float] = deque(maxlen=_LATENCY_WINDOW)
+        self._mode, self._starts, self._started_s = Mode.NONE, 0, time.monotonic()
+        self._time_ns: int | None = None
+        self._unsaved = self._restored = False
+        self._restore()
+
+    def run(self, stop: Stop) -> None:
+        gc.freeze()  # what start-up made is never garbage, and scanning it would stall an epoch
+        notify_supervisor("READY=1")
+        housekeeping_s = 0.0
+        while not stop:
+            now_s = time.monotonic()
+            if now_s >= housekeeping_s:
+                housekeeping_s = now_s + _HOUSEKEEPING_S
+                self._keep_house(now_s)
+            self._receive(min(self._assembler.wait_s(now_s), housekeeping_s - now_s))
+            if (assembled := self._assembler.take(time.monotonic())) is not None:
+                self._answer(assembled)
+        notify_supervisor("STOPPING=1")
+        if self._checkpoints is not None:
+            self._save(self._checkpoints)
+            self._checkpoints.close()
+
+    def _receive(self, timeout_s: float) -> None:
+        for subscription, index in self._sources.items():
+            self._inbox.pause(subscription, self._assembler.is_full(index))
+        for subscription, frames in self._inbox.receive(timeout_s, MAX_WAITING):
+            index, now_s = self._sources[subscription], time.monotonic()
+            try:
+                if frames[0] == (OBS + subscription.owner).encode():  # a subscription matches longer names too
+                    self._assembler.add(decode_observations(self._channels, index, frames), now_s)
+            except BadPacket as error:
+                self._count_bad(index, error, now_s)
+            self._inbox.pause(subscription, self._assembler.is_full(index))
+
+    def _answer(self, assembled: Assembled) -> None:
+        if assembled.new_timeline:
+            self._start_cold("the sources have gone back in time: taking it as a new run")
+        elif (
+            self._restored
+            and not 0 < assembled.time_ns - (self._estimator.time_ns or 0) <= checkpoint.MAX_GAP_S * NS_PER_S
+        ):
+            self._start_cold("the checkpoint is stale: its epoch is not within the hour before the data")
+        names, now_s = self._channels.names, time.monotonic()
+        estimate = self._estimator.step(epoch_of(self._channels, assembled.time_ns, assembled.packets.values()))
+        body = estimate_body(names, estimate)
+        body["start"] = self._starts
+        body["used"] = {names[index]: (packet.run, packet.seq) for index, packet in assembled.packets.items()}
+        self._publisher.publish(EST + self._craft, assembled.time_ns, body)
+        self._latencies_s.append(time.monotonic() - assembled.last_arrival_s)
+        self._mode, self._time_ns = estimate.modes[self._index], assembled.time_ns
+        self._unsaved, self._restored = True, False
+        for event in estimate.events:
+            self._log.log(
+                event.kind, now_s, f"{event.kind} {event.craft}: {event.cause}".replace(" :", ":"), logging.INFO
+            )
+        if len(assembled.packets) < len(self._sources):
+            absent = ", ".join(names[index] for index in self._sources.values() if index not in assembled.packets)
+            self._log.log("deadline", now_s, f"answered at the deadline without {absent}")
+
+    def _start_cold(self, why: str) -> None:
+        log.warning("cold start: %s", why)
+        self._estimator, self._mode, self._restored = self._new_estimator(), Mode.NONE, False
+        self._starts += 1
+        self._publish_state()
+
+    def _reset(self, request: Message) -> Message:
+        self._start_cold("reset by command")
+        self._unsaved = True
+        return {}
+
+    def _restore(self) -> None:
+        if self._checkpoints is not None and self._checkpoints.path.exists():
+            try:
+                checkpoint.restore(self._estimator, self._craft, self._checkpoints.path)
+            except checkpoint.Unusable as cause:
+                self._start_cold(f"the checkpoint {self._checkpoints.path} is {cause}")
+            else:
+                self._restored = self._estimator.time_ns is not None
+                log.info("restored %s; its integers will be checked against the next data", self._checkpoints.path)
+
+    def _save(self, checkpoints: checkpoint.CheckpointFile) -> None:
+        if self._unsaved:
+            checkpoints.save(checkpoint.encode(self._estimator, self._craft))
+            self._unsaved = False
+
+    def _greet_subscribers(self) -> None:
+        arrived = self._publisher.read_subscriptions()
+        if STATE in arrived:
+            self._publish_state()
+        if arrived:
+            self._publisher.publish(STATUS + self._craft, self._time_ns, self._status())
+
+    def _publish_state(self) -> None:
+        """What a recording needs to reproduce the estimates from here on, sent only if a recorder asks."""
+        if self._publisher.asked_for(STATE):
+            state = None if self._estimator.time_ns is None else take_snapshot(self._estimator)
+            position = {"start": self._starts, "next_seq": self._publisher.seq[EST + self._craft]}
+            self._publisher.publish(
+                STATE + self._craft, self._time_ns, {**checkpoint.identity(self._estimator), **position, "state": state}
+            )
+
+    def _keep_house(self, now_s: float) -> None:
+        for subscription, index in self._sources.items():
+            if subscription.broken_connections > self._broken[subscription]:
+                self._broken[subscription] = subscription.broken_connections
+                cause = f"a frame over {MAX_FRAME_BYTES} bytes, a wrong key or a protocol error broke the connection"
+                self._count_bad(index, BadPacket("oversized", cause), now_s)
+        self._publisher.publish(STATUS + self._craft, self._time_ns, self._status())
+        notify_supervisor("WATCHDOG=1")
+        if self._checkpoints is not None and not self._checkpoints.busy:
+            self._save(self._checkpoints)
+
+    def _count_bad(self, index: int, error: BadPacket, now_s: float) -> None:
+        self._bad[index][error.kind] += 1
+        self._log.log(
+            (index, error.kind), now_s, f"bad packet from {self._channels.names[index]} ({error.kind}): {error}"
+        )
+
+    def _status(self) -> Message:
+        now_s, ordered_s = time.monotonic(), np.sort(self._latencies_s)
+        shares = {"p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
+        sources = {}
+        for subscription, index in self._sources.items():
+            source = self._assembler.sources[index]
+            silent_s = now_s - max(source.heard_s, self._started_s)
+            sources[subscription.owner] = {
+                **source.counters,
+                **self._bad[index],
+                "reconnects": subscription.reconnects,
+                "silent_s": silent_s,
+            }
+        return {
+            "mode": self._mode.value,
+            "estimator": self._estimator.name,
+            "uptime_s": now_s - self._started_s,
+            "epochs": self._publisher.seq[EST + self._craft],
+            "latency_s": {
+                k: float(ordered_s[round(s * (len(ordered_s) - 1))]) if len(ordered_s) else None
+                for k, s in shares.items()
+            },
+            "deadline_misses": self._assembler.deadline_misses,
+            "cold_starts": self._starts,
+            "checkpoint_failures": 0 if self._checkpoints is None else self._checkpoints.failures,
+            "listeners": sorted(self._publisher.listeners),
+            "sources": sources,
+        }

@@ -1,0 +1,212 @@
+"""The messages of docs/interface.md: their topics, and what they hold."""
+
+import math
+import secrets
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from aff_onboard.arrays import Floats
+from aff_onboard.channels import Channels
+from aff_onboard.epoch import MAX_PHASE_CYCLES, MAX_RANGE_M, MAX_TIME_NS, Epoch
+from aff_onboard.errors import InputError, printable
+from aff_onboard.estimate import STATE_WIDTHS, Estimate, Event, Mode
+
+VERSION = 1
+MAX_PACKET_BYTES = 256 * 1024  # of observations
+OBS, EST, STATUS, STATE, TRUTH, SIM = "obs/", "est/", "status/", "state/", "truth", "sim"
+
+Message = dict[str, Any]
+
+# The numbers that a channel may carry, and the range of each.
+CHANNEL_NUMBERS = {
+    "range_m": (-MAX_RANGE_M, MAX_RANGE_M),
+    "phase_cycles": (-MAX_PHASE_CYCLES, MAX_PHASE_CYCLES),
+}
+
+
+class BadPacket(ValueError):
+    def __init__(self, kind: str, detail: str) -> None:
+        super().__init__(printable(detail, 200))
+        self.kind = kind  # malformed, oversized, version or not_finite
+
+
+@dataclass(frozen=True, slots=True)
+class Packet:
+    """One craft's observations of one epoch."""
+
+    source: int
+    run: int
+    seq: int
+    time_ns: int
+    values: Floats  # a column for each of the craft's channels; a row for each of CHANNEL_NUMBERS, then lock_lost
+
+
+def new_run() -> int:
+    return secrets.randbits(53)  # exact as a double too, for readers that have no 64-bit integers
+
+
+def pack(craft: str, run: int, seq: int, time_ns: int | None, body: Message) -> bytes:
+    return msgpack.packb({"v": VERSION, "craft": craft, "run": run, "seq": seq, "time_ns": time_ns, **body})
+
+
+def unpack(frames: Sequence[bytes], max_bytes: int | None = None) -> Message:
+    """The map of a two-frame message, with its common keys checked. Raises BadPacket."""
+    if len(frames) != 2:
+        raise BadPacket("malformed", f"{len(frames)} frames; a message has a topic and one map")
+    if max_bytes is not None and len(frames[1]) > max_bytes:
+        raise BadPacket("oversized", f"{len(frames[1])} bytes; the limit is {max_bytes}")
+    try:
+        message = msgpack.unpackb(frames[1], strict_map_key=False)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise BadPacket("malformed", f"not MessagePack: {error or type(error).__name__}") from None
+    if not isinstance(message, dict):
+        raise BadPacket("malformed", f"a {type(message).__name__}, not a map")
+    if type(message.get("v")) is not int or message["v"] != VERSION:
+        raise BadPacket("version", f"v is {_shown(message.get('v'))}; this release reads version {VERSION}")
+    for key in ("run", "seq", "time_ns"):
+        if type(message.get(key)) is not int and not (key == "time_ns" and message.get(key) is None):
+            raise BadPacket("malformed", f"{key} is {_shown(message.get(key))}, not an integer")
+    if abs(message.setdefault("time_ns", None) or 0) > MAX_TIME_NS:
+        raise BadPacket("malformed", "time_ns does not fit in a signed 64-bit integer")
+    return message
+
+
+def observation_body(channels: Channels, epoch: Epoch, craft: int) -> Message:
+    """A craft's share of an epoch. A channel with nothing to say is left out."""
+    own = channels.received_by[craft]
+    entries = [
+        {"transmitter": t, "tx_antenna": i, "rx_antenna": j, "range_m": r, "phase_cycles": p, "lock_lost": lost}
+        for (_, j, t, i), r, p, lost in zip(
+            channels.keys[own],
+            _nil(epoch.range_m[own]),
+            _nil(epoch.phase_cycles[own]),
+            epoch.lock_lost[own].tolist(),
+            strict=True,
+        )
+    ]
+    return {
+        "channels": [e for e in entries if e["range_m"] is not None or e["phase_cycles"] is not None or e["lock_lost"]]
+    }
+
+
+def decode_observations(channels: Channels, source: int, frames: Sequence[bytes]) -> Packet:
+    """Raises BadPacket, naming the first thing that is wrong."""
+    message, name, own = unpack(frames, MAX_PACKET_BYTES), channels.names[source], channels.received_by[source]
+    if message.get("craft") != name:
+        raise BadPacket("malformed", f"craft is {_shown(message.get('craft'))} on the topic of {name}")
+    if message["time_ns"] is None:
+        raise BadPacket("malformed", "time_ns is missing")
+    if type(message.get("channels")) is not list:
+        raise BadPacket("malformed", f"channels is {_shown(message.get('channels'))}, not a list")
+    absent = [math.nan] * len(CHANNEL_NUMBERS) + [0.0]
+    columns = [absent] * (own.stop - own.start)
+    for number, entry in enumerate(message["channels"], 1):
+        try:
+            index = _channel_of(channels, name, entry) - own.start
+            if columns[index] is not absent:
+                raise BadPacket("malformed", f"{channels.label(index + own.start)} is given twice")
+            columns[index] = _values_of(entry)
+        except (BadPacket, InputError) as error:
+            raise BadPacket(getattr(error, "kind", "malformed"), f"channel {number}: {error}") from None
+    values = np.array(columns).reshape(-1, len(absent)).T
+    return Packet(source, message["run"], message["seq"], message["time_ns"], values)
+
+
+def _channel_of(channels: Channels, name: str, entry: Any) -> int:
+    if type(entry) is not dict:
+        raise BadPacket("malformed", "not a map")
+    transmitter, rx_antenna, tx_antenna = entry.get("transmitter"), entry.get("rx_antenna"), entry.get("tx_antenna")
+    tx_antenna = 1 if tx_antenna is None else tx_antenna
+    if type(transmitter) is not str or type(rx_antenna) is not int or type(tx_antenna) is not int:
+        raise BadPacket("malformed", "transmitter must be text, and rx_antenna and tx_antenna integers")
+    return channels.find((name, rx_antenna, transmitter, tx_antenna))
+
+
+def _values_of(entry: Message) -> list[float]:
+    values = []
+    for key, (least, most) in CHANNEL_NUMBERS.items():
+        value = entry.get(key)
+        if value is None:
+            value = math.nan
+        elif type(value) is not float and type(value) is not int:
+            raise BadPacket("malformed", f"{key} is {_shown(value)}, not a number or nil")
+        elif not least <= value <= most:
+            if not math.isfinite(value):
+                raise BadPacket("not_finite", f"{key} is {value}; send nil for a missing measurement")
+            raise BadPacket("malformed", f"{key} is {value:g}, outside {least:g} to {most:g}")
+        values.append(value)
+    if (lock_lost := entry.get("lock_lost")) not in (False, True, None):
+        raise BadPacket("malformed", f"lock_lost is {_shown(lock_lost)}, not true or false")
+    values.append(1.0 if lock_lost else 0.0)
+    return values
+
+
+def epoch_of(channels: Channels, time_ns: int, packets: Iterable[Packet]) -> Epoch:
+    values = np.full((len(CHANNEL_NUMBERS) + 1, len(channels)), np.nan)
+    for packet in packets:
+        values[:, channels.received_by[packet.source]] = packet.values
+    return Epoch.from_rows(time_ns, values)
+
+
+def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
+    columns = [getattr(estimate, key).tolist() for key in STATE_WIDTHS]
+    states: dict[str, Message] = {}
+    for name, mode, *row in zip(names, estimate.modes, *columns, strict=True):
+        states[name] = {"mode": mode.value}
+        if mode is not Mode.NONE:
+            states[name].update(zip(STATE_WIDTHS, row, strict=True))
+    used = estimate.used.tolist()
+    return {
+        "states": states,
+        "residuals": {
+            "range_m": _nil(estimate.residual_m[0]),
+            "phase_m": _nil(estimate.residual_m[1]),
+            "range_used": used[0],
+            "phase_used": used[1],
+        },
+        "events": [{"kind": event.kind, "craft": event.craft, "cause": event.cause} for event in estimate.events],
+    }
+
+
+def decode_estimate(channels: Channels, message: Message) -> Estimate:
+    """What a filter leaves out, if it is another implementation, is NaN. Raises BadPacket."""
+    try:
+        states = [message["states"][name] for name in channels.names]
+        numbers = state_arrays(states, STATE_WIDTHS)
+        residuals, shape = message.get("residuals"), (2, len(channels))
+        residual_m, used = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+        if residuals is not None:
+            residual_m[:] = np.array([residuals["range_m"], residuals["phase_m"]], dtype=float)
+            used[:] = residuals["range_used"], residuals["phase_used"]
+        events = [Event(str(e["kind"]), str(e["craft"]), str(e["cause"])) for e in message.get("events", ())]
+        modes = [Mode(state["mode"]) for state in states]
+        return Estimate(int(message["time_ns"]), modes, residual_m=residual_m, used=used, events=events, **numbers)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise BadPacket("malformed", f"not an estimate of this formation: {error!r}") from None
+
+
+def state_arrays(states: Sequence[Message], widths: dict[str, int]) -> dict[str, Floats]:
+    """For each key, a row for each craft. Raises ValueError or TypeError if a value has another shape."""
+    arrays = {}
+    for key, width in widths.items():
+        missing = [math.nan] * width if width else math.nan
+        values = np.array([state.get(key, missing) for state in states], dtype=float)
+        arrays[key] = values.reshape((len(states), width) if width else len(states))
+    quaternions = arrays["quaternion_xyzw"]
+    if (np.abs(np.abs(quaternions).sum(axis=1) - 1.5) > 0.6).any():
+        raise ValueError("quaternion_xyzw is not of unit length")
+    return arrays
+
+
+def _nil(values: Floats) -> list[float | None]:
+    return [None if value != value else value for value in values.tolist()]
+
+
+def _shown(value: object) -> str:
+    if value is None:
+        return "missing"
+    return repr(value)[:40] if isinstance(value, str | int | float) else f"a {type(value).__name__}"
