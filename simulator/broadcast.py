@@ -1,0 +1,92 @@
+"""The receivers' endpoints and the truth endpoint, as the simulator and a replay both publish on them."""
+
+import logging
+import time
+from collections.abc import Callable, Collection
+
+from aff_onboard.formation import Formation
+from aff_onboard.live.inbox import Inbox, Subscription
+from aff_onboard.live.process import QuietLog, Stop, notify_supervisor
+from aff_onboard.live.security import GROUND
+from aff_onboard.live.transport import Network, Publisher
+from aff_onboard.messages import OBS
+
+_SETTLE_S = 0.25  # after the last filter, for a recorder or a monitor that was started with them
+_PATIENCE_S = 4.0  # for more subscribers, when some filters have not come
+_HEARTBEAT_S = 0.4
+_FLUSH_MS = 60_000
+
+log = logging.getLogger(__name__)
+
+
+class Broadcast:
+    def __init__(
+        self, network: Network, formation: Formation, stop: Stop, lossless: bool, external: Collection[str] = ()
+    ) -> None:
+        """`external` names the craft whose receivers are somebody else's."""
+        for name in external:
+            formation.index(name)
+        self._formation, self._stop = formation, stop
+        self.receivers = {
+            name: Publisher(network, formation.endpoint(name, "observations"), name, lossless)
+            for name, craft in formation.craft.items()
+            if craft.receivers and name not in external
+        }
+        self.truth = (
+            None if formation.simulator.truth is None else Publisher(network, formation.simulator.truth, GROUND)
+        )
+        self._publishers = [*self.receivers.values(), *filter(None, [self.truth])]
+        self.inbox = Inbox(network, "simulator")
+        for publisher in self._publishers:
+            self.inbox.watch(publisher.socket, publisher.read_subscriptions)
+        self.on_message: Callable[[Subscription, list[bytes]], None] = lambda subscription, frames: None
+        self.on_heartbeat: Callable[[], None] = lambda: None
+        self._heartbeat_s = 0.0
+        self._log = QuietLog(log)
+
+    def idle(self, timeout_s: float) -> None:
+        """Attend to the sockets for at most this long."""
+        for subscription, frames in self.inbox.receive(min(timeout_s, 0.1)):
+            self.on_message(subscription, frames)
+        if time.monotonic() > self._heartbeat_s:
+            self._heartbeat_s = time.monotonic() + _HEARTBEAT_S
+            notify_supervisor("WATCHDOG=1")
+            self.on_heartbeat()
+
+    def wait_for_subscribers(self, count: int | None, names: Collection[str] = ()) -> None:
+        """Wait for `count` subscribers of each receiver, the `names` among them. With no count: for every filter,
+        or for anybody and then a quiet spell.
+        """
+        notify_supervisor("READY=1")
+        log.info(
+            "waiting for subscribers on %s",
+            ", ".join(self._formation.endpoint(n, "observations") for n in self.receivers),
+        )
+        filters = {f"filter/{name}" for name in self._formation.names}
+        audiences, changed_s = [0] * len(self.receivers), time.monotonic()
+        while not self._stop:
+            present = [publisher.audience(OBS + name) for name, publisher in self.receivers.items()]
+            if present != audiences:
+                audiences, changed_s = present, time.monotonic()
+            if count is not None:
+                if all(n >= count for n in present) and all(p.listeners >= set(names) for p in self.receivers.values()):
+                    return
+            elif any(present) or not present:
+                complete = all(publisher.listeners >= filters for publisher in self.receivers.values())
+                if time.monotonic() - changed_s > (_SETTLE_S if complete else _PATIENCE_S):
+                    return
+            self.idle(0.02)
+
+    def deliver(self, name: str, send: Callable[[], bool]) -> None:
+        """Try `send` until it finds room, as a lossless publisher may not."""
+        since_s = time.monotonic()
+        while not send() and not self._stop:
+            self.idle(0.002)
+            if time.monotonic() - since_s > 5:
+                self._log.log(name, time.monotonic(), f"waiting for a stalled subscriber of {OBS}{name}")
+
+    def finish(self) -> None:
+        """Let what is queued reach the subscribers before the sockets close. A signal cuts that short."""
+        if not self._stop:
+            for publisher in self._publishers:
+                publisher.socket.linger = _FLUSH_MS if publisher is not self.truth else 2000

@@ -1,0 +1,138 @@
+"""The scenario file: a formation, and the truth that its filters must not see."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from aff_onboard.config import Count, NonNegative, Number, Positive, Section, Vector, read_toml, validate
+from aff_onboard.errors import InputError, suggestion
+from aff_onboard.formation import Formation
+
+DEFAULT_SCENARIO = "paper"
+MAX_EPOCHS = 10**9
+_HERE = Path(__file__).parent
+_ZERO = (0.0, 0.0, 0.0)
+
+
+class Errors(Section):
+    """The errors that the signals really have. A sigma left out is the formation file's."""
+
+    range_sigma_m: NonNegative | None = None
+    phase_sigma_m: NonNegative | None = None
+    line_bias_sigma_m: NonNegative | None = None
+    range_bias_sigma_m: NonNegative | None = None
+    clock_offset_m: NonNegative = 200.0
+    clock_walk_m: NonNegative = 0.02  # over one second
+    acceleration_m_s2: NonNegative = 0.0  # random, over one second
+    angular_acceleration_rad_s2: NonNegative = 0.0
+
+
+class Nod(Section):
+    amplitude_rad: Vector  # yaw, pitch, roll
+    period_s: tuple[Positive, Positive, Positive]
+
+
+class Burn(Section):
+    """Rest to rest at constant thrust, reversed halfway. With no duration it is as quick as the thrusters allow."""
+
+    at_s: NonNegative = 0.0
+    duration_s: Positive | None = None
+
+
+class Slew(Burn):
+    by_rad: Vector  # a rotation vector in the body frame
+
+
+class Move(Burn):
+    by_m: Vector
+
+
+class Flight(Section):
+    position_m: Vector
+    attitude_rad: Vector = _ZERO  # yaw, pitch, roll
+    velocity_m_s: Vector = _ZERO
+    attitude_rate_rad_s: Vector = _ZERO  # of yaw, pitch and roll
+    nod: Nod | None = None
+    slews: tuple[Slew, ...] = ()
+    moves: tuple[Move, ...] = ()
+    mass_kg: Positive = 250.0
+    inertia_kg_m2: Positive = 250 / 6  # Eq. 17
+    thrust_n: Positive = 2e-3
+    torque_n_m: Positive = 1e-3  # Eq. 18
+
+
+class Scenario(Section):
+    description: str = ""
+    seed: Annotated[int, Field(strict=True, ge=0)] = 1
+    epochs: Annotated[Count, Field(le=MAX_EPOCHS)] = 60
+    interval_s: Annotated[Number, Field(ge=1e-4, le=3600)] = 1.0
+    start_time_ns: Annotated[int, Field(strict=True, ge=0, le=2**62)] = 0
+    speed: Positive = 1.0  # the pace of a live run
+    formation: Formation
+    errors: Errors = Field(default_factory=Errors)
+    craft: dict[str, Flight]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in self.craft:
+            if name not in self.formation.craft:
+                raise ValueError(f"craft.{name}: not in the formation; {suggestion(name, self.formation.craft)}")
+        for name in self.formation.craft:
+            if name not in self.craft:
+                raise ValueError(f"craft.{name}: missing, though the formation has it")
+        if self.epochs * self.interval_s > 4e9:
+            raise ValueError("epochs × interval_s is past the limit of 4e9 s")
+        return self
+
+    def changed(self, changes: dict[str, Any]) -> "Scenario":
+        """A copy with values replaced, by dotted key: `{"seed": 7, "formation.signal.range_sigma_m": 0.02}`."""
+        table = self.model_dump()
+        for dotted, value in changes.items():
+            for key in reversed(dotted.split(".")):
+                value = {key: value}
+            table = _merged(table, value)
+        return validate(Scenario, table, "scenario")
+
+
+def built_in_scenarios() -> list[str]:
+    return sorted(path.stem for path in (_HERE / "scenarios").glob("*.toml"))
+
+
+def load_scenario(source: str | Path = DEFAULT_SCENARIO) -> Scenario:
+    """Read a scenario file, or a built-in scenario by name. Raises InputError, naming the place and the cause."""
+    path = scenario_path(source)
+    table = read_toml(path)
+    formation = table.get("formation")
+    if isinstance(formation, dict) and isinstance(formation.get("file"), str):
+        base_path = _locate(formation.pop("file"), path.parent, "formations")
+        base = read_toml(base_path)
+        validate(Formation, base, base_path)
+        table["formation"] = _merged(base, formation)
+    return validate(Scenario, table, source)
+
+
+def formation_path(source: str | Path) -> Path:
+    """A formation file's path, or that of a built-in formation by name."""
+    return _locate(source, Path(), "formations")
+
+
+def scenario_path(source: str | Path) -> Path:
+    return _locate(source, Path(), "scenarios")
+
+
+def _locate(source: str | Path, folder: Path, kind: str) -> Path:
+    built_in = {path.stem: path for path in sorted((_HERE / kind).glob("*.toml"))}
+    if (folder / source).is_file():
+        return folder / source
+    if str(source) in built_in:
+        return built_in[str(source)]
+    raise InputError(
+        f"{folder / source}: no such file, nor one of the built-in {kind}; {suggestion(str(source), built_in)}"
+    )
+
+
+def _merged(base: Any, changes: Any) -> Any:
+    if not (isinstance(base, dict) and isinstance(changes, dict)):
+        return changes
+    return base | {key: _merged(base.get(key), value) for key, value in changes.items()}

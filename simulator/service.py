@@ -1,0 +1,126 @@
+"""The simulator process: publishes a world's packets at a pace, and takes commands."""
+
+import logging
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
+
+from aff_onboard.epoch import Epoch
+from aff_onboard.errors import InputError, RunError
+from aff_onboard.live.process import Stop
+from aff_onboard.live.security import GROUND
+from aff_onboard.live.transport import CommandServer, Network
+from aff_onboard.messages import OBS, SIM, TRUTH, Message, observation_body
+from simulator.broadcast import Broadcast
+from simulator.pacing import Lockstep, Pacer
+from simulator.scenario import Scenario
+from simulator.truth import Truth
+from simulator.world import World
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    speed: float  # infinite for as fast as the subscribers can take it
+    lockstep_timeout_s: float | None = None
+    subscribers: int | None = None
+    wait_for: Collection[str] = ()
+    external: Collection[str] = ()
+    paused: bool = False
+
+
+class SimulatorService:
+    def __init__(self, network: Network, scenario: Scenario, options: Options, stop: Stop) -> None:
+        self._world, self._options, self._stop = World(scenario), options, stop
+        formation = scenario.formation
+        self._broadcast = Broadcast(network, formation, stop, math.isinf(options.speed), options.external)
+        self._broadcast.on_heartbeat = self._publish_status
+        self._pacer = Pacer(options.speed, self._broadcast.idle)
+        self._lockstep = None
+        if options.lockstep_timeout_s is not None:
+            self._lockstep = Lockstep(self._broadcast, formation, stop, options.lockstep_timeout_s)
+        if formation.simulator.commands is not None:
+            handlers = {"pause": self._pause, "step": self._step, "resume": self._resume, "status": self._status}
+            commands = CommandServer(network, formation.simulator.commands, GROUND, handlers)
+            self._broadcast.inbox.watch(commands.socket, commands.serve)
+        elif options.paused:
+            raise InputError(
+                "simulator.commands: missing from the formation, so nothing could resume a paused simulator"
+            )
+        self._paused, self._steps, self._sent = options.paused, 0, 0
+        self._time_ns: int | None = None
+
+    def run(self) -> None:
+        self._broadcast.wait_for_subscribers(self._options.subscribers, self._options.wait_for)
+        if self._lockstep is not None:
+            self._lockstep.wait_until_heard()
+        for truth, epoch in self._world:
+            if not self._wait_until_due():
+                break
+            self._publish(truth, epoch)
+            if self._lockstep is not None:
+                self._lockstep.wait_for(epoch.time_ns)
+        self._publish_status()
+        self._broadcast.finish()
+        pace = self._pacer.statistics()
+        log.info(
+            "sent %d epochs: %d overruns, jitter %.2f ms at p99",
+            self._sent,
+            pace["overruns"],
+            1e3 * pace["jitter_s"]["p99"],
+        )
+        if self._lockstep is not None and self._lockstep.dead and not self._stop:
+            raise RunError(f"filter {', '.join(sorted(self._lockstep.dead))} stopped answering")
+
+    def _wait_until_due(self) -> bool:
+        interval_s = self._world.scenario.interval_s
+        while not self._stop:
+            if self._paused:
+                self._pacer.restart()
+                if self._steps:
+                    self._steps -= 1
+                    return True
+                self._broadcast.idle(0.1)
+            elif self._pacer.wait(self._sent * interval_s, interval_s, lambda: bool(self._stop) or self._paused):
+                return True
+        return False
+
+    def _publish(self, truth: Truth, epoch: Epoch) -> None:
+        channels, broadcast = self._world.channels, self._broadcast
+        if broadcast.truth is not None:
+            broadcast.truth.publish(TRUTH, truth.time_ns, {"states": truth.states(channels.names)})
+        for name, publisher in broadcast.receivers.items():
+            body = observation_body(channels, epoch, channels.names.index(name))
+            broadcast.deliver(name, partial(publisher.publish, OBS + name, epoch.time_ns, body))
+        self._sent, self._time_ns = self._sent + 1, epoch.time_ns
+
+    def _publish_status(self) -> None:
+        if (truth := self._broadcast.truth) is not None:
+            truth.publish(SIM, self._time_ns, self._status({}))
+
+    def _status(self, request: Message) -> Message:
+        truth = self._broadcast.truth
+        return {
+            "epochs": self._sent,
+            "paused": self._paused,
+            "dead_filters": [] if self._lockstep is None else sorted(self._lockstep.dead),
+            "listeners": [] if truth is None else sorted(truth.listeners),
+            **self._pacer.statistics(),
+        }
+
+    def _pause(self, request: Message) -> Message:
+        self._paused, self._steps = True, 0
+        return {"epochs": self._sent}
+
+    def _resume(self, request: Message) -> Message:
+        self._paused, self._steps = False, 0
+        return {"epochs": self._sent}
+
+    def _step(self, request: Message) -> Message:
+        count = request.get("count", 1)
+        if type(count) is not int or count < 1:
+            raise InputError("count must be a whole number of epochs, from 1")
+        self._paused, self._steps = True, self._steps + count
+        return {"epochs": self._sent}

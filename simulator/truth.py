@@ -1,0 +1,34 @@
+"""Where the craft really are."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from aff_onboard.arrays import Floats
+from aff_onboard.messages import BadPacket, Message, state_arrays
+
+
+@dataclass(frozen=True, slots=True)
+class Truth:
+    """A row for each craft, in the frames and units of an `Estimate`. Rates are NaN where a source has none."""
+
+    time_ns: int
+    position_m: Floats
+    velocity_m_s: Floats
+    quaternion_xyzw: Floats
+    angular_rate_rad_s: Floats
+    clock_m: Floats
+
+    def states(self, names: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+        columns = [getattr(self, key).tolist() for key in TRUTH_WIDTHS]
+        return {name: dict(zip(TRUTH_WIDTHS, row, strict=True)) for name, *row in zip(names, *columns, strict=True)}
+
+    @classmethod
+    def from_message(cls, names: tuple[str, ...], message: Message) -> Self:
+        """Raises BadPacket."""
+        try:
+            return cls(int(message["time_ns"]), **state_arrays([message["states"][n] for n in names], TRUTH_WIDTHS))
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise BadPacket("malformed", f"not the truth of this formation: {error!r}") from None
+
+
+TRUTH_WIDTHS = {"position_m": 3, "velocity_m_s": 3, "quaternion_xyzw": 4, "angular_rate_rad_s": 3, "clock_m": 0}
