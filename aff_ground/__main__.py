@@ -1,0 +1,4 @@
+from aff_ground.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,208 @@
+"""`aff run`: the simulator, a filter for each craft and a recorder, as processes of their own."""
+
+import math
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from aff_ground.bench.observer import Observer
+from aff_ground.bench.processes import Child, free_endpoints
+from aff_ground.recording.tools import require_no_recording
+from aff_ground.tables.poses import PoseWriter
+from aff_onboard.config import to_toml
+from aff_onboard.errors import InputError, RunError
+from aff_onboard.estimation import make_estimator
+from aff_onboard.formation import ROLES
+from aff_onboard.live.process import Stop
+from aff_onboard.live.security import GROUND
+from aff_onboard.live.transport import Network, send_command
+from simulator.scenario import Scenario
+from simulator.world import World
+
+_START_UP_S = 120.0
+_DRAIN_S = 5.0  # with no new answer, after the simulator has ended
+_CRASH_LOOP = 5  # deaths in a row, each within a few seconds of starting
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    speed: float
+    estimator: str = "coupled"
+    out: Path | None = None
+    lockstep: bool = False
+    paused: bool = False
+    own_endpoints: bool = False
+    external_receivers: tuple[str, ...] = ()
+    external_filters: tuple[str, ...] = ()
+    security: tuple[str, ...] = ()  # the flags that every child needs
+
+
+def with_endpoints(scenario: Scenario, plan: Plan) -> Scenario:
+    """Free loopback ports everywhere; or, where others must find the processes, only where the file gives none."""
+    formation = scenario.formation
+    for name in plan.external_receivers:
+        formation.endpoint(name, "observations")
+    for name in plan.external_filters:
+        formation.endpoint(name, "estimates")
+    places = [
+        "simulator.truth",
+        "simulator.commands",
+        *(f"craft.{n}.{role}" for n in formation.names for role in ROLES),
+    ]
+    given = formation.endpoints() if plan.own_endpoints or plan.external_receivers or plan.external_filters else {}
+    table = formation.model_dump()
+    for place, free in zip(places, free_endpoints(len(places)), strict=True):
+        section, _, role = place.rpartition(".")
+        owner = table["simulator"] if section == "simulator" else table["craft"][section.removeprefix("craft.")]
+        owner[role] = given.get(place, free)
+    return scenario.changed({"formation": table})
+
+
+class Launcher:
+    """A context manager: on the way out, whatever the reason, no child is left."""
+
+    def __init__(self, network: Network, scenario: Scenario, plan: Plan, say: Callable[[str], None]) -> None:
+        make_estimator(scenario.formation, plan.estimator)  # so that bad input is told once, and before anything starts
+        World(scenario)
+        if plan.out is not None:
+            require_no_recording(plan.out)
+        self._network, self._plan, self._say = network, plan, say
+        self.scenario = with_endpoints(scenario, plan)
+        self.observer = Observer(network, self.scenario.formation, "bench")
+        self.restarts = 0
+        self._filters: dict[str, Child] = {}
+        self._others: dict[str, Child] = {}
+        self._quick_deaths = dict.fromkeys(scenario.formation.names, 0)
+        self._tables: list[PoseWriter] = []
+        self._stack = ExitStack()
+
+    def __enter__(self) -> "Launcher":
+        with ExitStack() as stack:
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="aff-")))
+            self.folder = self._plan.out or scratch
+            if self._plan.out is not None:
+                self._open_tables(stack)
+            stack.callback(self._stop_children)
+            self._start_children(scratch)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def fly(self, stop: Stop, on_tick: Callable[[], None]) -> None:
+        """Until the scenario ends and the filters have answered all of it, or until asked to stop."""
+        give_up_s = time.monotonic() + _START_UP_S
+        while not stop and (awaited := self._not_ready()):
+            self._tick(on_tick)
+            if time.monotonic() > give_up_s:
+                raise RunError(f"still waiting for {', '.join(awaited)} after {_START_UP_S:g} s")
+        if not stop and not self._plan.paused:
+            endpoint = self.scenario.formation.simulator.commands or ""
+            send_command(self._network, endpoint, GROUND, {"command": "resume"}, timeout_s=30)
+        while not stop and self._others["simulator"].status is None:
+            self._tick(on_tick)
+        ended_s, filters = time.monotonic(), self.observer.filters.values()
+        last_ns = self.scenario.start_time_ns + (self.scenario.epochs - 1) * round(self.scenario.interval_s * 1e9)
+        while not stop and any(process.answered_ns != last_ns for process in filters):
+            self._tick(on_tick)
+            if time.monotonic() > max(ended_s, *(process.answered_s for process in filters)) + _DRAIN_S:
+                break
+        self.observer.finish()
+        on_tick()
+        if not stop:
+            self._supervise()
+
+    def _open_tables(self, stack: ExitStack) -> None:
+        names = self.scenario.formation.names
+        estimates = stack.enter_context(PoseWriter(self.folder / "estimates.csv", names, estimates=True))
+        truth = stack.enter_context(PoseWriter(self.folder / "truth.csv", names, estimates=False))
+        self.observer.on_batch.append(lambda batch: estimates.write(batch.poses))
+        self.observer.on_truth.append(truth.write)
+        self._tables = [estimates, truth]
+
+    def _start_children(self, scratch: Path) -> None:
+        plan, formation = self._plan, self.scenario.formation
+        self.formation_path, scenario_path = self.folder / "formation.toml", self.folder / "scenario.toml"
+        for path, model in ((self.formation_path, formation), (scenario_path, self.scenario)):
+            if path.exists():
+                raise InputError(f"{path}: exists already, and the run would replace it; choose another folder")
+            path.write_text(to_toml(model), encoding="utf-8")
+        common = ["--formation", self.formation_path, *plan.security]
+        for name in formation.names:
+            if name not in plan.external_filters:
+                arguments = ["filter", *common, "--craft", name, "--estimator", plan.estimator, "--state-dir", scratch]
+                self._filters[name] = Child(f"filter {name}", arguments)
+        listeners = [f"filter/{name}" for name in self._filters]
+        if plan.out is not None:
+            self._others["recorder"] = Child("recorder", ["record", *common, "--out", plan.out])
+            listeners.append("recorder")
+        arguments = [
+            "sim",
+            scenario_path,
+            "--speed",
+            "max" if math.isinf(plan.speed) else plan.speed,
+            "--paused",
+            *plan.security,
+        ]
+        arguments += ["--subscribers", len(listeners) + len(plan.external_filters), *["--lockstep"] * plan.lockstep]
+        arguments += [f"--wait-for={name}" for name in listeners] + [
+            f"--external={name}" for name in plan.external_receivers
+        ]
+        self._others["simulator"] = Child("simulator", arguments)
+
+    def _not_ready(self) -> list[str]:
+        """The processes that this one, or the recorder, does not hear yet."""
+        wanted = {"bench", "recorder"} if "recorder" in self._others else {"bench"}
+        processes = {f"filter {name}": self.observer.filters[name] for name in self._filters}
+        processes["the simulator"] = self.observer.simulator
+        waiting = [
+            label for label, process in processes.items() if not wanted <= set(process.status.get("listeners", ()))
+        ]
+        return waiting + [
+            f"filter {name}" for name in self._plan.external_filters if self.observer.filters[name].silent
+        ]
+
+    def _tick(self, on_tick: Callable[[], None]) -> None:
+        until_s = time.monotonic() + 0.05
+        while time.monotonic() < until_s:
+            self.observer.listen(0.05)
+        self._supervise()
+        for table in self._tables:
+            table.flush()
+        on_tick()
+
+    def _supervise(self) -> None:
+        for child in (*self._filters.values(), *self._others.values()):
+            status, lines = child.status, child.new_lines()
+            fatal = status == 2 or (child.label in self._others and status not in (None, 0))
+            for line in lines[:-1] if fatal else lines:
+                self._say(f"{child.label}: {line}")
+            if fatal:
+                cause = (
+                    child.last_line.removeprefix("aff: ") if status in (1, 2) else f"ended by signal {-(status or 0)}"
+                )
+                raise (InputError if status == 2 else RunError)(f"{child.label}: {cause}")
+        for name, child in self._filters.items():
+            if (status := child.status) is not None:
+                failed_at_once = status > 0 and time.monotonic() - child.started_s < 10
+                self._quick_deaths[name] = self._quick_deaths[name] + 1 if failed_at_once else 0
+                if self._quick_deaths[name] >= _CRASH_LOOP:
+                    raise RunError(f"{child.label} keeps failing: {child.last_line}")
+                self._say(f"{child.label} died (status {status}); restarting it")
+                child.reap()
+                child.start()
+                self.restarts += 1
+
+    def _stop_children(self) -> None:
+        """The recorder last, so that it has the others' last words."""
+        recorder = [child for label, child in self._others.items() if label == "recorder"]
+        rest = [child for child in (*self._others.values(), *self._filters.values()) if child not in recorder]
+        for group in (rest, recorder):
+            for child in group:
+                child.terminate()
+            for child in group:
+                child.reap()

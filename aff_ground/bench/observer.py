@@ -1,0 +1,137 @@
+"""What can be learnt of a live formation by listening to its filters, and to the truth if there is any."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from aff_ground.bench.listening import subscribe_to_formation
+from aff_ground.merging import Merger
+from aff_ground.scoring import Errors, Score, errors_of
+from aff_ground.tables.poses import Poses
+from aff_onboard.channels import Channels
+from aff_onboard.estimate import Estimate, Event
+from aff_onboard.formation import Formation
+from aff_onboard.live.inbox import Inbox
+from aff_onboard.live.transport import Network
+from aff_onboard.messages import EST, SIM, STATUS, TRUTH, BadPacket, Message, decode_estimate, unpack
+from simulator.truth import Truth
+
+SILENT_S = 2.0
+_PATIENCE_EPOCHS = 128
+_KEPT_TRUTHS = 4096  # more than the queues can put a simulator ahead of its filters
+_BATCH_S = 0.05
+
+
+@dataclass(slots=True)
+class Process:
+    status: Message = field(default_factory=dict)
+    heard_s: float = -math.inf
+    answered_s: float = -math.inf
+    answered_ns: int | None = None
+
+    @property
+    def silent(self) -> bool:
+        return time.monotonic() - self.heard_s > SILENT_S
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    estimates: list[Estimate]
+    poses: Poses
+    errors: Errors  # NaN where there is no truth
+
+
+class Observer:
+    def __init__(self, network: Network, formation: Formation, name: str) -> None:
+        self.formation, self.channels = formation, Channels(formation)
+        self._inbox = Inbox(network, name)
+        subscribe_to_formation(self._inbox, formation, estimates=[EST, STATUS], truth=[TRUTH, SIM])
+        self.filters = {craft: Process() for craft in formation.names}
+        self.simulator = Process()
+        self.score = Score()
+        self.latest: Batch | None = None
+        self.events: deque[tuple[int, Event]] = deque(maxlen=100)
+        self.bad_messages = 0
+        self.on_batch: list[Callable[[Batch], None]] = []
+        self.on_truth: list[Callable[[Poses], None]] = []
+        self._merger = Merger(formation.names, _PATIENCE_EPOCHS)
+        self._truth_frames: dict[int, list[bytes]] = {}
+        self._new_truths: list[Truth] = []
+        self._estimates: list[Estimate] = []
+        self._batch_at_s = 0.0
+
+    def listen(self, timeout_s: float) -> None:
+        for subscription, frames in self._inbox.receive(timeout_s):
+            try:
+                self._take(subscription.owner, frames)
+            except BadPacket:
+                self.bad_messages += 1
+        now_s = time.monotonic()
+        self._merge(
+            {name for name, process in self.filters.items() if not process.silent and self._is_answering(process)}
+        )
+        if now_s >= self._batch_at_s:
+            self._batch_at_s = now_s + _BATCH_S
+            self._close_batch()
+
+    def finish(self) -> None:
+        self._merge(set())
+        self._close_batch()
+
+    def _is_answering(self, process: Process) -> bool:
+        """A filter that sends status but no estimates must not hold up the others for ever."""
+        latest_s = max(other.answered_s for other in self.filters.values())
+        return latest_s - process.answered_s < SILENT_S or time.monotonic() - latest_s < 0.5
+
+    def _take(self, owner: str, frames: list[bytes]) -> None:
+        message, topic, now_s = unpack(frames), frames[0].decode(errors="replace"), time.monotonic()
+        if topic == TRUTH and message["time_ns"] is not None:
+            self.simulator.answered_ns = message["time_ns"]
+            self._truth_frames.pop(message["time_ns"], None)
+            self._truth_frames[message["time_ns"]] = frames
+            if len(self._truth_frames) > _KEPT_TRUTHS:
+                del self._truth_frames[next(iter(self._truth_frames))]
+            if self.on_truth:
+                self._new_truths.append(Truth.from_message(self.formation.names, message))
+        elif topic == SIM:
+            self.simulator.status, self.simulator.heard_s = message, now_s
+        elif (process := self.filters.get(owner)) is not None:
+            process.heard_s = now_s
+            if topic == STATUS + owner:
+                process.status = message
+            elif topic == EST + owner and message["time_ns"] is not None:
+                process.answered_ns, process.answered_s = message["time_ns"], now_s
+                self._merger.add(owner, message)
+
+    def _merge(self, awaited: set[str]) -> None:
+        for message in self._merger.ready(awaited):
+            try:
+                self._estimates.append(decode_estimate(self.channels, message))
+            except BadPacket:
+                self.bad_messages += 1
+
+    def _close_batch(self) -> None:
+        names = self.formation.names
+        if self._new_truths:
+            new, self._new_truths = Poses.of(names, self._new_truths), []
+            for on_truth in self.on_truth:
+                on_truth(new)
+        if not self._estimates:
+            return
+        estimates, self._estimates, truths = self._estimates, [], []
+        for estimate in estimates:
+            self.events.extend((estimate.time_ns, event) for event in estimate.events)
+            if (frames := self._truth_frames.pop(estimate.time_ns, None)) is not None:
+                try:
+                    truths.append(Truth.from_message(names, unpack(frames)))
+                except BadPacket:
+                    self.bad_messages += 1
+        poses = Poses.of(names, estimates)
+        self.latest = Batch(
+            estimates, poses, errors_of(self.formation, poses, Poses.of(names, truths).at(poses.time_ns))
+        )
+        self.score.add(self.latest.errors)
+        for on_batch in self.on_batch:
+            on_batch(self.latest)

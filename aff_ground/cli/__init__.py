@@ -1,0 +1,45 @@
+"""The `aff` command. Each command imports what it needs when it runs, so that help is quick."""
+
+import logging
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from aff_ground.cli import files, live
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for group in (live, files):
+    app.add_typer(group.app)
+
+
+class _PlainFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        from aff_onboard.errors import printable
+
+        return printable(super().format(record), 1000)
+
+
+@app.callback()
+def options(quiet: Annotated[bool, typer.Option("--quiet", help="Log only warnings and errors.")] = False) -> None:
+    """Relative navigation for spacecraft formations, from radio range and carrier phase."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_PlainFormatter("%(message)s"))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    for package in ("aff_onboard", "simulator", "aff_ground"):
+        logging.getLogger(package).setLevel(logging.WARNING if quiet else logging.INFO)
+
+
+def main() -> None:
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ[variable] = "1"  # before NumPy loads: its matrices here are too small for threads
+    try:
+        app(prog_name="aff")
+    except (ValueError, RuntimeError, OSError) as error:
+        from aff_onboard.errors import InputError, RunError, printable
+
+        if not isinstance(error, InputError | RunError | OSError):
+            raise
+        print(f"aff: {printable(str(error), 1000)}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,152 @@
+"""Commands that work on files."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from aff_ground.cli.options import (
+    FormationOption,
+    JsonOption,
+    RecordedFormation,
+    SourceArgument,
+    formation_for,
+    formation_of,
+    refuse_overwriting,
+)
+
+app = typer.Typer()
+log_app = typer.Typer(no_args_is_help=True, help="Inspect, repair and convert recordings.")
+app.add_typer(log_app, name="log")
+RecordingArgument = Annotated[Path, typer.Argument(metavar="RECORDING", help="An MCAP file, or a folder of them.")]
+FolderOption = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
+
+
+@app.command()
+def solve(
+    source: SourceArgument,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The estimates table to write.")],
+    formation: RecordedFormation = None,
+    estimator: Annotated[
+        str | None, typer.Option(metavar="coupled|rtg", help="By default coupled, or as recorded.")
+    ] = None,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Use every recorded packet, not just those each filter used.")
+    ] = False,
+) -> None:
+    """Estimate every epoch of a table or a recording."""
+    import logging
+    from collections import Counter
+
+    from aff_ground.solving import solve
+    from aff_ground.tables.poses import PoseWriter, batched
+    from aff_onboard.errors import RunError
+    from aff_onboard.estimate import Estimate
+
+    refuse_overwriting(out, source, formation)
+    flying = formation_for(source, formation)
+    modes: Counter[str] = Counter()
+    obstacle = "there were no measurements"
+
+    def watched(estimate: Estimate) -> Estimate:
+        nonlocal obstacle
+        obstacle = next((event.cause for event in estimate.events if event.kind == "unsolved"), obstacle)
+        return estimate
+
+    estimates = solve(source, flying, estimator, fresh)
+    with PoseWriter(out, flying.names, estimates=True) as table:
+        for poses in batched(flying.names, map(watched, estimates)):
+            table.write(poses)
+            modes.update(poses.modes.ravel().tolist())
+    shares = ", ".join(f"{mode} {100 * count / modes.total():.0f}%" for mode, count in modes.most_common())
+    logging.getLogger(__name__).info("%s: %d epochs; %s", out, modes.total() // len(flying.names), shares)
+    if not modes:
+        raise RunError(f"{source}: its filters answered no epoch; try --fresh")
+    if modes.keys() == {"none"}:
+        logging.getLogger(__name__).warning("no epoch was solved: %s", obstacle)
+
+
+@app.command()
+def diff(
+    first: Annotated[Path, typer.Argument(help="An estimates table or a recording.")],
+    second: Annotated[Path, typer.Argument(help="Another.")],
+    tolerance: Annotated[
+        float, typer.Option(min=0, metavar="SI", help="For every number, in metres or radians.")
+    ] = 1e-9,
+    as_json: JsonOption = False,
+) -> None:
+    """Compare two runs' estimates; status 1 if they differ."""
+    from dataclasses import asdict
+
+    from aff_ground.comparison import compare, load_estimates
+    from aff_ground.terminal import console, print_json, table
+
+    differences = compare(load_estimates(first), load_estimates(second), tolerance)
+    if as_json:
+        print_json([asdict(difference) for difference in differences])
+    else:
+        rows = [[d.what, "ok" if d.within else "DIFFERS", d.where, f"{d.size:.3g}"] for d in differences]
+        console.print(table(["", "", "where", "largest"], rows, left=3))
+    raise typer.Exit(0 if all(difference.within for difference in differences) else 1)
+
+
+@app.command()
+def scenarios() -> None:
+    """List the built-in scenarios."""
+    from aff_ground.terminal import console, table
+    from simulator.scenario import built_in_scenarios, load_scenario
+
+    console.print(
+        table(["scenario", ""], [[name, load_scenario(name).description] for name in built_in_scenarios()], left=2)
+    )
+
+
+@log_app.command()
+def info(source: RecordingArgument, as_json: JsonOption = False) -> None:
+    """Say what a recording holds, and what could not be read."""
+    from aff_ground.recording.reader import Recording
+    from aff_ground.recording.tools import summarise
+    from aff_ground.terminal import console, print_json, table
+
+    summary = summarise(Recording(source))
+    if as_json:
+        print_json(summary)
+        return
+    console.print(
+        f"format {summary['format']}, {summary['files']} files, "
+        f"{summary['bytes'] / 1e6:.2f} MB, {summary['duration_s']:.1f} s"
+    )
+    rows = [[topic, *map(str, counts.values())] for topic, counts in summary["topics"].items()]
+    console.print(table(["topic", "messages", "bad", "lost", "runs"], rows))
+
+
+@log_app.command()
+def repair(source: RecordingArgument, out: FolderOption) -> None:
+    """Copy all that can be read into whole, indexed files."""
+    from aff_ground.recording.reader import Recording
+    from aff_ground.recording.tools import write_recording
+
+    recording = Recording(source)
+    print(f"{out}: {write_recording(recording, recording.formation_toml, out)} messages")
+
+
+@log_app.command()
+def export(source: RecordingArgument, out: FolderOption, formation: RecordedFormation = None) -> None:
+    """Write a recording's observations, estimates and truth as tables."""
+    from aff_ground.recording.reader import Recording
+    from aff_ground.recording.tools import export_tables
+
+    print(*export_tables(Recording(source), formation_for(source, formation), out), sep="\n")
+
+
+@log_app.command("import")
+def import_(
+    observations: Annotated[Path, typer.Argument(metavar="TABLE", help="An observations table.")],
+    formation: FormationOption,
+    out: FolderOption,
+    truth: Annotated[Path | None, typer.Option(metavar="FILE", help="A truth table to go with it.")] = None,
+) -> None:
+    """Make a recording from tables."""
+    from aff_ground.recording.tools import import_tables
+
+    print(f"{out}: {import_tables(observations, truth, formation_of(formation), out)} messages")

@@ -1,0 +1,108 @@
+"""The arguments that several commands share."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from aff_onboard.formation import Formation
+    from simulator.scenario import Scenario
+
+
+def parse_speed(text: str) -> float:
+    try:
+        speed = math.inf if text == "max" else float(text)
+    except ValueError:
+        speed = math.nan
+    if not speed >= 1e-6:
+        raise typer.BadParameter("give a factor above 0, or max")
+    return speed
+
+
+def positive(text: str) -> float:
+    if not 0 < (value := float(text)) < 1e15:
+        raise typer.BadParameter("give a number above 0")
+    return value
+
+
+ScenarioArgument = Annotated[
+    str, typer.Argument(metavar="[SCENARIO]", help="A scenario file, or a built-in one (`aff scenarios`).")
+]
+SourceArgument = Annotated[
+    Path, typer.Argument(metavar="SOURCE", help="An observations table, or a recording (file or folder).")
+]
+FormationOption = Annotated[
+    str, typer.Option("--formation", metavar="FILE", help="The formation file, or `ds3` for the paper's.")
+]
+RecordedFormation = Annotated[
+    str | None, typer.Option("--formation", metavar="FILE", help="The formation file; by default a recording's own.")
+]
+EstimatorOption = Annotated[str, typer.Option(metavar="coupled|rtg", help="rtg is the paper's four separate filters.")]
+EpochsOption = Annotated[int | None, typer.Option(min=1, metavar="N", help="Instead of the scenario's.")]
+SeedOption = Annotated[int | None, typer.Option(min=0, metavar="N", help="Instead of the scenario's.")]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Replace a scenario value, by its dotted key.")
+]
+SpeedOption = Annotated[
+    float | None, typer.Option(parser=parse_speed, metavar="FACTOR|max", help="Relative to real time.")
+]
+SubscribersOption = Annotated[
+    int | None, typer.Option(min=0, metavar="N", help="Start as soon as each receiver has this many.")
+]
+KeysOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Secure every socket with these CURVE keys.")]
+InsecureOption = Annotated[bool, typer.Option("--insecure", help="Allow binding beyond loopback without keys.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+
+
+def formation_of(source: str) -> "Formation":
+    from aff_onboard.formation import load_formation
+    from simulator.scenario import formation_path
+
+    return load_formation(formation_path(source))
+
+
+def formation_for(source: Path, given: str | None) -> "Formation":
+    from aff_ground.recording.reader import Recording, is_recording
+    from aff_onboard.errors import InputError
+
+    if given is not None:
+        return formation_of(given)
+    if not is_recording(source):
+        raise InputError(
+            f"{source}: a table needs --formation" if source.exists() else f"{source}: No such file or directory"
+        )
+    return Recording(source).formation()
+
+
+def scenario_of(source: str, settings: list[str] | None = None, **values: int | None) -> "Scenario":
+    from simulator.scenario import load_scenario
+
+    changes = dict(map(parse_setting, settings or ())) | {
+        key: value for key, value in values.items() if value is not None
+    }
+    scenario = load_scenario(source)
+    return scenario.changed(changes) if changes else scenario
+
+
+def parse_setting(setting: str, as_list: bool = False) -> tuple[str, Any]:
+    """KEY=VALUE, with the value as TOML would have it; a bare word is text."""
+    import tomllib
+
+    from aff_onboard.errors import InputError
+
+    key, equals, text = setting.partition("=")
+    if not (key.strip() and equals):
+        raise InputError(f"{setting!r}: write KEY=VALUE")
+    try:
+        return key.strip(), tomllib.loads(f"value = [{text}]" if as_list else f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key.strip(), text.split(",") if as_list else text
+
+
+def refuse_overwriting(out: Path, *inputs: Path | str | None) -> None:
+    from aff_onboard.errors import InputError
+
+    if out.exists() and any(path is not None and Path(path).exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"{out}: is an input of this command; choose another output")

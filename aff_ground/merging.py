@@ -1,0 +1,49 @@
+"""One estimate for each epoch out of every filter's: each craft as its own filter sees it, or else as another does."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from aff_onboard.messages import Message
+
+
+class Merger:
+    def __init__(self, names: tuple[str, ...], patience_epochs: int) -> None:
+        """An epoch waits for a filter until another is `patience_epochs` ahead."""
+        self._patience = patience_epochs
+        self._queues: dict[str, deque[tuple[Message, bool]]] = {name: deque() for name in names}
+        self._latest_ns: dict[str, int] = {}
+        self._given_ns: int | None = None
+
+    def add(self, name: str, message: Message) -> None:
+        """Take a filter's `est` message."""
+        time_ns = message["time_ns"]
+        rewound = name in self._latest_ns and time_ns <= self._latest_ns[name]
+        self._latest_ns[name] = time_ns
+        self._queues[name].append((message, rewound))
+
+    def ready(self, awaited: set[str] | None = None) -> Iterator[Message]:
+        """The epochs that every awaited filter (by default, all) has answered or gone past."""
+        while True:
+            heads = self._heads()
+            overdue = any(len(queue) > self._patience for queue in self._queues.values())
+            if not heads or not (overdue or heads.keys() >= (self._queues.keys() if awaited is None else awaited)):
+                return
+            onward = {name: message for name, (message, rewound) in heads.items() if not rewound}
+            candidates = onward or {name: message for name, (message, _) in heads.items()}
+            self._given_ns = min(message["time_ns"] for message in candidates.values())
+            answers = {n: self._queues[n].popleft()[0] for n, m in candidates.items() if m["time_ns"] == self._given_ns}
+            first = next(iter(answers.values()))
+            yield first | {"states": {name: _state(answers.get(name, first), name) for name in self._queues}}
+
+    def _heads(self) -> dict[str, tuple[Message, bool]]:
+        for queue in self._queues.values():
+            while queue and self._given_ns is not None and queue[0][0]["time_ns"] <= self._given_ns and not queue[0][1]:
+                queue.popleft()  # given already, from the other filters
+            if queue and queue[0][1] and self._given_ns is not None and queue[0][0]["time_ns"] > self._given_ns:
+                queue[0] = (queue[0][0], False)  # the others went back in time before it
+        return {name: queue[0] for name, queue in self._queues.items() if queue}
+
+
+def _state(message: Message, name: str) -> object:
+    states = message.get("states")
+    return states.get(name) if isinstance(states, dict) else None

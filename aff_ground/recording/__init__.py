@@ -1,0 +1,1 @@
+"""Recordings in MCAP: writing, reading, replaying and solving them."""

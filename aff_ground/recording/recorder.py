@@ -1,0 +1,38 @@
+"""The recorder process: every topic's bytes go to disk before anyone decodes them."""
+
+import time
+
+from aff_ground.bench.listening import subscribe_to_formation
+from aff_ground.recording.writer import RecordingWriter
+from aff_onboard.formation import Formation
+from aff_onboard.live.inbox import Inbox
+from aff_onboard.live.process import Stop, notify_supervisor
+from aff_onboard.live.transport import Network
+from aff_onboard.messages import STATE
+
+_FLUSH_S = 0.5
+_LAST_DRAIN_S = 1.0
+
+
+def record(network: Network, formation: Formation, writer: RecordingWriter, stop: Stop) -> None:
+    inbox = Inbox(network, "recorder")
+    subscribe_to_formation(inbox, formation, observations=[""], estimates=["", STATE], truth=[""])
+    notify_supervisor("READY=1")
+    flush_s = 0.0
+
+    def take(timeout_s: float) -> int:
+        count = 0
+        for _, frames in inbox.receive(timeout_s):
+            writer.add(frames, time.time_ns())
+            count += 1
+        return count
+
+    while not stop:
+        take(0.1)
+        if time.monotonic() >= flush_s:
+            flush_s = time.monotonic() + _FLUSH_S
+            writer.flush()
+            notify_supervisor("WATCHDOG=1")
+    until_s = time.monotonic() + _LAST_DRAIN_S
+    while take(0.05) and time.monotonic() < until_s:
+        pass

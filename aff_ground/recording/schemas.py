@@ -1,0 +1,42 @@
+"""JSON Schemas of the topics, which a recording carries so that other tools can tell what it holds."""
+
+from typing import Any
+
+from aff_onboard.estimate import STATE_WIDTHS, Mode
+from aff_onboard.messages import CHANNEL_NUMBERS, EST, OBS, TRUTH
+from simulator.truth import TRUTH_WIDTHS
+
+Schema = dict[str, Any]
+_INTEGER, _TEXT = {"type": "integer"}, {"type": "string"}
+
+
+def schema_of(topic: str) -> Schema:
+    properties: Schema = {
+        "v": _INTEGER,
+        "craft": _TEXT,
+        "run": _INTEGER,
+        "seq": _INTEGER,
+        "time_ns": {"type": ["integer", "null"]},
+    }
+    if topic.startswith(OBS):
+        channel: Schema = {
+            "transmitter": _TEXT,
+            "tx_antenna": _INTEGER,
+            "rx_antenna": _INTEGER,
+            "lock_lost": {"type": "boolean"},
+        }
+        channel |= {key: {"type": ["number", "null"]} for key in CHANNEL_NUMBERS}
+        properties["channels"] = {"type": "array", "items": {"type": "object", "properties": channel}}
+    elif topic.startswith(EST):
+        properties["states"] = _states(STATE_WIDTHS, {"mode": {"enum": list(Mode)}})
+    elif topic == TRUTH:
+        properties["states"] = _states(TRUTH_WIDTHS, {})
+    return {"title": "aff." + topic.partition("/")[0], "type": "object", "properties": properties}
+
+
+def _states(widths: dict[str, int], more: Schema) -> Schema:
+    number = {"type": "number"}
+    fields = {
+        k: {"type": "array", "items": number, "minItems": n, "maxItems": n} if n else number for k, n in widths.items()
+    }
+    return {"type": "object", "additionalProperties": {"type": "object", "properties": more | fields}}

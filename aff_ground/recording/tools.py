@@ -1,0 +1,120 @@
+"""Summing up, repairing, exporting and importing a recording."""
+
+import heapq
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from aff_ground.recording.contents import recorded_epochs, recorded_estimates, recorded_truth
+from aff_ground.recording.reader import Recorded, Recording
+from aff_ground.recording.replay import table_messages
+from aff_ground.recording.writer import FORMAT, RecordingWriter
+from aff_ground.tables.observations import ObservationWriter
+from aff_ground.tables.poses import PoseWriter, batched, read_poses
+from aff_onboard.channels import Channels
+from aff_onboard.config import to_toml
+from aff_onboard.errors import InputError
+from aff_onboard.formation import Formation
+from aff_onboard.messages import OBS, TRUTH, BadPacket, decode_observations, pack, unpack
+
+
+def summarise(recording: Recording) -> dict[str, Any]:
+    channels = Channels(recording.formation())
+    sources = {OBS + name: index for index, name in enumerate(channels.names)}
+    topics: dict[str, Counter[str]] = {}
+    highest: dict[str, tuple[int, int]] = {}
+    first_ns = last_ns = 0
+    for message in recording:
+        first_ns, last_ns = first_ns if topics else message.arrival_ns, message.arrival_ns
+        counts = topics.setdefault(message.topic, Counter(messages=0, bad=0, lost=0, runs=0))
+        counts["messages"] += 1
+        try:
+            header = unpack(message.frames)
+            run, seq = highest.get(message.topic, (None, 0))
+            if header["run"] != run:
+                counts["runs"] += 1
+                seq = header["seq"] - 1
+            counts["lost"] += max(0, header["seq"] - seq - 1)
+            highest[message.topic] = header["run"], max(seq, header["seq"])
+            if message.topic in sources:
+                decode_observations(channels, sources[message.topic], message.frames)
+        except BadPacket:
+            counts["bad"] += 1
+    return {
+        "format": FORMAT,
+        "files": len(recording.files),
+        "bytes": sum(path.stat().st_size for path in recording.files),
+        "craft": channels.names,
+        "first_arrival_ns": first_ns,
+        "duration_s": (last_ns - first_ns) / 1e9,
+        "topics": {topic: dict(counts) for topic, counts in sorted(topics.items())},
+        "skipped": recording.skipped,
+    }
+
+
+def write_recording(messages: Iterable[Recorded], formation_toml: str, folder: Path) -> int:
+    """Write whole, indexed files into a folder that holds none yet. Returns the number of messages."""
+    require_no_recording(folder)
+    count = 0
+    with RecordingWriter(folder, formation_toml) as writer:
+        for message in messages:
+            writer.add(message.frames, message.arrival_ns)
+            count += 1
+    return count
+
+
+def require_no_recording(folder: Path) -> None:
+    if any(folder.glob("*.mcap")):
+        raise InputError(f"{folder}: already holds a recording; choose another folder")
+
+
+def import_tables(observations: Path, truth: Path | None, formation: Formation, folder: Path) -> int:
+    streams: list[Iterator[Recorded]] = []
+    if truth is not None:
+        poses = read_poses(truth, formation.names)
+        rows = (poses.truth(row) for row in range(len(poses)))
+        packed = (
+            (t.time_ns, pack("", 0, seq, t.time_ns, {"states": t.states(formation.names)}))
+            for seq, t in enumerate(rows)
+        )
+        streams.append(Recorded(TRUTH, [TRUTH.encode(), data], max(time_ns, 0)) for time_ns, data in packed)
+    streams.append(table_messages(observations, formation))
+    return write_recording(heapq.merge(*streams, key=lambda message: message.arrival_ns), to_toml(formation), folder)
+
+
+def export_tables(recording: Recording, formation: Formation, folder: Path) -> list[Path]:
+    """A table holds one stretch of time, so each time the recording starts again there is a further one."""
+    channels, written = Channels(formation), []
+    epochs = (epoch for epoch, _ in recorded_epochs(recording, channels))
+    for path, stretch in _stretches(epochs, folder, "observations"):
+        with ObservationWriter(path, formation) as observations:
+            for epoch in stretch:
+                observations.write(epoch)
+        written.append(path)
+    for name, rows in (
+        ("estimates", recorded_estimates(recording, channels)),
+        ("truth", recorded_truth(recording, channels.names)),
+    ):
+        for path, stretch in _stretches(rows, folder, name):
+            with PoseWriter(path, channels.names, estimates=name == "estimates") as table:
+                for poses in batched(channels.names, stretch):
+                    table.write(poses)
+            written.append(path)
+    if not (path := folder / "formation.toml").exists():
+        path.write_text(to_toml(formation), encoding="utf-8")
+        written.append(path)
+    return written
+
+
+def _stretches(rows: Iterable[Any], folder: Path, name: str) -> Iterator[tuple[Path, Iterator[Any]]]:
+    number, last_ns = 1, None
+
+    def stretch_of(row: Any) -> int:
+        nonlocal number, last_ns
+        number, last_ns = number + (last_ns is not None and row.time_ns <= last_ns), row.time_ns
+        return number
+
+    for index, stretch in itertools.groupby(rows, stretch_of):
+        yield folder / (f"{name}.csv" if index == 1 else f"{name}-{index}.csv"), stretch

@@ -1,0 +1,112 @@
+"""Writing a folder of rotated MCAP files, format 1 (docs/recordings.md)."""
+
+import json
+import re
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO, Self
+
+import msgpack
+from mcap.writer import IndexType, Writer
+
+from aff_ground.recording.schemas import schema_of
+from aff_onboard.errors import InputError, RunError
+
+FORMAT = 1
+METADATA = "aff"
+FRAMES_ENCODING = "aff-frames"  # a message that was not a topic and one more frame: all its frames, as an array
+_MAX_CHANNELS = 1000  # in one file: a source can send any topic that its subscribed prefix begins
+_MAX_CHUNKS = 3600  # the index holds memory for each, until the file is closed
+
+
+class RecordingWriter:
+    def __init__(
+        self, folder: Path, formation_toml: str, max_bytes: int = 256 << 20, max_age_s: float = 1800.0
+    ) -> None:
+        self._folder, self._formation_toml = folder, formation_toml
+        self._max_bytes, self._max_age_s = max_bytes, max_age_s
+        self._file: BinaryIO | None = None
+        self._chunks = 0
+        self.path = folder
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            numbers = [int(m[1]) for path in folder.iterdir() if (m := re.fullmatch(r"aff-(\d+)\.mcap", path.name))]
+        except OSError as error:
+            raise InputError(f"{folder}: cannot record here: {error.strerror}") from None
+        self._number = max(numbers, default=0)
+        with self._reporting():
+            self._open()
+
+    def add(self, frames: Sequence[bytes], arrival_ns: int) -> None:
+        with self._reporting():
+            if self._file is None:
+                self._open()
+            topic = frames[0][:200].decode(errors="replace")
+            regular = len(frames) == 2 and topic.encode() == frames[0]
+            data = frames[1] if regular else msgpack.packb(list(frames))
+            self._writer.add_message(self._channel(topic, regular), arrival_ns, data, arrival_ns)
+            self._unflushed = True
+            if self._file is not None and (
+                self._file.tell() >= self._max_bytes or len(self._channels) >= _MAX_CHANNELS
+            ):
+                self._finish()
+
+    def flush(self) -> None:
+        """Close the open chunk, so that kill -9 cannot lose it, and rotate if that is due."""
+        if self._file is not None and self._unflushed:
+            with self._reporting():
+                self._writer.flush()  # type: ignore[no-untyped-call]
+                self._file.flush()
+                self._chunks, self._unflushed = self._chunks + 1, False
+                old = time.monotonic() - self._opened_s >= self._max_age_s
+                if old or self._chunks >= _MAX_CHUNKS or self._file.tell() >= self._max_bytes:
+                    self._finish()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with self._reporting():
+            self._finish()
+
+    def _open(self) -> None:
+        self._number += 1
+        self.path = self._folder / f"aff-{self._number:06d}.mcap"
+        self._file = self.path.open("xb")
+        chunk_bytes = min(1 << 20, max(4096, self._max_bytes // 4))
+        self._writer = Writer(self._file, chunk_bytes, index_types=IndexType.CHUNK | IndexType.METADATA)
+        self._writer.start()
+        self._writer.add_metadata(METADATA, {"format": str(FORMAT), "formation": self._formation_toml})
+        self._file.flush()
+        self._channels: dict[tuple[str, bool], int] = {}
+        self._opened_s, self._chunks, self._unflushed = time.monotonic(), 0, False
+
+    def _channel(self, topic: str, regular: bool) -> int:
+        if (topic, regular) not in self._channels:
+            schema, schema_id = schema_of(topic), 0
+            if regular:
+                schema_id = self._writer.register_schema(schema["title"], "jsonschema", json.dumps(schema).encode())
+            encoding = "msgpack" if regular else FRAMES_ENCODING
+            self._channels[topic, regular] = self._writer.register_channel(topic, encoding, schema_id)
+        return self._channels[topic, regular]
+
+    def _finish(self) -> None:
+        if self._file is not None:
+            self._writer.finish()  # type: ignore[no-untyped-call]
+            self._file.close()
+            self._file = None
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if self._file is not None:
+                with suppress(OSError):
+                    self._file.close()
+                self._file = None
+            raise RunError(
+                f"{self.path}: {error.strerror}; recording stopped, and what was written can be read"
+            ) from None

@@ -1,0 +1,124 @@
+"""Estimates against truth: errors, errors over their own sigmas, and the mission's verdict."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from aff_ground.tables.poses import Poses
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimate import Mode
+from aff_onboard.formation import Formation
+
+MISSION_POSITION_M = 0.01
+MISSION_ATTITUDE_RAD = float(np.radians(1 / 60))
+ARCSEC_PER_RAD = float(np.degrees(1) * 3600)
+
+# Each quantity's field of sigmas in an Estimate.
+SIGMAS = {
+    "position_m": "position_sigma_m",
+    "attitude_rad": "attitude_sigma_rad",
+    "clock_m": "clock_sigma_m",
+    "velocity_m_s": "velocity_sigma_m_s",
+    "angular_rate_rad_s": "angular_rate_sigma_rad_s",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Errors:
+    """Arrays of (epoch, craft, axis) by quantity. Where a value is known or missing, both are NaN."""
+
+    modes: np.ndarray
+    error: dict[str, Floats]
+    sigma: dict[str, Floats]
+    wrong_fix: Mask  # (epoch, craft)
+    unprotected: Mask  # beyond a protection level
+
+    def ratio(self, quantity: str) -> Floats:
+        return self.error[quantity] / self.sigma[quantity]
+
+
+def errors_of(formation: Formation, estimates: Poses, truth: Poses) -> Errors:
+    """Row by row. Attitude errors are rotation vectors about the body axes."""
+    error = {key: estimates.fields[key] - truth.fields[key] for key in SIGMAS if key != "attitude_rad"}
+    estimated, true = estimates.fields["quaternion_xyzw"], truth.fields["quaternion_xyzw"]
+    error["attitude_rad"] = np.full_like(error["position_m"], np.nan)
+    if (both := np.isfinite(estimated + true).all(axis=2)).any():
+        turn = Rotation.from_quat(true[both]).inv() * Rotation.from_quat(estimated[both])
+        error["attitude_rad"][both] = turn.as_rotvec()
+    sizes = {key: np.linalg.norm(error[key], axis=2) for key in ("position_m", "attitude_rad")}
+    unprotected = sizes["position_m"] > estimates.fields["position_protection_m"][..., 0] + 1e-6
+    unprotected |= sizes["attitude_rad"] > estimates.fields["attitude_protection_rad"][..., 0] + 1e-6
+
+    sigma = {key: estimates.fields[name] for key, name in SIGMAS.items()}
+    for key in SIGMAS:
+        estimated_here = (sigma[key] > 1e-12) & np.isfinite(error[key])
+        error[key], sigma[key] = (np.where(estimated_here, values[key], np.nan) for values in (error, sigma))
+    modes = estimates.modes
+    # A wrong integer turns a craft by at least about a wavelength over its antennas' span; allow a quarter of that.
+    spans_m = [np.linalg.norm(np.ptp(craft.receivers or [(0, 0, 0)], axis=0)) for craft in formation.craft.values()]
+    limit_rad = formation.signal.wavelength_m / 4 / np.maximum(spans_m, 1e-3)
+    astray = np.abs(error["attitude_rad"]) > np.maximum(limit_rad[:, None], 6 * sigma["attitude_rad"])
+    return Errors(modes, error, sigma, (modes == Mode.FIXED) & astray.any(axis=2), unprotected)
+
+
+@dataclass(slots=True)
+class Score:
+    """Running totals, so that a run of any length is scored in constant memory. Counts are of craft-epochs."""
+
+    epochs: int = 0
+    first_fix_epoch: int | None = None  # when every craft was first fixed
+    mode_counts: dict[str, int] = field(default_factory=dict)
+    wrong_fixes: int = 0
+    unprotected: int = 0
+    worst_sigmas: float = 0.0  # of position, attitude and clock
+    sums: dict[str, list[float]] = field(default_factory=dict)  # "mode/quantity": count, Σ error², Σ (error ÷ sigma)²
+
+    def add(self, errors: Errors) -> None:
+        all_fixed = np.flatnonzero((errors.modes == Mode.FIXED).all(axis=1))
+        first = int(all_fixed[0]) + self.epochs if len(all_fixed) else None
+        part = Score(len(errors.modes), first, {}, int(errors.wrong_fix.sum()), int(errors.unprotected.sum()))
+        for mode in np.unique(errors.modes).tolist():
+            rows = errors.modes == mode
+            part.mode_counts[mode] = int(rows.sum())
+            for quantity in SIGMAS:
+                error, ratio = errors.error[quantity][rows], errors.ratio(quantity)[rows]
+                totals = np.isfinite(error).sum(), np.nansum(error**2), np.nansum(ratio**2)
+                part.sums[f"{mode}/{quantity}"] = [float(total) for total in totals]
+        ratios = [np.nan_to_num(errors.ratio(key)) for key in ("position_m", "attitude_rad", "clock_m")]
+        part.worst_sigmas = max(float(np.abs(ratio).max()) for ratio in ratios)
+        self.merge(part)
+
+    def merge(self, other: "Score") -> None:
+        self.epochs += other.epochs
+        self.first_fix_epoch = other.first_fix_epoch if self.first_fix_epoch is None else self.first_fix_epoch
+        self.wrong_fixes += other.wrong_fixes
+        self.unprotected += other.unprotected
+        self.worst_sigmas = max(self.worst_sigmas, other.worst_sigmas)
+        for mode, count in other.mode_counts.items():
+            self.mode_counts[mode] = self.mode_counts.get(mode, 0) + count
+        for key, totals in other.sums.items():
+            self.sums[key] = [a + b for a, b in zip(self.sums.get(key, [0.0] * 3), totals, strict=True)]
+
+    def rms_error(self, mode: str, quantity: str) -> float:
+        """For each axis, over all craft; NaN if the mode never occurred."""
+        return self._rms(mode, quantity, 1)
+
+    def rms_ratio(self, mode: str, quantity: str) -> float:
+        """Of error ÷ sigma: 1 for an honest estimator."""
+        return self._rms(mode, quantity, 2)
+
+    def _rms(self, mode: str, quantity: str, column: int) -> float:
+        totals = self.sums.get(f"{mode}/{quantity}", [0.0] * 3)
+        return float(np.sqrt(totals[column] / totals[0])) if totals[0] else float("nan")
+
+    @property
+    def fixed_share(self) -> float:
+        return self.mode_counts.get(Mode.FIXED, 0) / max(1, sum(self.mode_counts.values()))
+
+    @property
+    def meets_mission(self) -> bool:
+        """Fixed, never wrongly, and then within 1 cm and 1 arcmin RMS on each axis."""
+        too_coarse = self.rms_error(Mode.FIXED, "position_m") > MISSION_POSITION_M
+        too_coarse |= self.rms_error(Mode.FIXED, "attitude_rad") > MISSION_ATTITUDE_RAD
+        return self.fixed_share > 0 and not self.wrong_fixes and not too_coarse

@@ -1,0 +1,1 @@
+"""The CSV tables of docs/interface.md."""

@@ -1,0 +1,158 @@
+"""The observations table. It is checked whole before the first epoch is given out, and spooled to disk meanwhile."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aff_ground.tables.cells import Cells, convert, format_time
+from aff_ground.tables.reader import Block, read_blocks
+from aff_ground.tables.writer import TableWriter, cells_of
+from aff_onboard.arrays import Floats, Ints
+from aff_onboard.channels import Channels
+from aff_onboard.epoch import Epoch
+from aff_onboard.errors import InputError
+from aff_onboard.formation import Formation
+from aff_onboard.messages import CHANNEL_NUMBERS
+
+_REQUIRED = ("time_s", "receiver", "rx_antenna", "transmitter")
+_VALUES = (*CHANNEL_NUMBERS, "lock_lost")
+_ROW = np.dtype([("time_ns", "i8"), ("line", "i8"), ("channel", "i8"), ("values", "f8", len(_VALUES))])
+_BATCH_ROWS = 1 << 14
+_ROUNDED_RUN = 12  # this many coarse values in a row do not happen by chance
+
+Rows = NDArray[Any]
+
+
+def read_observations(path: Path, formation: Formation) -> Iterator[Epoch]:
+    """Epochs in time order, however the rows are ordered. Raises InputError at once for a bad table."""
+    channels, cells = Channels(formation), Cells(("time_s", *CHANNEL_NUMBERS))
+    spool = tempfile.TemporaryFile()  # noqa: SIM115 - the iterator that is returned closes it
+    try:
+        in_order, last_ns = True, np.iinfo(np.int64).min
+        for block in read_blocks(path, _REQUIRED, ("tx_antenna", *_VALUES)):
+            rows = _parse(block, cells, channels)
+            in_order = in_order and last_ns <= rows["time_ns"][0] and bool((np.diff(rows["time_ns"]) >= 0).all())
+            last_ns = rows["time_ns"][-1]
+            spool.write(rows.tobytes())
+        spool.flush()
+        if not in_order:
+            table = np.memmap(spool, _ROW, "r+")
+            table[:] = table[np.argsort(table["time_ns"], kind="stable")]
+            table.flush()
+        for rows in _batches(spool):
+            _refuse_conflicts(rows, path, channels)
+    except BaseException:
+        spool.close()
+        raise
+    return _epochs(spool, len(channels))
+
+
+def _parse(block: Block, cells: Cells, channels: Channels) -> Rows:
+    if "range_m" not in block.columns and "phase_cycles" not in block.columns:
+        raise InputError(f"{block.path}: the header has neither range_m nor phase_cycles")
+    rows = np.zeros(len(block.lines), _ROW)
+    rows["time_ns"], rows["line"], rows["channel"] = (
+        cells.times_ns(block),
+        block.lines,
+        _channels_of(block, cells, channels),
+    )
+    for index, (column, (least, most)) in enumerate(CHANNEL_NUMBERS.items()):
+        rows["values"][:, index] = values = cells.numbers(block, column, most)
+        for row in np.flatnonzero(values < least)[:1]:
+            raise block.error(row, f"{column}: {values[row]:g} is below {least:g}")
+    if "lock_lost" in block.columns:
+        rows["values"][:, -1] = convert(block, "lock_lost", cells.flag)
+    signal = channels.formation.signal
+    _refuse_rounding(block, "range_m", rows["values"][:, 0], rows["channel"], signal.range_sigma_m)
+    _refuse_rounding(
+        block, "phase_cycles", rows["values"][:, 1], rows["channel"], signal.phase_sigma_m / signal.wavelength_m
+    )
+    return rows
+
+
+def _channels_of(block: Block, cells: Cells, channels: Channels) -> list[int]:
+    tx_antennas = [1] * len(block.lines)
+    if "tx_antenna" in block.columns:
+        tx_antennas = convert(block, "tx_antenna", lambda cell: cells.whole(cell or "1"))
+    receivers, transmitters = convert(block, "receiver", str), convert(block, "transmitter", str)
+    keys = list(zip(receivers, convert(block, "rx_antenna", cells.whole), transmitters, tx_antennas, strict=True))
+    indexes = [channels.index_of.get(key, -1) for key in keys]
+    if -1 in indexes:
+        try:
+            channels.find(keys[indexes.index(-1)])
+        except InputError as error:
+            raise block.error(indexes.index(-1), str(error)) from None
+    return indexes
+
+
+def _refuse_rounding(block: Block, column: str, values: Floats, channel: Ints, sigma: float) -> None:
+    """Values rounded to a step of over twice their sigma would make every sigma downstream a lie."""
+    step = 10 ** np.ceil(np.log10(2 * sigma))
+    for order in (np.argsort(channel, kind="stable"), np.arange(len(values))):  # down a channel, and down the table
+        order = order[np.isfinite(values[order])]
+        steps = values[order] / step
+        coarse = (np.abs(steps - np.rint(steps)) < 1e-6 + 4e-16 * np.abs(steps)) & (np.abs(steps) < 1e13)
+        if coarse.sum() >= _ROUNDED_RUN:
+            runs = np.lib.stride_tricks.sliding_window_view(np.where(coarse, steps, np.nan), _ROUNDED_RUN)
+            for start in np.flatnonzero(np.ptp(runs, axis=1) > 0)[:1]:
+                row = int(order[start])
+                raise block.error(
+                    row,
+                    f"{column}: {block.columns[column][row]!r} and the next values are rounded to {step:g} or more, "
+                    f"too coarsely for a sigma of {sigma:g}; export the table with all its digits",
+                )
+
+
+def _batches(spool: IO[bytes]) -> Iterator[Rows]:
+    """Whole epochs, some thousands of rows at a time."""
+    spool.seek(0)
+    rest = np.zeros(0, _ROW)
+    while data := spool.read(_BATCH_ROWS * _ROW.itemsize):
+        rows = np.concatenate([rest, np.frombuffer(data, _ROW)])
+        cut = int(np.searchsorted(rows["time_ns"], rows["time_ns"][-1]))
+        rest = rows[cut:]
+        if cut:
+            yield rows[:cut]
+    yield rest
+
+
+def _refuse_conflicts(rows: Rows, path: Path, channels: Channels) -> None:
+    """A row may be repeated, but one channel cannot have two values at one time."""
+    rows = rows[np.lexsort((rows["channel"], rows["time_ns"]))]
+    twice = np.flatnonzero((np.diff(rows["time_ns"]) == 0) & (np.diff(rows["channel"]) == 0))
+    for first, second in zip(rows[twice], rows[twice + 1], strict=True):
+        if not np.array_equal(first["values"], second["values"], equal_nan=True):
+            raise InputError(
+                f"{path}: line {second['line']}: {channels.label(first['channel'])} "
+                f"at {format_time(int(first['time_ns']))} s has other values on line {first['line']}; "
+                "were the times rounded?"
+            )
+
+
+def _epochs(spool: IO[bytes], channel_count: int) -> Iterator[Epoch]:
+    with spool:
+        for rows in _batches(spool):
+            times_ns, starts = np.unique(rows["time_ns"], return_index=True)
+            for time_ns, start, end in zip(times_ns.tolist(), starts, [*starts[1:], len(rows)], strict=True):
+                values = np.full((len(_VALUES), channel_count), np.nan)
+                values[:, rows["channel"][start:end]] = rows["values"][start:end].T
+                yield Epoch.from_rows(time_ns, values)
+
+
+class ObservationWriter(TableWriter):
+    def __init__(self, path: Path, formation: Formation) -> None:
+        super().__init__(path, (*_REQUIRED, "tx_antenna", *_VALUES))
+        self._prefixes = [",".join(map(str, key)) for key in Channels(formation).keys]
+
+    def write(self, epoch: Epoch) -> None:
+        time_s, values = format_time(epoch.time_ns), epoch.rows()
+        said = np.isfinite(values[:2]).any(axis=0) | epoch.lock_lost
+        said[0] |= not said.any()  # an epoch with nothing in it is still an epoch
+        numbers = cells_of(values[:-1].T)
+        self.write_lines(
+            f"{time_s},{self._prefixes[c]},{numbers[c]},{int(epoch.lock_lost[c])}" for c in np.flatnonzero(said)
+        )

@@ -1,0 +1,167 @@
+"""The truth and estimates tables: a row for each craft at each epoch."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from aff_ground.tables.cells import Cells, convert, format_time
+from aff_ground.tables.reader import read_blocks
+from aff_ground.tables.writer import TableWriter, cells_of
+from aff_onboard.arrays import Floats, Ints
+from aff_onboard.errors import InputError, suggestion
+from aff_onboard.estimate import STATE_WIDTHS, Estimate, Mode
+from simulator.truth import TRUTH_WIDTHS, Truth
+
+# The columns of each field. The interface's own come first.
+COLUMNS = {
+    "position_m": ("x_m", "y_m", "z_m"),
+    "quaternion_xyzw": ("qx", "qy", "qz", "qw"),
+    "clock_m": ("clock_m",),
+    "position_sigma_m": ("sigma_x_m", "sigma_y_m", "sigma_z_m"),
+    "attitude_sigma_rad": ("sigma_u_rad", "sigma_v_rad", "sigma_w_rad"),
+    "clock_sigma_m": ("sigma_clock_m",),
+    "velocity_m_s": ("vx_m_s", "vy_m_s", "vz_m_s"),
+    "angular_rate_rad_s": ("rate_u_rad_s", "rate_v_rad_s", "rate_w_rad_s"),
+    "velocity_sigma_m_s": ("sigma_vx_m_s", "sigma_vy_m_s", "sigma_vz_m_s"),
+    "angular_rate_sigma_rad_s": ("sigma_rate_u_rad_s", "sigma_rate_v_rad_s", "sigma_rate_w_rad_s"),
+    "position_protection_m": ("protection_m",),
+    "attitude_protection_rad": ("protection_rad",),
+}
+_POSE = ("position_m", "quaternion_xyzw", "clock_m")
+_BATCH_EPOCHS = 256
+
+
+@dataclass(frozen=True, slots=True)
+class Poses:
+    """Truth or estimates over time. Fields are (epoch, craft, width), NaN where absent; truth has empty modes."""
+
+    names: tuple[str, ...]
+    time_ns: Ints
+    modes: np.ndarray
+    fields: dict[str, Floats]
+
+    @classmethod
+    def of(cls, names: tuple[str, ...], rows: Sequence[Estimate] | Sequence[Truth]) -> Self:
+        shape = (len(rows), len(names))
+        fields = {
+            key: np.array([getattr(row, key) for row in rows]).reshape(*shape, len(columns))
+            if rows and hasattr(rows[0], key)
+            else np.full((*shape, len(columns)), np.nan)
+            for key, columns in COLUMNS.items()
+        }
+        modes = np.array([getattr(row, "modes", [""] * len(names)) for row in rows], dtype="U5").reshape(shape)
+        return cls(names, np.array([row.time_ns for row in rows], dtype=np.int64), modes, fields)
+
+    @classmethod
+    def joined(cls, names: tuple[str, ...], parts: "Sequence[Poses]") -> Self:
+        parts = parts or [cls.of(names, [])]
+        fields = {key: np.concatenate([part.fields[key] for part in parts]) for key in COLUMNS}
+        return cls(names, np.concatenate([p.time_ns for p in parts]), np.concatenate([p.modes for p in parts]), fields)
+
+    def __len__(self) -> int:
+        return len(self.time_ns)
+
+    def at(self, time_ns: Ints) -> "Poses":
+        """The rows at these times; NaN where there is none."""
+        order = np.argsort(self.time_ns, kind="stable")
+        rows = np.append(order, -1)[np.searchsorted(self.time_ns[order], time_ns)]
+        rows[np.append(self.time_ns, 0)[rows] != time_ns] = -1
+        fields = {k: np.concatenate([v, np.full((1, *v.shape[1:]), np.nan)])[rows] for k, v in self.fields.items()}
+        return Poses(self.names, time_ns, np.vstack([self.modes, [""] * len(self.names)])[rows], fields)
+
+    def truth(self, row: int) -> Truth:
+        values = {k: self.fields[k][row] if width else self.fields[k][row, :, 0] for k, width in TRUTH_WIDTHS.items()}
+        return Truth(int(self.time_ns[row]), **values)
+
+
+def euler_rad(quaternion_xyzw: Floats) -> Floats:
+    """Yaw, pitch and roll; NaN where the quaternion is."""
+    angles, known = np.full((*quaternion_xyzw.shape[:-1], 3), np.nan), np.isfinite(quaternion_xyzw).all(axis=-1)
+    if known.any():
+        angles[known] = Rotation.from_quat(quaternion_xyzw[known]).as_euler("ZYX", suppress_warnings=True)
+    return angles
+
+
+class PoseWriter(TableWriter):
+    def __init__(self, path: Path, names: tuple[str, ...], estimates: bool) -> None:
+        self._names, self._estimates = names, estimates
+        self._rest = [
+            key for key in COLUMNS if key not in _POSE and key in (STATE_WIDTHS if estimates else TRUTH_WIDTHS)
+        ]
+        middle = ["mode", "yaw_rad", "pitch_rad", "roll_rad"] if estimates else []
+        super().__init__(path, ["time_s", "craft", *_columns(_POSE), *middle, *_columns(self._rest)])
+
+    def write(self, poses: Poses) -> None:
+        if not len(poses):
+            return
+        rest = [poses.fields[key] for key in self._rest]
+        if self._estimates:
+            rest.insert(0, euler_rad(poses.fields["quaternion_xyzw"]))
+        left, right = (
+            cells_of(np.concatenate(parts, axis=2).reshape(poses.modes.size, -1))
+            for parts in ([poses.fields[key] for key in _POSE], rest)
+        )
+        starts = (f"{time_s},{name}" for time_s in map(format_time, poses.time_ns.tolist()) for name in self._names)
+        modes = (f",{mode}," if self._estimates else "," for mode in poses.modes.ravel().tolist())
+        self.write_lines(f"{a},{b}{c}{d}" for a, b, c, d in zip(starts, left, modes, right, strict=True))
+
+
+def batched(names: tuple[str, ...], rows: Iterable[Estimate] | Iterable[Truth]) -> Iterable[Poses]:
+    batch: list = []  # type: ignore[type-arg]
+    for row in rows:
+        batch.append(row)
+        if len(batch) == _BATCH_EPOCHS:
+            yield Poses.of(names, batch)
+            batch = []
+    if batch:
+        yield Poses.of(names, batch)
+
+
+def read_poses(path: Path, names: tuple[str, ...] | None = None) -> Poses:
+    """A truth or estimates table, in time order. With no names, the craft are taken as the table gives them."""
+    numeric = _columns(COLUMNS)
+    cells, known = Cells(["time_s", *numeric]), list(names or ())
+
+    def craft_index(name: str) -> int:
+        if name not in known:
+            if names is not None or not name or len(known) > 64:
+                raise ValueError(f"is not one of the craft; {suggestion(name, known)}")
+            known.append(name)
+        return known.index(name)
+
+    def mode_of(cell: str) -> str:
+        if cell.lower() not in list(Mode):
+            raise ValueError(f"is no mode; {suggestion(cell, Mode)}")
+        return cell.lower()
+
+    parts = []
+    for block in read_blocks(path, ("time_s", "craft", *numeric[:7]), ("mode", *numeric[7:])):
+        values = np.column_stack([cells.numbers(block, column) for column in numeric])
+        for row in np.flatnonzero(np.abs(np.linalg.norm(values[:, 3:7], axis=1) - 1) > 1e-5)[:1]:
+            raise block.error(row, "qx, qy, qz, qw: not of unit length; was the quaternion rounded?")
+        modes = convert(block, "mode", mode_of) if "mode" in block.columns else [""] * len(values)
+        parts.append((cells.times_ns(block), convert(block, "craft", craft_index), block.lines, modes, values))
+    row_time_ns, craft, line, row_mode, row_values = (np.concatenate(column) for column in zip(*parts, strict=True))
+
+    time_ns, epoch = np.unique(row_time_ns, return_inverse=True)
+    table, mode_table = (
+        np.full((len(time_ns), len(known), len(numeric)), np.nan),
+        np.full((len(time_ns), len(known)), "", "U5"),
+    )
+    table[epoch, craft], mode_table[epoch, craft] = row_values, row_mode
+    kept = table[epoch, craft]
+    for row in np.flatnonzero(((kept != row_values) & ~(np.isnan(kept) & np.isnan(row_values))).any(axis=1))[:1]:
+        time_s = format_time(int(row_time_ns[row]))
+        raise InputError(
+            f"{path}: line {line[row]}: {known[craft[row]]} at {time_s} s has other values on a later line"
+        )
+    bounds = np.cumsum([len(columns) for columns in COLUMNS.values()])[:-1]
+    return Poses(tuple(known), time_ns, mode_table, dict(zip(COLUMNS, np.split(table, bounds, axis=2), strict=True)))
+
+
+def _columns(keys: Iterable[str]) -> list[str]:
+    return [column for key in keys for column in COLUMNS[key]]

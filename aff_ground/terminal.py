@@ -1,0 +1,45 @@
+"""Tables for a terminal, in which no cell is ever taken for markup or an escape sequence."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from aff_onboard.errors import printable
+
+console = Console(markup=False, highlight=False, emoji=False)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str | Text]], title: str = "", left: int = 1) -> Table:
+    """The first `left` columns hold words; the rest hold numbers."""
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, padding=(0, 1, 0, 0))
+    grid.title, grid.title_justify = Text(printable(title), "bold") if title else None, "left"
+    for index, name in enumerate(header):
+        grid.add_column(Text(printable(name)), justify="left" if index < left else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*(cell if isinstance(cell, Text) else Text(printable(cell, 1000)) for cell in row))
+    return grid
+
+
+def number(value: float | None, decimals: int) -> str:
+    return "–" if value is None or not math.isfinite(value) else f"{value:z.{decimals}f}"
+
+
+def print_json(data: Any) -> None:
+    print(json.dumps(_plain(data), indent=2, allow_nan=False))
+
+
+def _plain(data: Any) -> Any:
+    """JSON has no NaN, and knows no arrays."""
+    if hasattr(data, "tolist"):
+        data = data.tolist()
+    if isinstance(data, dict):
+        return {key: _plain(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_plain(value) for value in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data

@@ -1,0 +1,100 @@
+import os
+import select
+import signal
+import socket
+
+import pytest
+
+from aff_ground.comparison import compare, load_estimates
+from aff_ground.tables.poses import read_poses
+from tests.bench import PATIENCE_S, at, modes
+from tests.support import scenario
+
+
+def assert_all_end(pids):
+    for pid in pids:
+        try:
+            handle = os.pidfd_open(pid)
+        except ProcessLookupError:
+            continue
+        assert select.select([handle], [], [], PATIENCE_S)[0]
+        os.close(handle)
+
+
+@pytest.mark.parametrize("estimator", ["coupled", "rtg"])
+def test_three_live_filters_give_what_solve_gives(bench, aff, tmp_path, estimator):
+    out = tmp_path / "run"
+    run = bench.start("run", "--speed", "max", "--epochs", 45, "--out", out, "--estimator", estimator)
+    assert run.wait() == 0, run.output
+    assert "Mission (1 cm, 1 arcmin): met" in run.output
+    assert max(len(line) for line in run.output.splitlines() if "Endpoints" not in line) <= 80
+    assert len(read_poses(out / "truth.csv")) == 45
+
+    assert aff("log", "export", out, "--out", tmp_path / "tables")[0] == 0
+    table, solved = tmp_path / "tables/observations.csv", tmp_path / "solved.csv"
+    assert aff("solve", table, "--formation", out / "formation.toml", "--estimator", estimator, "--out", solved)[0] == 0
+    live = load_estimates(out / "estimates.csv")
+    assert list(dict.fromkeys(live.modes[:, 0])) == ["range", "float", "fixed"]
+    assert all(difference.within for difference in compare(live, load_estimates(solved), 1e-9))
+
+
+def test_a_missed_mission_is_exit_status_1(bench):
+    run = bench.start("run", "--speed", "max", "--set", "formation.signal.phase_sigma_m=1e-3")
+    assert run.wait() == 1
+    assert "Mission" in run.output
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+def test_no_process_outlives_the_launcher(bench, ending):
+    run = bench.start("run", "nodding", "--epochs", 100_000)
+    run.said("t = ")
+    children = run.children()
+    assert len(children) == 4
+    assert run.end(ending) == (0 if ending == signal.SIGINT else -ending)
+    assert_all_end(children)
+
+
+def test_a_killed_filter_is_restarted_and_fixed_again_while_the_others_go_on(bench, aff, tmp_path):
+    bench.use(scenario("still", epochs=100_000))
+    run = bench.start("run", bench.scenario_path, "--own-endpoints", "--speed", 100, "--out", tmp_path / "run")
+    victim, other = bench.tap("estimates", "B"), bench.tap("estimates", "A")
+    before = victim.next("est/", lambda message: modes(message) == {"fixed"})
+    for _ in range(3):  # a checkpoint goes with each status
+        victim.next("status/")
+    os.kill(next(pid for pid, command in run.children().items() if "--craft B" in command), signal.SIGKILL)
+    after = victim.next("est/", lambda message: message["run"] != before["run"] and modes(message) == {"fixed"})
+    assert after["seq"] < 100  # from cold it takes over 130
+    steady = other.next("est/", lambda message: message["time_ns"] > after["time_ns"] + 10**11)
+    assert steady["seq"] == steady["time_ns"] // 10**9
+    assert run.end() == 0
+    assert "filter B died" in run.output
+
+
+def test_an_external_filter_and_receiver_take_their_places(bench):
+    bench.use(scenario("paper"))
+    receiver = bench.start("sim", bench.scenario_path, "--external", "A", "--external", "B", "--speed", 20,
+                           "--subscribers", 3, "--set", f"formation.simulator.truth=ipc://{bench.folder}/t",
+                           "--set", f"formation.simulator.commands=ipc://{bench.folder}/c")  # fmt: skip
+    _, tap = bench.filter("B", "--deadline", 60)
+    run = bench.start(
+        "run", bench.scenario_path, "--external-receiver", "C", "--external-filter", "B", "--speed", "max"
+    )
+    last = tap.next("est/", at(29))
+    assert (modes(last), sorted(last["used"])) == ({"fixed"}, ["A", "B", "C"])
+    assert receiver.wait() == 0
+    run.said("Mission")
+
+
+def test_an_endpoint_in_use_says_so(bench):
+    endpoint = bench.formation.endpoint("A", "estimates")
+    with socket.create_server(("127.0.0.1", int(endpoint.rpartition(":")[2]))):
+        process = bench.tool("filter", "--craft", "A")
+        assert process.wait() == 2
+    assert f"{endpoint} is already in use" in process.output
+
+
+def test_an_earlier_run_is_not_overwritten(aff, tmp_path):
+    (tmp_path / "aff-000001.mcap").touch()
+    status, _, error = aff("run", "--out", tmp_path)
+    assert status == 2
+    assert "already holds a recording" in error
