@@ -151,19 +151,17 @@ def _agreement(
     range_m: Floats, phase_m: Floats, locks: Floats, sigma_m: float, wavelength_m: float
 ) -> tuple[str, bool, str]:
     """Over time, a channel's phase must change as its range does. Medians keep slips and outliers out of it."""
-    ratios = []
+    ratios, apart = [], False
     for lag in _LAGS:
         by_range, by_phase = range_m[lag:] - range_m[:-lag], phase_m[lag:] - phase_m[:-lag]
         usable = np.isfinite(by_range + by_phase) & (locks[lag:] == locks[:-lag])
         moved = usable & (np.abs(by_range) > 8 * sigma_m)
         if moved.sum() >= max(6, 0.1 * usable.sum()):
             ratios.append(float(np.median(by_phase[moved] / by_range[moved])))
-        elif usable.sum() >= 6 and np.median(np.abs(by_phase - by_range)[usable]) > 5 * sigma_m:
-            return (
-                "phase",
-                False,
-                "the phase moves while the range does not; is it in cycles, and is range_m in metres?",
-            )
+        elif usable.sum() >= 6:
+            apart |= bool(np.median(np.abs(by_phase - by_range)[usable]) > 5 * sigma_m)
+    if apart and not ratios:
+        return "phase", False, "the phase moves while the range does not; is it in cycles, and is range_m in metres?"
     if not ratios:
         return "phase", True, "not compared with the range: too little moved"
     ratio = next((ratio for ratio in ratios if abs(ratio - 1) > 0.15), None)
