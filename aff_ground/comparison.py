@@ -1,16 +1,12 @@
 """Comparing two runs' estimates, for regression benches."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from aff_ground.recording.contents import recorded_estimates
-from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.tables.cells import format_time
-from aff_ground.tables.poses import COLUMNS, Poses, batched, read_poses
-from aff_onboard.channels import Channels
+from aff_ground.tables.poses import COLUMNS, Poses
 from aff_onboard.errors import InputError
 
 
@@ -20,17 +16,6 @@ class Difference:
     size: float  # the largest, in SI units; or a count of rows
     where: str
     within: bool
-
-
-def load_estimates(source: Path) -> Poses:
-    if not is_recording(source):
-        return read_poses(source)
-    recording = Recording(source)
-    channels = Channels(recording.formation())
-    poses = Poses.joined(channels.names, list(batched(channels.names, recorded_estimates(recording, channels))))
-    if not len(poses):
-        raise InputError(f"{source}: holds no estimates; `aff solve` makes them")
-    return poses
 
 
 def compare(first: Poses, second: Poses, tolerance: float) -> list[Difference]:

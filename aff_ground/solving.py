@@ -4,12 +4,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from aff_ground.recording.contents import recorded_epochs
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.recording.reproduction import Reproduction, recorded_identity
-from aff_ground.tables.observations import read_observations
+from aff_ground.sources import read_epochs
 from aff_ground.threads import one_blas_thread
-from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation import Estimator, make_estimator
@@ -38,13 +36,6 @@ def solve(
     ):
         return _on_one_thread(iter(again))
     return _on_one_thread(_estimates(new_estimator(), new_estimator, read_epochs(source, formation)))
-
-
-def read_epochs(source: Path, formation: Formation) -> Iterator[tuple[Epoch, bool]]:
-    """Each epoch of a table or a recording, and whether time starts again there."""
-    if is_recording(source):
-        return recorded_epochs(Recording(source), Channels(formation))
-    return ((epoch, False) for epoch in read_observations(source, formation))
 
 
 def _estimates(

@@ -11,7 +11,7 @@ from pydantic_core import PydanticCustomError
 from aff_onboard.errors import InputError, suggestion
 from aff_onboard.text import open_text
 
-MAX_TOML_BYTES = 1 << 20
+MAX_TOML_BYTES = 8 << 20
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-1e12, le=1e12)]
 Positive = Annotated[Number, Field(ge=1e-12)]

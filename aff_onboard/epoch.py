@@ -22,6 +22,9 @@ class Epoch:
     range_m: Floats
     phase_cycles: Floats
     lock_lost: Mask
+    range_sigma_m: Floats | None = None  # where these are None or NaN, the formation file's apply
+    phase_sigma_m: Floats | None = None
+    time_offset_s: Floats | None = None  # when the channel was sampled, after `time_ns`
 
     @classmethod
     def empty(cls, time_ns: int, channel_count: int) -> Self:
@@ -31,16 +34,28 @@ class Epoch:
     @classmethod
     def from_rows(cls, time_ns: int, values: Floats) -> Self:
         """From a row for each of the fields, in order, but with lock_lost (as 1) last."""
-        return cls(time_ns, values[0], values[1], values[-1] == 1)
+        if np.isnan(values[2:5]).all():
+            return cls(time_ns, values[0], values[1], values[5] == 1)
+        return cls(time_ns, values[0], values[1], values[5] == 1, values[2], values[3], values[4])
 
     def rows(self) -> Floats:
-        return np.array([self.range_m, self.phase_cycles, self.lock_lost])
+        optional = (self.range_sigma_m, self.phase_sigma_m, self.time_offset_s)
+        filled = (np.full(len(self.range_m), np.nan) if row is None else row for row in optional)
+        return np.array([self.range_m, self.phase_cycles, *filled, self.lock_lost])
 
     def sigmas_m(self, signal: Signal) -> Floats:
         """A row of range sigmas and a row of phase sigmas."""
         sigma_m = np.empty((2, len(self.range_m)))
         sigma_m[0], sigma_m[1] = signal.range_sigma_m, signal.phase_sigma_m
+        for row, own_m in enumerate((self.range_sigma_m, self.phase_sigma_m)):
+            if own_m is not None:
+                np.copyto(sigma_m[row], own_m, where=np.isfinite(own_m))
         return sigma_m
+
+    def offsets_s(self) -> Floats | None:
+        """None if every channel was sampled at the epoch's time."""
+        offset_s = None if self.time_offset_s is None else np.nan_to_num(self.time_offset_s)
+        return offset_s if offset_s is not None and offset_s.any() else None
 
     def require_after(self, time_ns: int | None) -> None:
         if time_ns is not None and self.time_ns <= time_ns:

@@ -6,8 +6,9 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, StrictBool, model_validator
 
+from aff_onboard.calibration import Calibration
 from aff_onboard.config import NonNegative, Number, Positive, Section, Vector, read_toml, validate
 from aff_onboard.errors import InputError, suggestion
 
@@ -40,6 +41,11 @@ class Signal(Section):
     phase_sigma_m: Positive = 1e-5
     line_bias_sigma_m: NonNegative = 1e-4
     range_bias_sigma_m: NonNegative = 0.0
+    line_bias_time_s: Positive | None = None  # over which the biases drift; by default they are constant
+    range_bias_time_s: Positive | None = None
+    wind_up: StrictBool = False
+    clock_walk_m: NonNegative = 0.02  # over one second. This and the next matter only between sampling instants
+    clock_drift_m_s: NonNegative = 0.0
 
 
 class Motion(Section):
@@ -92,6 +98,7 @@ class Formation(Section):
     integrity: Integrity = Field(default_factory=Integrity)
     simulator: SimulatorEndpoints = Field(default_factory=SimulatorEndpoints)
     craft: dict[Name, Craft]
+    calibration: Calibration | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -105,6 +112,19 @@ class Formation(Section):
         for place, endpoint in self.endpoints().items():
             if owners.setdefault(endpoint, place) != place:
                 raise ValueError(f"{place}: {endpoint} is already the endpoint of {owners[endpoint]}")
+        for name, craft in self.craft.items():
+            if self.signal.wind_up and craft.boresight is None:
+                raise ValueError(f"craft.{name}.boresight: missing, and wind_up needs it as the antennas' axis")
+        return self
+
+    @model_validator(mode="after")
+    def _check_calibration(self) -> Self:
+        maps = () if self.calibration is None else (self.calibration.range, self.calibration.phase)
+        for antenna in (antenna for error_map in maps if error_map is not None for antenna in error_map.antennas):
+            if antenna.antenna > len(getattr(self.craft.get(antenna.craft), antenna.role + "s", ())):
+                raise ValueError(
+                    f"calibration: the formation has no {antenna.role} {antenna.antenna} on {antenna.craft!r}"
+                )
         return self
 
     def endpoints(self) -> dict[str, str]:
@@ -150,6 +170,17 @@ class Formation(Section):
         return known
 
 
-def load_formation(path: str | Path) -> Formation:
-    """Read a formation file. Raises InputError, naming the place and the cause."""
-    return validate(Formation, read_toml(Path(path)), path)
+def load_formation(path: str | Path, calibration: str | Path | None = None) -> Formation:
+    """Read a formation file, with its own calibration or this one. Raises InputError, naming place and cause."""
+    table = read_toml(Path(path))
+    if calibration is not None:
+        table["calibration"] = str(Path(calibration).absolute())
+    return validate(Formation, with_calibration_read(table, Path(path).parent), path)
+
+
+def with_calibration_read(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """`calibration` may name a file, relative to the folder. Its contents then take the name's place."""
+    if not isinstance(table.get("calibration"), str):
+        return table
+    path = folder / table["calibration"]
+    return table | {"calibration": validate(Calibration, read_toml(path), path).model_dump()}

@@ -25,6 +25,9 @@ Message = dict[str, Any]
 CHANNEL_NUMBERS = {
     "range_m": (-MAX_RANGE_M, MAX_RANGE_M),
     "phase_cycles": (-MAX_PHASE_CYCLES, MAX_PHASE_CYCLES),
+    "range_sigma_m": (1e-7, 1e6),
+    "phase_sigma_m": (1e-9, 1e3),
+    "time_offset_s": (-1.0, 1.0),
 }
 
 
@@ -88,6 +91,10 @@ def observation_body(channels: Channels, epoch: Epoch, craft: int) -> Message:
             strict=True,
         )
     ]
+    for key in ("range_sigma_m", "phase_sigma_m", "time_offset_s"):
+        if (values := getattr(epoch, key)) is not None:
+            for entry, value in zip(entries, _nil(values[own]), strict=True):
+                entry[key] = value
     return {
         "channels": [e for e in entries if e["range_m"] is not None or e["phase_cycles"] is not None or e["lock_lost"]]
     }

@@ -60,7 +60,8 @@ def main(epochs: int) -> int:
         growth_mb[role] = max(growth_mb[role], max(sizes) - sizes[0])
     print(f"{score.epochs} epochs in {time.monotonic() - started_s:.0f} s, {bench.restarts} filters killed")
     print(
-        f"{score.wrong_fixes} wrong fixes, fixed {100 * score.fixed_share:.3f}% of the time, worst error {score.worst_sigmas:.1f} sigma"
+        f"{score.wrong_fixes} wrong fixes, fixed {100 * score.fixed_share:.3f}% of the time, "
+        f"worst error {score.worst_sigmas:.1f} sigma"
     )
     print("memory growth after warm-up:", ", ".join(f"{role} {mb:.1f} MB" for role, mb in sorted(growth_mb.items())))
     return int(score.epochs < epochs or score.wrong_fixes > 0 or max(growth_mb.values(), default=0) >= MAX_GROWTH_MB)

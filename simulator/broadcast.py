@@ -14,6 +14,7 @@ from aff_onboard.messages import OBS
 _SETTLE_S = 0.25  # after the last filter, for a recorder or a monitor that was started with them
 _PATIENCE_S = 4.0  # for more subscribers, when some filters have not come
 _HEARTBEAT_S = 0.4
+_STALLED_S = 2.0
 _FLUSH_MS = 60_000
 
 log = logging.getLogger(__name__)
@@ -33,7 +34,9 @@ class Broadcast:
             if craft.receivers and name not in external
         }
         self.truth = (
-            None if formation.simulator.truth is None else Publisher(network, formation.simulator.truth, GROUND)
+            None
+            if formation.simulator.truth is None
+            else Publisher(network, formation.simulator.truth, GROUND, lossless)
         )
         self._publishers = [*self.receivers.values(), *filter(None, [self.truth])]
         self.inbox = Inbox(network, "simulator")
@@ -77,13 +80,22 @@ class Broadcast:
                     return
             self.idle(0.02)
 
-    def deliver(self, name: str, send: Callable[[], bool]) -> None:
-        """Try `send` until it finds room, as a lossless publisher may not."""
+    def deliver(self, publisher: Publisher, send: Callable[[], bool]) -> None:
+        """Try `send` until it finds room, as a lossless publisher may not.
+
+        A mere onlooker, who takes only the truth, is left behind if it stalls.
+        """
         since_s = time.monotonic()
         while not send() and not self._stop:
             self.idle(0.002)
-            if time.monotonic() - since_s > 5:
-                self._log.log(name, time.monotonic(), f"waiting for a stalled subscriber of {OBS}{name}")
+            if time.monotonic() - since_s > _STALLED_S:
+                if publisher is self.truth:
+                    with publisher.dropping():
+                        send()
+                    return
+                self._log.log(
+                    publisher, time.monotonic(), f"waiting for a stalled subscriber of {OBS}{publisher.craft}"
+                )
 
     def finish(self) -> None:
         """Let what is queued reach the subscribers before the sockets close. A signal cuts that short."""

@@ -48,6 +48,15 @@ class Trajectory:
             self.pushes += _pushes(craft, slews, flight.torque_n_m / flight.inertia_kg_m2, f"craft.{name}.slews")
         self._check(np.linspace(0, scenario.epochs * scenario.interval_s, 101))
 
+    def add(self, push: Push) -> None:
+        """A push beyond the scenario's own, with no limit of thrust. Raises InputError if it moves what is known."""
+        self.pushes.append(push)
+        try:
+            self._check(np.array([push.at_s + push.duration_s]))
+        except InputError:
+            self.pushes.pop()
+            raise
+
     def poses(self, time_s: Floats, wander: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """Positions (time, craft, 3) and array_from_body matrices. `wander` adds to x, y, z, yaw, pitch, roll."""
         coordinates = self._start + self._rates * time_s[:, None, None] + wander

@@ -3,11 +3,14 @@
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, model_validator
 
+from aff_onboard.channels import Channels
 from aff_onboard.config import Count, NonNegative, Number, Positive, Section, Vector, read_toml, validate
 from aff_onboard.errors import InputError, suggestion
-from aff_onboard.formation import Formation
+from aff_onboard.formation import Formation, with_calibration_read
+from simulator.faults import Fault
+from simulator.link_budget import Link
 
 DEFAULT_SCENARIO = "paper"
 MAX_EPOCHS = 10**9
@@ -16,16 +19,29 @@ _ZERO = (0.0, 0.0, 0.0)
 
 
 class Errors(Section):
-    """The errors that the signals really have. A sigma left out is the formation file's."""
+    """The errors that the signals really have. A value left out is the formation file's."""
 
     range_sigma_m: NonNegative | None = None
     phase_sigma_m: NonNegative | None = None
     line_bias_sigma_m: NonNegative | None = None
     range_bias_sigma_m: NonNegative | None = None
+    line_bias_time_s: Positive | None = None
+    range_bias_time_s: Positive | None = None
+    wind_up: StrictBool | None = None
     clock_offset_m: NonNegative = 200.0
-    clock_walk_m: NonNegative = 0.02  # over one second
+    clock_walk_m: NonNegative | None = None
+    clock_drift_m_s: NonNegative | None = None
     acceleration_m_s2: NonNegative = 0.0  # random, over one second
     angular_acceleration_rad_s2: NonNegative = 0.0
+
+
+class Multipath(Section):
+    """Each antenna's error as a function of direction. It has its own seed, since it repeats from run to run."""
+
+    range_m: NonNegative = 0.0  # RMS, for each antenna
+    phase_m: NonNegative = 0.0
+    period_rad: Positive = 1.0
+    seed: Annotated[int, Field(strict=True, ge=0)] = 0
 
 
 class Nod(Section):
@@ -71,7 +87,11 @@ class Scenario(Section):
     speed: Positive = 1.0  # the pace of a live run
     formation: Formation
     errors: Errors = Field(default_factory=Errors)
+    link: Link | None = None
+    multipath: Multipath | None = None
     craft: dict[str, Flight]
+    faults: tuple[Fault, ...] = ()
+    random_faults: Annotated[int, Field(strict=True, ge=0, le=1000)] = 0  # drawn from the seed
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -81,6 +101,20 @@ class Scenario(Section):
         for name in self.formation.craft:
             if name not in self.craft:
                 raise ValueError(f"craft.{name}: missing, though the formation has it")
+        for number, fault in enumerate(self.faults, 1):
+            try:
+                fault.select(Channels(self.formation))
+            except InputError as error:
+                raise ValueError(f"faults[{number}]: {error}") from None
+        for name, craft in self.formation.craft.items():
+            if craft.boresight is None and (self.errors.wind_up or (self.link and self.link.beam_half_angle_rad)):
+                raise ValueError(f"formation.craft.{name}.boresight: missing, and beams and wind-up need it")
+        if (
+            self.link
+            and self.link.remedy == "multiplex"
+            and self.link.slot_s * len(self.craft) > min(1, self.interval_s)
+        ):
+            raise ValueError("link.slot_s: every craft's slot must fit within one epoch, and within one second")
         if self.epochs * self.interval_s > 4e9:
             raise ValueError("epochs × interval_s is past the limit of 4e9 s")
         return self
@@ -92,6 +126,8 @@ class Scenario(Section):
             for key in reversed(dotted.split(".")):
                 value = {key: value}
             table = _merged(table, value)
+        if isinstance(table["formation"], dict):
+            table["formation"] = with_calibration_read(table["formation"], Path())
         return validate(Scenario, table, "scenario")
 
 
@@ -106,9 +142,11 @@ def load_scenario(source: str | Path = DEFAULT_SCENARIO) -> Scenario:
     formation = table.get("formation")
     if isinstance(formation, dict) and isinstance(formation.get("file"), str):
         base_path = _locate(formation.pop("file"), path.parent, "formations")
-        base = read_toml(base_path)
+        base = with_calibration_read(read_toml(base_path), base_path.parent)
         validate(Formation, base, base_path)
         table["formation"] = _merged(base, formation)
+    if isinstance(formation, dict):
+        table["formation"] = with_calibration_read(table["formation"], path.parent)
     return validate(Scenario, table, source)
 
 

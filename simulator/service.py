@@ -6,6 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 
+from aff_onboard.config import validate
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError, RunError
 from aff_onboard.live.process import Stop
@@ -13,7 +14,9 @@ from aff_onboard.live.security import GROUND
 from aff_onboard.live.transport import CommandServer, Network
 from aff_onboard.messages import OBS, SIM, TRUTH, Message, observation_body
 from simulator.broadcast import Broadcast
-from simulator.pacing import Lockstep, Pacer
+from simulator.faults import Fault
+from simulator.flow import Lockstep, Throttle
+from simulator.pacing import Pacer
 from simulator.scenario import Scenario
 from simulator.truth import Truth
 from simulator.world import World
@@ -41,8 +44,12 @@ class SimulatorService:
         self._lockstep = None
         if options.lockstep_timeout_s is not None:
             self._lockstep = Lockstep(self._broadcast, formation, stop, options.lockstep_timeout_s)
+        self._flow: Lockstep | Throttle | None = self._lockstep
+        if self._flow is None and math.isinf(options.speed):
+            self._flow = Throttle(self._broadcast, formation, stop)
         if formation.simulator.commands is not None:
             handlers = {"pause": self._pause, "step": self._step, "resume": self._resume, "status": self._status}
+            handlers |= {"inject": self._inject, "set": self._set}
             commands = CommandServer(network, formation.simulator.commands, GROUND, handlers)
             self._broadcast.inbox.watch(commands.socket, commands.serve)
         elif options.paused:
@@ -56,12 +63,12 @@ class SimulatorService:
         self._broadcast.wait_for_subscribers(self._options.subscribers, self._options.wait_for)
         if self._lockstep is not None:
             self._lockstep.wait_until_heard()
-        for truth, epoch in self._world:
-            if not self._wait_until_due():
-                break
+        epochs = iter(self._world)
+        while self._sent < self._world.scenario.epochs and self._wait_until_due():
+            truth, epoch = next(epochs)  # only now, so that a command given while waiting applies to it
             self._publish(truth, epoch)
-            if self._lockstep is not None:
-                self._lockstep.wait_for(epoch.time_ns)
+            if self._flow is not None:
+                self._flow.sent(epoch.time_ns)
         self._publish_status()
         self._broadcast.finish()
         pace = self._pacer.statistics()
@@ -90,10 +97,11 @@ class SimulatorService:
     def _publish(self, truth: Truth, epoch: Epoch) -> None:
         channels, broadcast = self._world.channels, self._broadcast
         if broadcast.truth is not None:
-            broadcast.truth.publish(TRUTH, truth.time_ns, {"states": truth.states(channels.names)})
+            body = {"states": truth.states(channels.names)}
+            broadcast.deliver(broadcast.truth, partial(broadcast.truth.publish, TRUTH, truth.time_ns, body))
         for name, publisher in broadcast.receivers.items():
             body = observation_body(channels, epoch, channels.names.index(name))
-            broadcast.deliver(name, partial(publisher.publish, OBS + name, epoch.time_ns, body))
+            broadcast.deliver(publisher, partial(publisher.publish, OBS + name, epoch.time_ns, body))
         self._sent, self._time_ns = self._sent + 1, epoch.time_ns
 
     def _publish_status(self) -> None:
@@ -124,3 +132,13 @@ class SimulatorService:
             raise InputError("count must be a whole number of epochs, from 1")
         self._paused, self._steps = True, self._steps + count
         return {"epochs": self._sent}
+
+    def _inject(self, request: Message) -> Message:
+        return {"at_s": self._world.inject(validate(Fault, request.get("fault"), "fault"))}
+
+    def _set(self, request: Message) -> Message:
+        values = request.get("values")
+        if not isinstance(values, dict) or not values or not all(isinstance(key, str) for key in values):
+            raise InputError("values must be a map from dotted keys to values")
+        self._world.change_signals(values)
+        return {}

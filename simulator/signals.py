@@ -1,44 +1,87 @@
-"""From true poses to measurements: distances, clocks, biases and noise."""
+"""From paths to measurements: clocks, biases, phase constants and noise."""
 
-from collections.abc import Callable
+import math
 
 import numpy as np
 
 from aff_onboard.arrays import Floats
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
+from simulator.propagation import Paths, sampling_offsets_s
 from simulator.scenario import Scenario
 
 
 class Signals:
     def __init__(self, scenario: Scenario, channels: Channels, random: np.random.Generator) -> None:
-        self._scenario, self._channels, self._random = scenario, channels, random
-        signal, errors = scenario.formation.signal, scenario.errors
-        self._real = signal.model_copy(update={k: v for k, v in errors if v is not None and hasattr(signal, k)})
+        self._channels, self._random = channels, random
+        self.configure(scenario)
         known_m = np.array([known.clock_m for known in scenario.formation.known_values()], dtype=float)
         self._free = np.isnan(known_m)
-        self._clock_m = np.where(self._free, random.normal(0, errors.clock_offset_m, len(known_m)), known_m)
-        lines = random.normal(0, self._real.line_bias_sigma_m, (len(known_m), channels.rx_antenna.max() + 1))
-        lines[:, 0] = 0
-        self._line_bias_m = lines[channels.receiver, channels.rx_antenna]
-        self._range_bias_m = random.normal(0, self._real.range_bias_sigma_m, len(channels))
+        self._clock_m = np.where(self._free, random.normal(0, scenario.errors.clock_offset_m, len(known_m)), known_m)
+        # Biases and drifts are kept in sigmas, so that their size can be changed in flight.
+        self._lines = random.normal(size=(len(known_m), channels.rx_antenna.max() + 1))
+        self._ranges, self._drifts = random.normal(size=len(channels)), random.normal(size=len(known_m))
         self._constant_cycles = random.random(channels.link.max() + 1)[channels.link]
         self._constant_cycles += random.integers(-10_000, 10_000, len(channels))
+        self._wind_up_cycles = np.zeros(len(channels))
 
-    def paths(self, position_m: Floats, attitude: Floats, poses: Callable[[float], tuple[Floats, Floats]]) -> Floats:
-        c = self._channels
-        rx_m = position_m[:, c.receiver] + np.einsum("tcij,cj->tci", attitude[:, c.receiver], c.rx_body_m)
-        tx_m = position_m[:, c.transmitter] + np.einsum("tcij,cj->tci", attitude[:, c.transmitter], c.tx_body_m)
-        distance_m: Floats = np.linalg.norm(rx_m - tx_m, axis=2)
-        return distance_m
+    def configure(self, scenario: Scenario) -> None:
+        signal, errors = scenario.formation.signal, scenario.errors
+        self._scenario, self._offset_s = scenario, sampling_offsets_s(scenario)
+        self.real = signal.model_copy(update={k: v for k, v in errors if v is not None and hasattr(signal, k)})
 
-    def measure(self, time_ns: int, paths: Floats, k: int) -> tuple[Epoch, Floats]:
-        c, real, random = self._channels, self._real, self._random
-        walk_m = self._scenario.errors.clock_walk_m * self._scenario.interval_s**0.5
-        self._clock_m = self._clock_m + random.normal(0, walk_m, len(self._clock_m)) * self._free
-        apparent_m = paths[k] + self._clock_m[c.receiver] - self._clock_m[c.transmitter]
-        noise = random.normal(size=(2, len(c)))
-        range_m = apparent_m + self._range_bias_m + real.range_sigma_m * noise[0]
-        phase_m = apparent_m + self._line_bias_m + real.phase_sigma_m * noise[1]
-        phase_cycles = phase_m / real.wavelength_m + self._constant_cycles
-        return Epoch(time_ns, range_m, phase_cycles, np.zeros(len(c), dtype=bool)), self._clock_m
+    def jump_clock(self, craft: int, size_m: float) -> None:
+        """Clocks are told relative to a known one, so a jump of that one shows in all the others."""
+        self._clock_m = (
+            self._clock_m + size_m * ((np.arange(len(self._free)) == craft) - float(not self._free[craft])) * self._free
+        )
+
+    def measure(self, time_ns: int, paths: Paths, k: int) -> tuple[Epoch, Floats, Floats]:
+        """Epoch `k` of the paths; also the true clocks, and the phase noise in cycles."""
+        channels, real, errors = self._channels, self.real, self._scenario.errors
+        clock_m, clocks_m = self._clock_m, self._clock_differences()
+        self._lines = self._drifted(self._lines, real.line_bias_time_s)
+        self._ranges = self._drifted(self._ranges, real.range_bias_time_s)
+        range_sigma_m: Floats | float = real.range_sigma_m
+        phase_sigma_m: Floats | float = real.phase_sigma_m
+        if paths.budget is not None:
+            range_sigma_m = np.hypot(paths.budget.range_sigma_m[k], errors.range_sigma_m or 0.0)
+            phase_sigma_m = np.hypot(paths.budget.phase_sigma_m[k], errors.phase_sigma_m or 0.0)
+        noise = self._random.normal(size=(2, len(channels)))
+        range_m = paths.range_m[k] + clocks_m + real.range_bias_sigma_m * self._ranges + range_sigma_m * noise[0]
+        line_bias_m = (
+            real.line_bias_sigma_m * self._lines[channels.receiver, channels.rx_antenna] * (channels.rx_antenna > 0)
+        )
+        noise_cycles = phase_sigma_m * noise[1] / real.wavelength_m
+        cycles = (paths.phase_m[k] + clocks_m + line_bias_m) / real.wavelength_m + self._constant_cycles + noise_cycles
+        if paths.wind_up_cycles is not None:
+            self._wind_up_cycles = paths.wind_up_cycles[k] + np.rint(self._wind_up_cycles - paths.wind_up_cycles[k])
+            cycles += self._wind_up_cycles
+        epoch = Epoch(time_ns, range_m, cycles, np.zeros(len(channels), dtype=bool))
+        if self._scenario.link is not None and self._scenario.link.report_sigmas:
+            epoch.range_sigma_m, epoch.phase_sigma_m = (
+                np.clip(range_sigma_m, 1e-7, 1e6),
+                np.clip(phase_sigma_m, 1e-9, 1e3),
+            )
+        if self._offset_s.any():
+            epoch.time_offset_s = self._offset_s[channels.receiver]
+        return epoch, clock_m, noise_cycles
+
+    def _clock_differences(self) -> Floats:
+        """Receiver's less transmitter's, each when it is sampled; then let the clocks run on to the next epoch."""
+        channels, real = self._channels, self.real
+        instants_s = np.append(self._offset_s if self._offset_s.any() else 0.0, self._scenario.interval_s)
+        steps_s = np.diff(instants_s)[:, None]
+        steps_m = real.clock_walk_m * np.sqrt(steps_s) * self._random.normal(size=(len(steps_s), len(self._free)))
+        steps_m += real.clock_drift_m_s * self._drifts * steps_s
+        clocks_m = np.cumsum(np.vstack([self._clock_m, steps_m * self._free]), axis=0)
+        instant = channels.receiver * self._offset_s.any()
+        self._clock_m = clocks_m[-1]
+        differences_m: Floats = clocks_m[instant, channels.receiver] - clocks_m[instant, channels.transmitter]
+        return differences_m
+
+    def _drifted(self, values: Floats, time_s: float | None) -> Floats:
+        if time_s is None:
+            return values
+        lasting = math.exp(-self._scenario.interval_s / time_s)
+        return lasting * values + math.sqrt(1 - lasting**2) * self._random.normal(size=values.shape)

@@ -20,7 +20,7 @@ from simulator.truth import Truth
 
 SILENT_S = 2.0
 _PATIENCE_EPOCHS = 128
-_KEPT_TRUTHS = 4096  # more than the queues can put a simulator ahead of its filters
+_KEPT_TRUTHS = 1024  # more than the queues can put a simulator ahead of its filters
 _BATCH_S = 0.05
 
 

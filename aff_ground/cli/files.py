@@ -6,10 +6,12 @@ from typing import Annotated
 import typer
 
 from aff_ground.cli.options import (
+    CalibrationOption,
     FormationOption,
     JsonOption,
     RecordedFormation,
     SourceArgument,
+    TruthOption,
     formation_for,
     formation_of,
     refuse_overwriting,
@@ -30,6 +32,7 @@ def solve(
     estimator: Annotated[
         str | None, typer.Option(metavar="coupled|rtg", help="By default coupled, or as recorded.")
     ] = None,
+    calibration: CalibrationOption = None,
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Use every recorded packet, not just those each filter used.")
     ] = False,
@@ -44,7 +47,7 @@ def solve(
     from aff_onboard.estimate import Estimate
 
     refuse_overwriting(out, source, formation)
-    flying = formation_for(source, formation)
+    flying = formation_for(source, formation, calibration)
     modes: Counter[str] = Counter()
     obstacle = "there were no measurements"
 
@@ -67,6 +70,34 @@ def solve(
 
 
 @app.command()
+def calibrate(
+    source: SourceArgument,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration file to write.")],
+    formation: RecordedFormation = None,
+    truth: TruthOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Learn each antenna's direction-dependent error from a run with truth."""
+    from dataclasses import asdict
+
+    from aff_ground.calibrating import calibrate
+    from aff_ground.sources import load_truth, read_epochs
+    from aff_ground.terminal import console, print_json, table
+    from aff_onboard.config import to_toml
+
+    refuse_overwriting(out, source, formation, truth)
+    flying = formation_for(source, formation)
+    epochs = (epoch for epoch, _ in read_epochs(source, flying))
+    calibration, fits = calibrate(flying, epochs, load_truth(truth or source, flying.names))
+    out.write_text(to_toml(calibration), encoding="utf-8")
+    if as_json:
+        print_json([asdict(fit) for fit in fits])
+    else:
+        rows = [[f.kind, str(f.count), f"{f.width_rad:.2f}", f"{f.before_m:.3g}", f"{f.after_m:.3g}"] for f in fits]
+        console.print(table(["", "measurements", "width rad", "sigma before, m", "after, held out"], rows, str(out)))
+
+
+@app.command()
 def diff(
     first: Annotated[Path, typer.Argument(help="An estimates table or a recording.")],
     second: Annotated[Path, typer.Argument(help="Another.")],
@@ -78,7 +109,8 @@ def diff(
     """Compare two runs' estimates; status 1 if they differ."""
     from dataclasses import asdict
 
-    from aff_ground.comparison import compare, load_estimates
+    from aff_ground.comparison import compare
+    from aff_ground.sources import load_estimates
     from aff_ground.terminal import console, print_json, table
 
     differences = compare(load_estimates(first), load_estimates(second), tolerance)

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from aff_ground.cli.options import (
+    CalibrationOption,
     EpochsOption,
     EstimatorOption,
     FormationOption,
@@ -21,6 +22,7 @@ from aff_ground.cli.options import (
     SubscribersOption,
     formation_for,
     formation_of,
+    parse_setting,
     positive,
     scenario_of,
 )
@@ -41,6 +43,7 @@ def run(
         Path | None, typer.Option(metavar="DIR", help="For estimates.csv, truth.csv and a recording.")
     ] = None,
     estimator: EstimatorOption = "coupled",
+    calibration: CalibrationOption = None,
     seed: SeedOption = None,
     settings: SetOption = None,
     lockstep: LockstepOption = False,
@@ -62,6 +65,8 @@ def run(
     from aff_onboard.live.transport import Network
 
     flown = scenario_of(scenario, settings, epochs=epochs, seed=seed)
+    if calibration is not None:
+        flown = flown.changed({"formation.calibration": str(calibration)})
     security = (*(("--keys", str(keys)) if keys else ()), *["--insecure"] * insecure)
     external = tuple(external_receiver or ()), tuple(external_filter or ())
     plan = Plan(speed or flown.speed, estimator, out, lockstep, paused, own_endpoints, *external, security)
@@ -124,6 +129,7 @@ def filter_(
         Path | None, typer.Option(metavar="DIR", help="Keep a checkpoint here, and resume from it.")
     ] = None,
     estimator: EstimatorOption = "coupled",
+    calibration: CalibrationOption = None,
     deadline: Annotated[
         float, typer.Option(parser=positive, metavar="SECONDS", help="To wait for an epoch's packets.")
     ] = 0.5,
@@ -138,7 +144,7 @@ def filter_(
     from aff_onboard.live.service import FilterService
     from aff_onboard.live.transport import Network
 
-    new_estimator = partial(make_estimator, formation_of(formation), estimator)
+    new_estimator = partial(make_estimator, formation_of(formation, calibration), estimator)
     with Network(craft, keys, insecure) as network:
         FilterService(network, new_estimator, craft, deadline, state_dir).run(stop)
 
@@ -199,10 +205,11 @@ def replay(
 
 @app.command()
 def command(
-    action: Annotated[
-        str, typer.Argument(metavar="ACTION", help="pause, step, resume, status; for a filter reset, status.")
-    ],
+    action: Annotated[str, typer.Argument(metavar="ACTION", help="pause, step, resume, inject, set, reset or status.")],
     formation: FormationOption,
+    settings: Annotated[
+        Names, typer.Argument(metavar="[KEY=VALUE]...", help="The fault to inject, or the values to set.")
+    ] = None,
     craft: Annotated[
         str | None, typer.Option(metavar="NAME", help="Address this craft's filter, not the simulator.")
     ] = None,
@@ -221,8 +228,15 @@ def command(
     endpoint = flying.simulator.commands if craft is None else flying.endpoint(craft, "commands")
     if endpoint is None:
         raise InputError(f"{formation}: simulator.commands: missing, so the simulator takes no commands")
+    values = dict(map(parse_setting, settings or ()))
+    arguments: dict[str, dict[str, object]] = {
+        "step": {"count": count},
+        "inject": {"fault": values},
+        "set": {"values": values},
+    }
+    request = {"command": action, **arguments.get(action, {})}
     with Network(keys=keys) as network:
-        print_json(send_command(network, endpoint, craft or GROUND, {"command": action, "count": count}))
+        print_json(send_command(network, endpoint, craft or GROUND, request))
 
 
 @app.command()

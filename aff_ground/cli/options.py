@@ -53,27 +53,36 @@ SubscribersOption = Annotated[
 ]
 KeysOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Secure every socket with these CURVE keys.")]
 InsecureOption = Annotated[bool, typer.Option("--insecure", help="Allow binding beyond loopback without keys.")]
+CalibrationOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A map from `aff calibrate`, to apply.")]
+TruthOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A truth table; by default a recording's own.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 
 
-def formation_of(source: str) -> "Formation":
+def formation_of(source: str, calibration: Path | None = None) -> "Formation":
     from aff_onboard.formation import load_formation
     from simulator.scenario import formation_path
 
-    return load_formation(formation_path(source))
+    return load_formation(formation_path(source), calibration)
 
 
-def formation_for(source: Path, given: str | None) -> "Formation":
+def formation_for(source: Path, given: str | None, calibration: Path | None = None) -> "Formation":
     from aff_ground.recording.reader import Recording, is_recording
+    from aff_onboard.config import validate
     from aff_onboard.errors import InputError
+    from aff_onboard.formation import Formation, with_calibration_read
 
     if given is not None:
-        return formation_of(given)
+        return formation_of(given, calibration)
     if not is_recording(source):
         raise InputError(
             f"{source}: a table needs --formation" if source.exists() else f"{source}: No such file or directory"
         )
-    return Recording(source).formation()
+    recorded = Recording(source).formation()
+    if calibration is None:
+        return recorded
+    return validate(
+        Formation, with_calibration_read(recorded.model_dump() | {"calibration": str(calibration)}, Path()), source
+    )
 
 
 def scenario_of(source: str, settings: list[str] | None = None, **values: int | None) -> "Scenario":

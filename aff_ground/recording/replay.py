@@ -21,6 +21,7 @@ from aff_onboard.live.process import Stop
 from aff_onboard.live.transport import Network
 from aff_onboard.messages import OBS, TRUTH, BadPacket, Message, new_run, observation_body, pack, unpack
 from simulator.broadcast import Broadcast
+from simulator.flow import Throttle
 from simulator.pacing import Pacer
 
 _LOOKAHEAD = 32  # messages among which a wild time tag is outvoted
@@ -78,12 +79,17 @@ def replay(network: Network, source: Path, formation: Formation, options: Replay
         raise InputError(f"{source}: holds no observations of {', '.join(formation.names)} in the time asked for")
     broadcast = Broadcast(network, formation, stop, lossless=math.isinf(options.speed))
     pacer = Pacer(options.speed, broadcast.idle)
+    throttle = Throttle(broadcast, formation, stop) if math.isinf(options.speed) else None
     broadcast.wait_for_subscribers(options.subscribers)
     sent, elapsed_ns, step_ns = 0, 0, 0
+    last_ns: int | None = None
     for number in itertools.count() if options.passes is None else range(options.passes):
         shift, previous_ns = new_run(), None  # a new run for each pass, so that no filter takes it for stale data
         for item, time_ns in itertools.chain([head], items) if number == 0 else one_pass():
             now_ns = item.recorded.arrival_ns if options.by_arrival else time_ns
+            if throttle is not None and last_ns is not None and time_ns != last_ns:
+                throttle.sent(last_ns)
+            last_ns = time_ns
             if now_ns != previous_ns:
                 step_ns = now_ns - previous_ns if previous_ns is not None and now_ns > previous_ns else step_ns
                 elapsed_ns += 0 if options.by_arrival and previous_ns is not None and now_ns < previous_ns else step_ns
@@ -93,7 +99,7 @@ def replay(network: Network, source: Path, formation: Formation, options: Replay
             topic = item.recorded.topic
             publisher = broadcast.truth if topic == TRUTH else broadcast.receivers[topic.removeprefix(OBS)]
             if publisher is not None:
-                broadcast.deliver(topic.removeprefix(OBS), partial(publisher.send, _rerun(item, shift)))
+                broadcast.deliver(publisher, partial(publisher.send, _rerun(item, shift)))
                 sent += 1
     broadcast.finish()
     return sent

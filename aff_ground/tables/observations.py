@@ -66,11 +66,10 @@ def _parse(block: Block, cells: Cells, channels: Channels) -> Rows:
             raise block.error(row, f"{column}: {values[row]:g} is below {least:g}")
     if "lock_lost" in block.columns:
         rows["values"][:, -1] = convert(block, "lock_lost", cells.flag)
-    signal = channels.formation.signal
-    _refuse_rounding(block, "range_m", rows["values"][:, 0], rows["channel"], signal.range_sigma_m)
-    _refuse_rounding(
-        block, "phase_cycles", rows["values"][:, 1], rows["channel"], signal.phase_sigma_m / signal.wavelength_m
-    )
+    signal, (range_m, cycles, range_sigma_m, phase_sigma_m) = channels.formation.signal, rows["values"].T[:4]
+    _refuse_rounding(block, "range_m", range_m, rows["channel"], np.nan_to_num(range_sigma_m, nan=signal.range_sigma_m))
+    phase_sigma_m = np.nan_to_num(phase_sigma_m, nan=signal.phase_sigma_m)
+    _refuse_rounding(block, "phase_cycles", cycles, rows["channel"], phase_sigma_m / signal.wavelength_m)
     return rows
 
 
@@ -89,12 +88,12 @@ def _channels_of(block: Block, cells: Cells, channels: Channels) -> list[int]:
     return indexes
 
 
-def _refuse_rounding(block: Block, column: str, values: Floats, channel: Ints, sigma: float) -> None:
+def _refuse_rounding(block: Block, column: str, values: Floats, channel: Ints, sigma: Floats) -> None:
     """Values rounded to a step of over twice their sigma would make every sigma downstream a lie."""
     step = 10 ** np.ceil(np.log10(2 * sigma))
     for order in (np.argsort(channel, kind="stable"), np.arange(len(values))):  # down a channel, and down the table
         order = order[np.isfinite(values[order])]
-        steps = values[order] / step
+        steps = values[order] / step[order]
         coarse = (np.abs(steps - np.rint(steps)) < 1e-6 + 4e-16 * np.abs(steps)) & (np.abs(steps) < 1e13)
         if coarse.sum() >= _ROUNDED_RUN:
             runs = np.lib.stride_tricks.sliding_window_view(np.where(coarse, steps, np.nan), _ROUNDED_RUN)
@@ -102,8 +101,8 @@ def _refuse_rounding(block: Block, column: str, values: Floats, channel: Ints, s
                 row = int(order[start])
                 raise block.error(
                     row,
-                    f"{column}: {block.columns[column][row]!r} and the next values are rounded to {step:g} or more, "
-                    f"too coarsely for a sigma of {sigma:g}; export the table with all its digits",
+                    f"{column}: {block.columns[column][row]!r} and others are rounded to {step[row]:g} or more, "
+                    f"too coarsely for a sigma of {sigma[row]:g}; export the table with all its digits",
                 )
 
 
@@ -145,14 +144,15 @@ def _epochs(spool: IO[bytes], channel_count: int) -> Iterator[Epoch]:
 
 class ObservationWriter(TableWriter):
     def __init__(self, path: Path, formation: Formation) -> None:
-        super().__init__(path, (*_REQUIRED, "tx_antenna", *_VALUES))
+        super().__init__(path, (*_REQUIRED, "tx_antenna", *_VALUES[:2], "lock_lost", *_VALUES[2:-1]))
         self._prefixes = [",".join(map(str, key)) for key in Channels(formation).keys]
 
     def write(self, epoch: Epoch) -> None:
         time_s, values = format_time(epoch.time_ns), epoch.rows()
         said = np.isfinite(values[:2]).any(axis=0) | epoch.lock_lost
         said[0] |= not said.any()  # an epoch with nothing in it is still an epoch
-        numbers = cells_of(values[:-1].T)
+        measured, optional = cells_of(values[:2].T), cells_of(values[2:-1].T)
         self.write_lines(
-            f"{time_s},{self._prefixes[c]},{numbers[c]},{int(epoch.lock_lost[c])}" for c in np.flatnonzero(said)
+            f"{time_s},{self._prefixes[c]},{measured[c]},{int(epoch.lock_lost[c])},{optional[c]}"
+            for c in np.flatnonzero(said)
         )

@@ -25,10 +25,24 @@ class Belief:
         self.clock_m = freedom.known_clock_m.copy()
         self.bias_m = np.zeros(biases.size)
         self.constant_m = np.zeros(0)
+        self.wind_up_cycles = np.zeros(len(geometry.channels))
         self.ambiguities = Ambiguities(geometry.channels)
         self.root = np.diag(np.concatenate([np.ones(bounds[3]), 1 / biases.sigma_m]))
         # The straight-line model of the distances, about the mean, under which the root was built.
         self.distance_m, self.partials = geometry.distances(self.kinematics)
+
+    def let_biases_drift(self, dt_s: float) -> None:
+        drifting, count = self.biases.drifting, len(self.biases.drifting)
+        if not count:
+            return
+        lasting, new_sigma_m = self.biases.drift(dt_s)
+        columns, order = self.bias_columns.start + drifting, np.arange(count)
+        rows = np.zeros((count + len(self.root),) * 2)  # on the old biases, then on the new state
+        rows[count:, :count], rows[count:, count:] = self.root[:, columns], self.root
+        rows[count:, count + columns] = 0
+        rows[order, order], rows[order, count + columns] = -lasting[drifting], 1.0
+        rows[:count] /= new_sigma_m[drifting, None]
+        self.root, self.bias_m = triangularise(rows)[count:, count:], lasting * self.bias_m
 
     def track(self, chosen: Mask, constant_cycles: Floats) -> None:
         """Add a constant, about which nothing is known, for each chosen channel."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aff_onboard.arrays import Floats
 from aff_onboard.estimation.geometry import Geometry
 
 
@@ -15,3 +16,10 @@ class Biases:
         self.partials = np.zeros((2, count, self.size))  # of the ranges, and of the phases
         self.partials[0, :, lines:] = np.eye(count, ranges)
         self.partials[1, :, :lines] = geometry.line_bias_partials[:, :lines]
+        times_s = [signal.line_bias_time_s or np.inf, signal.range_bias_time_s or np.inf]
+        self._time_s = np.repeat(times_s, [lines, ranges])
+        self.drifting = np.flatnonzero(np.isfinite(self._time_s))
+
+    def drift(self, dt_s: float) -> tuple[Floats, Floats]:
+        """First-order Gauss-Markov: the share of each bias that lasts, and the sigma of what is new."""
+        return np.exp(-dt_s / self._time_s), self.sigma_m * np.sqrt(-np.expm1(-2 * dt_s / self._time_s))

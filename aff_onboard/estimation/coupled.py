@@ -9,6 +9,7 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, Event
 from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.biases import Biases
+from aff_onboard.estimation.corrections import Corrections, clock_nuisance
 from aff_onboard.estimation.curvature import distance_nuisance
 from aff_onboard.estimation.diagnosis import diagnose, is_routine
 from aff_onboard.estimation.dynamics import Dynamics
@@ -37,6 +38,8 @@ class CoupledEstimator:
         require_observable(geometry)
         self._dynamics, self._reporter = Dynamics(geometry), Reporter(geometry)
         self._sigma_m = np.empty((2, 0))  # of the epoch in hand
+        self._offset_s: Floats | None = None
+        self._corrections = Corrections(geometry)
         self.time_ns: int | None = None
         self.belief = Belief(geometry, Biases(geometry))
         self.predictor = Predictor(geometry, self._dynamics)
@@ -49,7 +52,8 @@ class CoupledEstimator:
         dt_s = 1.0 if self.time_ns is None else (epoch.time_ns - self.time_ns) / NS_PER_S
         self.time_ns = epoch.time_ns
         events: list[Event] = []
-        self._sigma_m = epoch.sigmas_m(self.formation.signal)
+        self._sigma_m, self._offset_s = epoch.sigmas_m(self.formation.signal), epoch.offsets_s()
+        self.belief.let_biases_drift(dt_s)
         values = self.lock.without_frozen(epoch, events)
         for _ in range(2):
             try:
@@ -63,11 +67,16 @@ class CoupledEstimator:
         self.lock.resuming = True
 
     def _advance(self, epoch: Epoch, values: Floats, dt_s: float, events: list[Event]) -> Estimate:
-        prediction = self.predictor.predict(self.belief, values[0], self._sigma_m[0], dt_s, events)
+        prediction = self.predictor.predict(
+            self.belief, values[0], self._corrections.cold_sigma_m(self._sigma_m[0], self._offset_s), dt_s, events
+        )
         if not prediction.channels.any():
             self._start_over()
             return self._unsolved(epoch, events)
         offered = np.isfinite(values) & prediction.channels
+        if prediction.bad_ranges is not None and (bad := offered[0] & prediction.bad_ranges).any():
+            offered[0] &= ~bad
+            events += [self.lock.event("outlier", c, "left out of the cold start") for c in np.flatnonzero(bad)]
         self.lock.follow(self.belief, prediction, values[1], offered[1], epoch.lock_lost, events)
         fit, residual_m = self._update(prediction, values, offered, events)
         self._check_against_ranges(fit)
@@ -115,6 +124,9 @@ class CoupledEstimator:
         nuisance = None
         if prediction.bend_m > 0.03 * negligible_m:
             nuisance = distance_nuisance(self.geometry, prediction.pose_sigma, prediction.distance_m, 5 * negligible_m)
+        if self._offset_s is not None:
+            wander = clock_nuisance(self.geometry, self._offset_s)
+            nuisance = wander if nuisance is None else np.hstack([nuisance, wander])
         return Problem(
             np.where(offered, measured_m, 0.0),
             sigma_m,
@@ -124,6 +136,7 @@ class CoupledEstimator:
             prediction.coasted,
             prediction.start_bend_m,
             curved=prediction.bend_m > negligible_m and self.belief.ambiguities.count > 0,
+            correct=lambda state: self._corrections.at(state, self._offset_s, self.belief.wind_up_cycles),
             nuisance=nuisance,
         )
 

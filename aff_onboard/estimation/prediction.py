@@ -27,6 +27,7 @@ class Prediction:
     clock_m: Floats
     coasted: bool  # `start` is the motion model's prediction for every craft
     channels: Mask  # those with both ends held
+    bad_ranges: Mask | None  # those that a cold start has left out already
     fresh_channels: Mask | None  # those with an end that has no tie to the past
     pose_sigma: Floats  # before this epoch's motion
     distance_m: Floats
@@ -56,6 +57,7 @@ class Predictor:
             belief.clock_m,
             True,
             self._all_channels,
+            None,
             None,
             self.sigma[0],
             belief.distance_m,
@@ -109,6 +111,7 @@ class Predictor:
             start, clock_m = start.replacing(found, fix.kinematics), np.where(found, fix.clock_m, clock_m)
             pose_sigma = np.where(found[freedom.craft_of], sigma_with_bend(geometry, fix, sigma_m), pose_sigma)
         start = replace(start, rates=coasted.start.rates * ~fresh[:, None])
+        belief.kinematics = belief.kinematics.replacing(fresh, start)  # what a later cold start must take its side from
         distance_m = geometry.distances(start)[0]
         bend = geometry.bend_per_step(distance_m)
         stray = self.sigma[1] * coasted.dt_s * ~vague[freedom.craft_of]
@@ -119,6 +122,7 @@ class Predictor:
             clock_m=clock_m,
             coasted=False,
             channels=~touches[:, ~held].any(axis=1),
+            bad_ranges=None if fix is None else ~fix.solution.used & ~touches[:, ~fix.solved].any(axis=1),
             fresh_channels=np.asarray(touches[:, fresh].any(axis=1)),
             pose_sigma=pose_sigma,
             distance_m=distance_m,

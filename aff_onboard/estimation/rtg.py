@@ -17,6 +17,7 @@ from aff_onboard.estimation import square_root
 from aff_onboard.estimation.acquisition import Acquisition
 from aff_onboard.estimation.biases import Biases
 from aff_onboard.estimation.cold_start import MAX_ATTITUDE_SIGMA_RAD, RangeFix, refine
+from aff_onboard.estimation.corrections import Corrections
 from aff_onboard.estimation.dynamics import Dynamics
 from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.kinematics import Kinematics
@@ -49,6 +50,7 @@ class RtgEstimator:
         require_observable(geometry)
         self._freedom, self._biases = geometry.freedom, Biases(geometry)
         self._dynamics, self._reporter = Dynamics(geometry), Reporter(geometry)
+        self._corrections = Corrections(geometry)
         self.acquisition = Acquisition(geometry)
         self.filters = [self._new_filter(craft) for craft in range(self._freedom.craft_count)]
         self.kinematics = self._freedom.placeholder(geometry.lever_m)
@@ -70,7 +72,7 @@ class RtgEstimator:
         acceleration = self._dynamics.acceleration(
             self.kinematics, turning_m_s2 * (not all(f.is_fixed for f in self.filters)), max(1.0, dt_s)
         )
-        ranges = self._update_ranges(epoch.range_m, sigma_m[0], dt_s, acceleration, events)
+        ranges = self._update_ranges(epoch, sigma_m[0], dt_s, acceleration, events)
         if ranges is None:
             for attitude_filter in self.filters:
                 attitude_filter.drop(epoch.lock_lost)
@@ -81,7 +83,7 @@ class RtgEstimator:
         residual_m, used = np.array([ranges.residual_m, np.full_like(sigma_m[1], np.nan)]), np.array([ranges.used] * 2)
         for craft in range(self._freedom.craft_count):
             own = self.filters[craft].own
-            residuals, told = self._update_phases(craft, ranges, epoch.phase_cycles, sigma_m, events)
+            residuals, told = self._update_phases(craft, ranges, epoch, sigma_m, events)
             residual_m[1, own], used[1, own] = residuals[own], told[own]
         self.acquisition.held[:], self.solved_ns, self.interval_s = True, epoch.time_ns, dt_s
         return self._estimate(epoch.time_ns, ranges, last, acceleration, residual_m, used, events)
@@ -90,15 +92,21 @@ class RtgEstimator:
         self.interval_s = float("inf")
 
     def _update_ranges(
-        self, range_m: Floats, sigma_m: Floats, dt_s: float, acceleration: Floats, events: list[Event]
+        self, epoch: Epoch, sigma_m: Floats, dt_s: float, acceleration: Floats, events: list[Event]
     ) -> _RangeSolution | None:
-        fix = self._linearisation_point(range_m, sigma_m, dt_s, acceleration, events)
+        cold_sigma_m = self._corrections.cold_sigma_m(sigma_m, epoch.offsets_s())
+        fix = self._linearisation_point(epoch.range_m, cold_sigma_m, dt_s, acceleration, events)
         if fix is None:
             return None
         geometry, freedom, used = self.geometry, self._freedom, fix.solution.used
         distance_m, partials = geometry.distances(fix.kinematics)
         design = np.hstack([partials, geometry.clock_partials])
-        misfit_m = range_m - distance_m - geometry.channels.incidence @ fix.clock_m
+        misfit_m = (
+            epoch.range_m
+            - self._correction_m(fix.kinematics, epoch)[0]
+            - distance_m
+            - geometry.channels.incidence @ fix.clock_m
+        )
         prior = _AFRESH * np.eye(design.shape[1])
         step, root = square_root.updated(prior, design[used], misfit_m[used], np.diag(sigma_m[used]))
         gain = root @ (design @ root).T * (used / sigma_m**2)
@@ -150,7 +158,7 @@ class RtgEstimator:
                 self._restart(craft, ranges, sigma_m, str(cause), events)
 
     def _update_phases(
-        self, craft: int, ranges: _RangeSolution, cycles: Floats, sigma_m: Floats, events: list[Event]
+        self, craft: int, ranges: _RangeSolution, epoch: Epoch, sigma_m: Floats, events: list[Event]
     ) -> tuple[Floats, Mask]:
         attitude_filter = self.filters[craft]
         root = self._place(ranges)[: self._freedom.size]
@@ -161,14 +169,20 @@ class RtgEstimator:
             if attitude_filter.is_fixed
             else self.geometry.lever_m * (ranges.root[attitude_filter.angles] ** 2).sum() / 3
         )
-        misfit_m = cycles * self.formation.signal.wavelength_m - distance_m
+        misfit_m = epoch.phase_cycles * self.formation.signal.wavelength_m - distance_m
+        misfit_m -= self._correction_m(self.kinematics, epoch)[1]
         try:
             outcome = attitude_filter.update_from_phases(misfit_m, partials, root, np.hypot(sigma_m[1], bend_m), events)
         except Contradicted as cause:
             self._restart(craft, ranges, sigma_m[0], str(cause), events)
-            return self._update_phases(craft, ranges, cycles, sigma_m, events)  # a new filter has nothing to contradict
+            return self._update_phases(craft, ranges, epoch, sigma_m, events)  # a new filter has nothing to contradict
         self._fold(attitude_filter)
         return outcome
+
+    def _correction_m(self, state: Kinematics, epoch: Epoch) -> Floats:
+        """Whole turns of wind-up need no counting here: they go into each link's common phase."""
+        correction = self._corrections.at(state, epoch.offsets_s(), np.zeros(len(epoch.range_m)))
+        return np.zeros((2, len(epoch.range_m))) if correction is None else correction.value_m
 
     def _place(self, ranges: _RangeSolution) -> Floats:
         """Take positions and clocks from the ranges, given the fixed attitudes. Returns their covariance's root."""

@@ -31,6 +31,7 @@ class AttitudeFilter:
         self.own = channels.receiver == craft
         mine = biases.partials[0].any(axis=0) | biases.partials[1, self.own].any(axis=0)
         self._bias_partials, self._size = biases.partials[..., mine], len(self.angles)
+        self._biases, self._mine = biases, mine
         self._constants = 2 * self._size + int(mine.sum())
         self._resolver = Resolver(geometry)
         self.ambiguities = Ambiguities(channels)
@@ -44,13 +45,18 @@ class AttitudeFilter:
         return step
 
     def predict(self, dt_s: float, rate_rad_s: Floats, acceleration: Floats) -> None:
-        size, rest = self._size, len(self.root) - 2 * self._size
-        if size:
-            turn = np.eye(size) if self._geometry.freedom.uses_euler[self._craft] else rotation_of(rate_rad_s * dt_s)
-            motion = np.block([[turn, dt_s * (turn + np.eye(size)) / 2], [np.zeros((size, size)), np.eye(size)]])
-            per_axis = np.linalg.cholesky([[dt_s**3 / 3, dt_s**2 / 2], [dt_s**2 / 2, dt_s]])
-            noise_root = block_diag(np.kron(per_axis, np.diag(acceleration[self.angles])), np.zeros((rest, rest)))
-            self.root = square_root.predicted(self.root, block_diag(motion, np.eye(rest)), noise_root)
+        size, constants = self._size, self.ambiguities.count
+        turn = np.eye(size) if self._geometry.freedom.uses_euler[self._craft] else rotation_of(rate_rad_s * dt_s)
+        motion = np.block([[turn, dt_s * (turn + np.eye(size)) / 2], [np.zeros((size, size)), np.eye(size)]])
+        per_axis = np.linalg.cholesky([[dt_s**3 / 3, dt_s**2 / 2], [dt_s**2 / 2, dt_s]])
+        lasting, new_sigma_m = (values[self._mine] for values in self._biases.drift(dt_s))
+        transition = block_diag(motion, np.diag(lasting), np.eye(constants))
+        noise = np.kron(per_axis, np.diag(acceleration[self.angles])), np.diag(new_sigma_m), np.zeros((constants,) * 2)
+        if len(self.root):
+            self.mean, self.root = (
+                transition @ self.mean,
+                square_root.predicted(self.root, transition, block_diag(*noise)),
+            )
 
     def update_from_ranges(self, offset_rad: Floats, gain: Floats, sigma_m: Floats) -> None:
         """The range filter's attitude, as a measurement. `gain` is what each range contributed to it."""

@@ -95,4 +95,5 @@ def _rivals(solution: Solution, rejected: Mask) -> Mask:
     residual = solution.residual[:, None] - coupling * culprit_score
     variance = solution.variance[:, None] + coupling**2
     as_good = residual**2 / variance > culprit_score**2 - _RIVAL_MARGIN
-    return solution.used & (as_good & (coupling**2 > 0.25 * variance)).any(axis=1)
+    checkable = solution.used & (solution.variance + (coupling**2).sum(axis=1) > 1e-3)
+    return np.asarray(checkable & (as_good & (coupling**2 > 0.25 * variance)).any(axis=1))

@@ -19,6 +19,7 @@ _FIELDS = {
         "clock_m": "belief.clock_m",
         "bias_m": "belief.bias_m",
         "constant_m": "belief.constant_m",
+        "wind_up_cycles": "belief.wind_up_cycles",
         "root": "belief.root",
         "distance_m": "belief.distance_m",
         "partials": "belief.partials",

@@ -8,6 +8,7 @@ the prior is held on what the phases measured, distance + constant, and both epo
 correction that shifts the whole trajectory teaches the filter nothing false, and no history need be stored.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.cold_start import WIDE_CLOCK_M
+from aff_onboard.estimation.corrections import Correction
 from aff_onboard.estimation.dynamics import Dynamics, Transition
 from aff_onboard.estimation.information import absorb
 from aff_onboard.estimation.kinematics import Kinematics
@@ -35,6 +37,7 @@ class Problem:
     coasted: bool  # `start` is the prediction
     start_bend_m: float  # how far from straight the model may be, between `start` and the answer
     curved: bool  # the old state is so uncertain that the model bends within its errors
+    correct: Callable[[Kinematics], Correction | None]
     nuisance: Floats | None  # each channel's partials by further errors of this epoch alone, of unit variance
 
 
@@ -46,6 +49,7 @@ class Fit:
     clock_m: Floats
     distance_m: Floats
     partials: Floats
+    correction: Correction | None
     converged: bool
     obeys_motion: bool
     used: Mask
@@ -57,6 +61,8 @@ class Fit:
         belief.root = self.solution.root[self.first_column :, self.first_column :]
         belief.kinematics, belief.clock_m = self.kinematics, self.clock_m
         belief.distance_m, belief.partials = self.distance_m, self.partials
+        if self.correction is not None and self.correction.wind_up_cycles is not None:
+            belief.wind_up_cycles = self.correction.wind_up_cycles
         belief.move(self.solution.step[self.first_column :])
 
 
@@ -88,9 +94,15 @@ def update(belief: Belief, dynamics: Dynamics, transition: Transition, problem: 
         rows[:moving, :moving], rows[:moving, poses.start : rates.stop] = motion[:, :moving], motion[:, moving:]
         distance_m, partials = geometry.distances(new)
         design[..., poses] = partials
-        design[..., -1] = (unbiased_m - (distance_m + geometry.channels.incidence @ clock_m)) * problem.offered
+        design[..., -1] = unbiased_m - (distance_m + geometry.channels.incidence @ clock_m)
         # Far from the answer, the model's own error must not pass for a fault.
         sigma_m = problem.sigma_m if slack_m < tolerance_m else np.hypot(problem.sigma_m, slack_m)
+        if (correction := problem.correct(new)) is not None:
+            design[..., rates] = 0
+            design[..., poses.start : rates.stop] += correction.partials
+            design[..., -1] -= correction.value_m
+            sigma_m = np.hypot(sigma_m, correction.doubt_m)
+        design[..., -1] *= problem.offered
         np.divide(design, sigma_m[..., None], out=rows[moving:].reshape(design.shape))
         solution = solve_screened(_prior(belief, old, problem.curved, first), rows, offered, suspect)
 
@@ -114,6 +126,7 @@ def update(belief: Belief, dynamics: Dynamics, transition: Transition, problem: 
         clock_m,
         distance_m,
         partials,
+        correction,
         converged=max(bend_m, slack_m) < least_sigma_m,
         obeys_motion=bool(np.abs(solution.score[:moving]).max() < GATE_SIGMAS),
         used=used,

@@ -2,7 +2,8 @@
 
 import errno
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -117,6 +118,13 @@ class Publisher:
         except zmq.Again:
             return False
         return True
+
+    @contextmanager
+    def dropping(self) -> Iterator[None]:
+        """Let a lossless publisher pass over a full subscriber. libzmq then skips that one until it has room."""
+        self.socket.setsockopt(zmq.XPUB_NODROP, 0)
+        yield
+        self.socket.setsockopt(zmq.XPUB_NODROP, 1)
 
     def read_subscriptions(self) -> list[str]:
         """Take note of who came and went. Returns the prefixes just subscribed to."""

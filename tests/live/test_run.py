@@ -5,7 +5,8 @@ import socket
 
 import pytest
 
-from aff_ground.comparison import compare, load_estimates
+from aff_ground.comparison import compare
+from aff_ground.sources import load_estimates
 from aff_ground.tables.poses import read_poses
 from tests.bench import PATIENCE_S, at, modes
 from tests.support import scenario

@@ -43,6 +43,6 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):
-    (tmp_path / "f.toml").write_text("#" * (2 << 20))
+    (tmp_path / "f.toml").write_text("#" * (9 << 20))
     with pytest.raises(InputError, match="larger than the limit"):
         load_formation(tmp_path / "f.toml")
