@@ -43,6 +43,7 @@ class Signal(Section):
     range_bias_sigma_m: NonNegative = 0.0
     line_bias_time_s: Positive | None = None  # over which the biases drift; by default they are constant
     range_bias_time_s: Positive | None = None
+    relock_noise_factor: Annotated[Number, Field(ge=1, le=100)] = 20.0  # on a phase sigma, fading within seconds
     wind_up: StrictBool = False
     clock_walk_m: NonNegative = 0.02  # over one second. This and the next matter only between sampling instants
     clock_drift_m_s: NonNegative = 0.0

@@ -67,7 +67,10 @@ class Fault(Section):
 def random_faults(
     formation: Formation, count: int, length_s: float, interval_s: float, random: np.random.Generator
 ) -> list[Fault]:
-    """Of every kind, at any time, on one channel or an antenna, a link or a craft. They may overlap."""
+    """Of every kind, at any time, on one channel or an antenna, a link or a craft.
+
+    They may overlap, but for a manoeuvre during an outage: nothing measured, nothing can know of it.
+    """
     channels, known = Channels(formation), formation.known_values()
     faults: list[Fault] = []
 
@@ -105,6 +108,13 @@ def random_faults(
         ]
         option = options[random.integers(len(options))]
         first_epoch = option["kind"] == "outlier" and random.random() < 0.3
-        if option["kind"] != "clock_jump" or not all(values.clock_m is not None for values in known):
-            faults.append(Fault(at_s=0.0 if first_epoch else float(random.uniform(0, length_s)), **option))
+        fault = Fault(at_s=0.0 if first_epoch else float(random.uniform(0, length_s)), **option)
+        clocks_known = all(values.clock_m is not None for values in known)
+        if not (fault.kind == "clock_jump" and clocks_known) and not any(_unseen(fault, other) for other in faults):
+            faults.append(fault)
     return faults
+
+
+def _unseen(first: Fault, second: Fault) -> bool:
+    ends_s = [fault.at_s + (fault.duration_s or 0) for fault in (first, second)]
+    return {first.kind, second.kind} == {"manoeuvre", "outage"} and max(first.at_s, second.at_s) < min(ends_s)

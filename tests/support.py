@@ -6,11 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from aff_ground import fly, solve
+from aff_ground import Flight, fly, solve
 from aff_ground.scoring import Score, errors_of
-from aff_ground.tables.poses import Poses, read_poses
-from aff_onboard import load_formation
-from simulator import load_scenario
+from aff_ground.tables.observations import ObservationWriter
+from aff_ground.tables.poses import Poses, PoseWriter, read_poses
+from aff_onboard import load_formation, make_estimator
+from simulator import World, load_scenario
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -53,3 +54,27 @@ def solved_sample(name, estimator="coupled"):
 
 def worst_sigmas(errors):
     return max(np.nanmax(np.abs(errors.ratio(key))) for key in ("position_m", "attitude_rad", "clock_m"))
+
+
+def assert_never_confidently_wrong(score):
+    assert (score.wrong_fixes, score.unprotected) == (0, 0)
+    assert score.worst_sigmas < 6
+
+
+def fly_spoiled(flown, spoil):
+    """Like `fly`, with `spoil(k, epoch, estimator)` let at each epoch first."""
+    estimator, truths, estimates = make_estimator(flown.formation), [], []
+    for k, (truth, epoch) in enumerate(World(flown)):
+        spoil(k, epoch, estimator)
+        truths.append(truth)
+        estimates.append(estimator.step(epoch))
+    return Flight(flown, truths, estimates)
+
+
+def write_tables(flown, folder):
+    truths, epochs = zip(*World(flown), strict=True)
+    with ObservationWriter(folder / "observations.csv", flown.formation) as table:
+        for epoch in epochs:
+            table.write(epoch)
+    with PoseWriter(folder / "truth.csv", flown.formation.names, estimates=False) as table:
+        table.write(Poses.of(flown.formation.names, truths))

@@ -82,6 +82,17 @@ class Belief:
         distance_m, partials = self.geometry.distances(self.geometry.freedom.moved(self.kinematics, pose_step))
         return (distance_m - self.distance_m - self.partials @ pose_step)[self.ambiguities.leader], distance_m, partials
 
+    def loosen_distances(self) -> None:
+        """Forget what the phase constants say of distances and clocks, but keep the loop that checks them."""
+        geometry, leader = self.geometry, self.ambiguities.leader
+        pairs = np.unique(geometry.pair[leader])
+        ways = np.hstack([geometry.channels.incidence[leader], geometry.pair[leader, None] == pairs])
+        count = ways.shape[1]
+        rows = np.zeros((count + len(self.root),) * 2)  # on a shift of a metre in each way, then on the new state
+        rows[:count, :count] = np.eye(count)
+        rows[count:, :count], rows[count:, count:] = self.root[:, self.constants] @ ways, self.root
+        self.root = triangularise(rows)[count:, count:]
+
     def hold(self, fix: Fix) -> None:
         """Take the integers as exact."""
         groups, references = fix.differences.group, fix.differences.reference

@@ -11,7 +11,7 @@ from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.biases import Biases
 from aff_onboard.estimation.corrections import Corrections, clock_nuisance
 from aff_onboard.estimation.curvature import distance_nuisance
-from aff_onboard.estimation.diagnosis import diagnose, is_routine
+from aff_onboard.estimation.diagnosis import diagnose, hides_slips, is_routine
 from aff_onboard.estimation.dynamics import Dynamics
 from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.information import invert
@@ -20,7 +20,7 @@ from aff_onboard.estimation.phase_lock import PhaseLock
 from aff_onboard.estimation.prediction import Prediction, Predictor
 from aff_onboard.estimation.range_watch import RangeWatch
 from aff_onboard.estimation.reporting import Reporter
-from aff_onboard.estimation.screening import GATE_SIGMAS
+from aff_onboard.estimation.screening import GATE_SIGMAS, tail_factors
 from aff_onboard.estimation.update import Fit, Problem, update
 from aff_onboard.formation import Formation
 
@@ -93,23 +93,29 @@ class CoupledEstimator:
     def _update(self, prediction: Prediction, values: Floats, offered: Mask, events: list[Event]) -> tuple[Fit, Floats]:
         """Fit the epoch; if it does not fit, find why, and fit it again without the cause."""
         predictor, belief = self.predictor, self.belief
-        problem = self._problem(prediction, values, offered)
+        problem, wavelength_m = self._problem(prediction, values, offered), self.formation.signal.wavelength_m
+        if predictor.surprise_m_s2 and hides_slips(predictor.surprise_m_s2, wavelength_m, prediction.dt_s):
+            belief.loosen_distances()
 
-        def attempt(surprise_m_s2: float) -> Fit:
+        def attempt(surprise_m_s2: float, with_phases: bool = True) -> Fit:
             transition = predictor.transition(belief, prediction, surprise_m_s2)
             slack_m = problem.start_bend_m + predictor.bend_by(surprise_m_s2, prediction.dt_s)
-            return update(belief, self._dynamics, transition, replace(problem, start_bend_m=slack_m))
+            return update(belief, self._dynamics, transition, replace(problem, start_bend_m=slack_m), with_phases)
 
         first = fit = update(belief, self._dynamics, prediction.transition, problem)
         if not is_routine(first):
-            wavelength_m = self.formation.signal.wavelength_m
             diagnosis = diagnose(first, attempt, wavelength_m, prediction.dt_s, predictor.surprise_m_s2)
             predictor.be_surprised(diagnosis.surprise_m_s2, events)
-            self.lock.reopen(belief, prediction, values[1], diagnosis.faulty_phases, first.residual_m[1], events)
+            if hides_slips(diagnosis.surprise_m_s2, wavelength_m, prediction.dt_s):
+                belief.loosen_distances()
+            self.lock.reopen(belief, prediction, values[1], diagnosis.faulty_phases, diagnosis.jump_m, events)
             problem = self._problem(prediction, values, offered)
             fit = attempt(diagnosis.surprise_m_s2)
             if not is_routine(fit):
                 raise _StartOver("the measurements fit neither the prediction nor a manoeuvre")
+        if (factors := tail_factors(fit.score[0], fit.used[0])) is not None:
+            problem = replace(problem, sigma_m=problem.sigma_m * [factors, np.ones_like(factors)])
+            fit = robust if is_routine(robust := attempt(predictor.surprise_m_s2)) else fit
         if fit.rejected.any():
             events += [
                 self.lock.event("outlier", c, f"{fit.residual_m[0, c]:+.3g} m") for c in np.flatnonzero(fit.rejected[0])
@@ -143,7 +149,7 @@ class CoupledEstimator:
     def _check_against_ranges(self, fit: Fit) -> None:
         solution, used = fit.solution, fit.used[0]
         ranges = slice(-2 * len(used), -len(used))
-        partials = fit.partials * (used / self._sigma_m[0])[:, None]
+        partials = fit.partials * (used / fit.sigma_m[0])[:, None]
         self.watch.add(
             partials, solution.influence[ranges], solution.residual[ranges] * used, solution.variance[ranges] * used
         )

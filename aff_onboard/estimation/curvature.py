@@ -20,8 +20,7 @@ def distance_nuisance(geometry: Geometry, sigma: Floats, distance_m: Floats, neg
     bend_m = _SAFETY * variance_m2.take(geometry.ends).sum(axis=0) / distance_m
     if bend_m.max() < negligible_m:
         return None
-    pair = geometry.ends.min(axis=0) * freedom.craft_count + geometry.ends.max(axis=0)
-    _, first, index = np.unique(pair, return_index=True, return_inverse=True)
+    _, first, index = np.unique(geometry.pair, return_index=True, return_inverse=True)
     nuisance: Floats = np.diag(np.minimum(bend_m, 0.05 * distance_m)[first])[index]
     return nuisance
 

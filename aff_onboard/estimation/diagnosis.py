@@ -3,23 +3,31 @@
 Where both would explain it, both are assumed. That can cost a fix; guessing could keep a wrong one.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+from scipy.special import chdtri
 
-from aff_onboard.arrays import Mask
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimation.integer_search import Lattice, SearchTooLong
 from aff_onboard.estimation.update import Fit
 
 # How far the antennas may have strayed from their predicted places, in wavelengths, 1 sigma.
 _STRAYS = (0.01, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0, 1e4)
 _SLIP_SAFE_STRAY = 0.1  # up to here a half cycle still stands out
 _FEW_PHASES = 3
+_MAX_SLIP_SEARCH = 48  # phases; with more, there are enough to check each by the others
+
+
+class Refit(Protocol):
+    def __call__(self, surprise_m_s2: float, with_phases: bool = True) -> Fit: ...
 
 
 @dataclass(frozen=True, slots=True)
 class Diagnosis:
     faulty_phases: Mask
+    jump_m: Floats  # of each phase
     surprise_m_s2: float  # the acceleration to add to the motion model's
 
 
@@ -28,31 +36,72 @@ def is_routine(fit: Fit) -> bool:
     return _is_sound(fit) and not fit.rejected[1].any()
 
 
-def diagnose(fit: Fit, refit: Callable[[float], Fit], wavelength_m: float, dt_s: float, present: float) -> Diagnosis:
+def hides_slips(surprise_m_s2: float, wavelength_m: float, dt_s: float) -> bool:
+    """Whether a craft this unpredictable could seem to have moved when a whole link has slipped."""
+    return bool(surprise_m_s2 * np.sqrt(dt_s**3 / 3) > 1.01 * _SLIP_SAFE_STRAY * wavelength_m)
+
+
+def diagnose(fit: Fit, refit: Refit, wavelength_m: float, dt_s: float, present: float) -> Diagnosis:
     """`fit` was made with the `present` surprise; `refit` makes it again with another."""
     per_stray = wavelength_m * np.sqrt(3 / dt_s**3)
     levels = [stray * per_stray for stray in _STRAYS if stray * per_stray > present]
-    faulty = fit.rejected[1]
-    sound = _is_sound(fit)
-    slips = sound and (faulty.sum() == 1 or _are_half_cycles(fit, wavelength_m))
+    gentle_levels = [level for level in levels if level <= 1.01 * _SLIP_SAFE_STRAY * per_stray]
+    faulty, jump_m, sound, outliers = fit.rejected[1], fit.residual_m[1], _is_sound(fit), fit.rejected[0].sum()
+    slips = sound and faulty.sum() == 1
+    if not slips and (heard := fit.used[1] | faulty).any():
+        predicted = refit(present, with_phases=False)
+        if _is_sound(predicted) and (found_m := _slips(predicted, heard, wavelength_m)) is not None:
+            faulty, jump_m, slips, outliers = found_m != 0, found_m, True, predicted.rejected[0].sum()
+        else:
+            slips = sound and _are_half_cycles(fit, wavelength_m)
 
-    if levels and is_routine(refit(levels[-1])):
-        level = next(level for level in levels if is_routine(refit(level)))
-        return Diagnosis(faulty & slips, level)
+    def explains(level: float) -> bool:
+        trial = refit(level)
+        return is_routine(trial) and not (slips and trial.rejected[0].sum() > outliers)
+
+    if levels and explains(levels[-1]):
+        return Diagnosis(faulty & slips, jump_m, next(level for level in levels if explains(level)))
     if slips or (sound and faulty.sum() <= _FEW_PHASES):
-        return Diagnosis(faulty, present)
-    for level in (level for level in levels if level <= 1.01 * _SLIP_SAFE_STRAY * per_stray):
+        return Diagnosis(faulty, jump_m, present)
+    for level in gentle_levels:
         gentle = refit(level)
         if _is_sound(gentle) and (gentle.rejected[1].sum() <= _FEW_PHASES or _are_half_cycles(gentle, wavelength_m)):
-            return Diagnosis(gentle.rejected[1], level)
+            return Diagnosis(gentle.rejected[1], gentle.residual_m[1], level)
     # Faults and a manoeuvre together: only the ranges can be trusted to say how large the manoeuvre was.
-    level = next((level for level in levels if level >= 0.99 * per_stray and _is_sound(refit(level))), present)
-    return Diagnosis(faulty if sound else faulty | fit.used[1], level)
+    wide_levels = (level for level in levels if level >= 0.99 * per_stray)
+    level = next((level for level in wide_levels if _is_sound(refit(level, with_phases=False))), present)
+    return Diagnosis(faulty if sound else faulty | fit.used[1], jump_m, level)
 
 
 def _is_sound(fit: Fit) -> bool:
     outliers = int(np.count_nonzero(fit.rejected[0]))
     return fit.converged and fit.obeys_motion and (outliers <= 2 or outliers <= 0.2 * int(fit.used[0].sum()))
+
+
+def _slips(predicted: Fit, heard: Mask, wavelength_m: float) -> Floats | None:
+    """The fewest half-cycle jumps, in metres, that bring the phases into line with a fit made without them.
+
+    Several slips at once can mimic a turn or a move so well that no single residual points at them.
+    """
+    influence = predicted.solution.influence[-len(heard) :] * (2 * predicted.sigma_m[1] / wavelength_m)[:, None]
+    chosen = heard & (np.vecdot(influence, influence) < 100)  # a new constant takes up any jump
+    if not 0 < chosen.sum() <= _MAX_SLIP_SEARCH:
+        return None
+    covariance = influence[chosen] @ influence[chosen].T + np.diag(
+        (2 * predicted.sigma_m[1, chosen] / wavelength_m) ** 2
+    )
+    halves = 2 * predicted.residual_m[1, chosen] / wavelength_m
+    try:
+        candidates = Lattice(covariance).nearest(halves, 64, float(chdtri(len(halves), 1e-4)))
+    except (SearchTooLong, np.linalg.LinAlgError):
+        return None
+    if not 0 < len(candidates) < 64:  # so many would mean that the prediction is too vague to tell
+        return None
+    jump_m = np.zeros(len(heard))
+    jump_m[chosen] = (
+        min((c.integers for c in candidates), key=lambda jumps: int(np.count_nonzero(jumps))) * wavelength_m / 2
+    )
+    return jump_m if jump_m.any() else None
 
 
 def _are_half_cycles(fit: Fit, wavelength_m: float) -> bool:

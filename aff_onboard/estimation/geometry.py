@@ -16,6 +16,7 @@ class Geometry:
         self.channels = channels = Channels(formation)
         self.freedom = freedom = Freedom(formation)
         self.ends = np.stack([channels.receiver, channels.transmitter])
+        self.pair = self.ends.min(axis=0) * freedom.craft_count + self.ends.max(axis=0)  # the same both ways
         self._body_m = np.stack([channels.rx_body_m, channels.tx_body_m])
         self._cells = np.arange(len(channels))[:, None] * (freedom.size + 1) + freedom.column[self.ends]
         self.clock_partials = channels.incidence[:, freedom.free_clocks]

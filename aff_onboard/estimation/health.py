@@ -4,13 +4,15 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask
 
-_RELOCK_NOISE = 10.0  # a tracking loop that has just locked is this much noisier
-_NOISE_DECAY = 0.85  # for each epoch
+_NOISE_DECAY = 0.8  # for each epoch
+_MAX_NOISE_FACTOR = 100.0
 _NOISY_SIGMAS = 3.5
 
 
 class Health:
-    def __init__(self, channel_count: int) -> None:
+    def __init__(self, channel_count: int, relock_noise_factor: float) -> None:
+        self._relock_noise_factor = relock_noise_factor
+        self.ever_locked = np.zeros(channel_count, dtype=bool)
         self.previous = np.full((2, channel_count), np.nan)  # ranges and phases
         self.frozen = np.zeros(channel_count, dtype=bool)
         self.noise_factor = np.ones(channel_count)  # on each phase sigma
@@ -25,11 +27,26 @@ class Health:
             same &= (changed.sum(axis=1) > same.sum(axis=1))[:, None]
         return same
 
-    def distrust(self, relocked: Mask) -> None:
-        self.noise_factor[relocked] = np.maximum(self.noise_factor[relocked], _RELOCK_NOISE)
+    def locked(self, channels: Mask) -> None:
+        """A tracking loop that has lost lock and found it again is noisy for a while."""
+        again = channels & self.ever_locked
+        self.noise_factor[again] = np.maximum(self.noise_factor[again], self._relock_noise_factor)
+        self.ever_locked = self.ever_locked | channels
 
     def learn_noise(self, score: Floats) -> None:
-        """Weigh down a phase whose residuals are large, if short of the gate, and forgive it gradually."""
-        size = np.abs(score)
-        factor = self.noise_factor * np.where(size > 2, 1.0, _NOISE_DECAY)
-        self.noise_factor = np.clip(np.where(size > _NOISY_SIGMAS, factor * size / 2, factor), 1.0, 10 * _RELOCK_NOISE)
+        """Weigh down a phase whose residuals are large, if short of the gate, and forgive it gradually.
+
+        The doubted phases are forgiven together, since each alone is checked too weakly to show its noise.
+        """
+        size, doubted = np.abs(score), self.noise_factor > 1
+        if doubted.any():
+            checked = size[doubted & (size > 1e-2)]
+            spread = float(np.sqrt(np.mean(checked**2))) if len(checked) else 1.0
+            change = max(_NOISE_DECAY, min(spread / 1.1, 2.0) ** 0.5)
+            # Many residuals, all far smaller than allowed for, are evidence enough to hurry.
+            self.noise_factor[doubted] *= min(change, max(0.3, 4 * spread)) if len(checked) >= 12 else change
+        elif size.max() < _NOISY_SIGMAS:
+            return
+        self.noise_factor = np.clip(
+            self.noise_factor * np.where(size > _NOISY_SIGMAS, size / 2, 1), 1, _MAX_NOISE_FACTOR
+        )

@@ -24,7 +24,7 @@ class PhaseLock:
         self._geometry, self._channels = geometry, geometry.channels
         self._wavelength_m = geometry.formation.signal.wavelength_m
         self._resolver = Resolver(geometry)
-        self.health = Health(len(self._channels))
+        self.health = Health(len(self._channels), geometry.formation.signal.relock_noise_factor)
         self.left_out = np.zeros(len(self._channels), dtype=bool)
         self.interval_s = 0.0
         self.refusals, self.patience = 0, _FIRST_PATIENCE
@@ -104,7 +104,7 @@ class PhaseLock:
 
     def _open(self, belief: Belief, prediction: Prediction, cycles: Floats, new: Mask) -> None:
         expected_m = prediction.distance_m + self._channels.incidence @ prediction.clock_m
-        self.health.distrust(new & (belief.ambiguities.validated @ self._channels.touches)[self._channels.receiver])
+        self.health.locked(new)
         belief.track(new, cycles - expected_m / self._wavelength_m)
         self._opened = self._opened | new
 

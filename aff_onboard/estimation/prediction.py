@@ -14,9 +14,9 @@ from aff_onboard.estimation.dynamics import Dynamics, Transition
 from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.kinematics import Kinematics
 
-_USELESS_SIGMA_RAD = 2.0
+_USELESS_SIGMA_RAD = np.pi
 _RESTART_SIGMA_RAD = 0.05  # the least that a pose which has just been contradicted is doubted
-_SURPRISE_DECAY = 0.8  # for each epoch
+_SURPRISE_DECAY = 0.5  # for each epoch
 
 
 @dataclass(slots=True)
@@ -65,7 +65,8 @@ class Predictor:
             start_bend_m=2 * float((bend * stray_variance).max()),
             acceleration_m_s2=float((acceleration * self._dynamics.metres_per_unit).max()),
         )
-        doubt_rad = np.sqrt(self.sigma[0] ** 2 + stray_variance) * self._radians_per_unit(bend)
+        # A position's doubt counts by the angle that it subtends from the nearest craft.
+        doubt_rad = np.sqrt(self.sigma[0] ** 2 + stray_variance) * np.where(self._freedom.is_angle, 1.0, bend)
         turn_rad = np.abs(belief.kinematics.rates[:, 3:]).max() * dt_s
         if (
             self.starting_over
@@ -73,9 +74,7 @@ class Predictor:
             or turn_rad > 1
             or not self.acquisition.held.all()
         ):
-            return self._acquire(
-                belief, prediction, self._freedom.spread(doubt_rad).max(axis=1), range_m, sigma_m, events
-            )
+            return self._acquire(belief, prediction, self._freedom.spread(doubt_rad), range_m, sigma_m, events)
         return prediction
 
     def _acquire(
@@ -91,7 +90,8 @@ class Predictor:
         geometry, freedom, acquisition = self._geometry, self._freedom, self.acquisition
         touches, names, was_held = geometry.channels.touches, geometry.channels.names, acquisition.held
         spun = (np.abs(belief.kinematics.rates[:, 3:]).max(axis=1) * coasted.dt_s > 1) & ~freedom.uses_euler
-        fresh = ~was_held | (doubt_rad > _USELESS_SIGMA_RAD) | spun | self.starting_over
+        fresh = ~was_held | (doubt_rad[:, 3:].max(axis=1) > _USELESS_SIGMA_RAD) | spun | self.starting_over
+        doubt_rad = doubt_rad.max(axis=1)
         vague = fresh | (doubt_rad > MAX_ATTITUDE_SIGMA_RAD)
         fix = None
         if (vague & touches[np.isfinite(range_m)].any(axis=0)).any():
@@ -158,7 +158,7 @@ class Predictor:
             lasting_m_s2 = max(_SURPRISE_DECAY * self.surprise_m_s2, min(self.surprise_m_s2, seen_m_s2 / 2))
             self.surprise_m_s2 = lasting_m_s2 if lasting_m_s2 > 0.1 * prediction.acceleration_m_s2 else 0.0
         bend = self._geometry.bend_per_step(belief.distance_m)
-        blurred = self.sigma[0] * self._radians_per_unit(bend) > MAX_ATTITUDE_SIGMA_RAD
+        blurred = self.sigma[0] > MAX_ATTITUDE_SIGMA_RAD * np.where(freedom.is_angle, 1.0, belief.distance_m.max())
         if blurred.any():
             self.acquisition.release(freedom.spread(blurred * 1.0).max(axis=1) > 0, belief.kinematics)
         return float((bend * self.sigma[0] ** 2).max())
@@ -166,7 +166,3 @@ class Predictor:
     def _acceleration(self, belief: Belief, dt_s: float, surprise_m_s2: float) -> Floats:
         persistence = np.maximum(1.0, 2 * self.unheard_s + dt_s).take(self._freedom.craft_of)
         return self._dynamics.acceleration(belief.kinematics, surprise_m_s2, persistence)
-
-    def _radians_per_unit(self, bend: Floats) -> Floats:
-        """A position error counts by the angle that it subtends from the nearest craft."""
-        return np.where(self._freedom.is_angle, 1.0, bend)

@@ -9,6 +9,7 @@ from aff_onboard.estimation.information import absorb, invert
 
 GATE_SIGMAS = 5.0
 _RIVAL_MARGIN = 18.0  # in chi-square: a row that is over 1e-4 times as likely to be the culprit goes too
+_TAIL_SAMPLE = 64  # residuals, to tell the shape of their distribution
 _LEAST_REDUNDANCY = 1e-6  # a row with less cannot be checked: only rounding is left in its residual
 
 
@@ -65,6 +66,20 @@ def solve_screened(prior: Floats, rows: Floats, offered: Mask, suspect: Mask) ->
         solution = trial
     rivals = _rivals(solution, offered & ~solution.used) & suspect
     return solve(prior, rows, solution.used & ~rivals) if rivals.any() else solution
+
+
+def tail_factors(score: Floats, used: Mask) -> Floats | None:
+    """Factors on the sigmas that weigh down a heavy tail (Cauchy, 95% efficient); None if the errors look Gaussian.
+
+    Real radio ranges have many errors that are too large for their core, yet too small for the gate.
+    """
+    if np.count_nonzero(used) < _TAIL_SAMPLE:
+        return None
+    size = np.abs(score[used])
+    core = 1.4826 * float(np.median(size)) + 1e-9
+    if np.sqrt(np.mean(size**2)) < core * (1 + 1.5 / np.sqrt(len(size))):
+        return None
+    return np.where(used, np.hypot(1, score / (2.385 * core)), 1.0)
 
 
 def _misfits(solution: Solution, suspect: Mask) -> Mask:

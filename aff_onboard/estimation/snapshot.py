@@ -31,6 +31,7 @@ _FIELDS = {
         "surprise_m_s2": "predictor.surprise_m_s2",
         "starting_over": "predictor.starting_over",
         "previous": "lock.health.previous",
+        "ever_locked": "lock.health.ever_locked",
         "frozen": "lock.health.frozen",
         "noise_factor": "lock.health.noise_factor",
         "silent_s": "lock.health.silent_s",

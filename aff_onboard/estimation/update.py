@@ -54,6 +54,7 @@ class Fit:
     obeys_motion: bool
     used: Mask
     rejected: Mask
+    sigma_m: Floats
     residual_m: Floats
     score: Floats
 
@@ -66,8 +67,13 @@ class Fit:
         belief.move(self.solution.step[self.first_column :])
 
 
-def update(belief: Belief, dynamics: Dynamics, transition: Transition, problem: Problem) -> Fit:
-    """Gauss-Newton until the model is straight over the last step. The belief is left as it was."""
+def update(
+    belief: Belief, dynamics: Dynamics, transition: Transition, problem: Problem, with_phases: bool = True
+) -> Fit:
+    """Gauss-Newton until the model is straight over the last step. The belief is left as it was.
+
+    Without its phases, a fit still has their residuals from its prediction.
+    """
     geometry, freedom = belief.geometry, belief.geometry.freedom
     size, moving, count = freedom.size, 2 * freedom.size, len(geometry.channels)
     first = moving + (0 if problem.nuisance is None else problem.nuisance.shape[1])
@@ -84,6 +90,7 @@ def update(belief: Belief, dynamics: Dynamics, transition: Transition, problem: 
     unbiased_m = problem.measured_m - belief.biases.partials @ belief.bias_m
     unbiased_m[1] -= belief.ambiguities.partials @ belief.constant_m
     offered = np.concatenate([np.ones(moving, dtype=bool), problem.offered.ravel()])
+    offered[-count:] &= with_phases
     suspect = np.arange(len(offered)) >= moving
     least_sigma_m = float(problem.sigma_m.min(where=problem.offered, initial=np.inf))
     tolerance_m = min(0.4 * least_sigma_m, 0.005 * float(problem.sigma_m[0].min()))
@@ -130,7 +137,8 @@ def update(belief: Belief, dynamics: Dynamics, transition: Transition, problem: 
         converged=max(bend_m, slack_m) < least_sigma_m,
         obeys_motion=bool(np.abs(solution.score[:moving]).max() < GATE_SIGMAS),
         used=used,
-        rejected=problem.offered & ~used,
+        rejected=offered[moving:].reshape(2, count) & ~used,
+        sigma_m=sigma_m,
         residual_m=solution.residual[moving:].reshape(2, count) * sigma_m,
         score=solution.score[moving:].reshape(2, count),
     )

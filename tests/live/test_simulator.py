@@ -91,3 +91,26 @@ def test_check_listens_to_a_live_driver(bench):
     words = " ".join(check.output.split())
     assert "sign is reversed" in words
     assert "1 bad packets; packet 6: v is '1'" in words
+
+
+def test_faults_and_signal_errors_can_be_injected_in_flight(bench, aff):
+    _, tap = bench.filter("A", "--deadline", 60)
+    bench.start("sim", bench.scenario_path, "--speed", "max", "--subscribers", 1, "--paused")
+    endpoint, formation = bench.formation.simulator.commands, ["--formation", bench.formation_path]
+    bench.command(endpoint, "step", count=30)
+    tap.next("est/", at(29))
+    assert (
+        aff("command", "inject", "kind=slip", "cycles=2", "receiver=B", "rx_antenna=1", "transmitter=C", *formation)[0]
+        == 0
+    )
+    status, _, error = aff("command", "inject", "kind=slip", "cycles=1", "reciever=B", *formation)
+    assert (status, "did you mean 'receiver'?" in error) == (2, True)
+    bench.command(endpoint, "step")
+    answer = tap.next("est/", at(30))
+    assert answer["events"][0] == {"kind": "slip", "craft": "B", "cause": "C.1>B.1: +2.00 cycles, unflagged"}
+    assert abs(answer["residuals"]["phase_m"][9] - 0.02) < 1e-3
+
+    assert aff("command", "set", "link.power_w=1e-12", *formation)[0] == 0
+    assert aff("command", "set", "seed=3", *formation)[0] == 2
+    bench.command(endpoint, "step")
+    assert modes(tap.next("est/", at(31))) == {"coast"}

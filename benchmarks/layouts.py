@@ -1,0 +1,21 @@
+"""Formations of any size, made of the paper's craft."""
+
+import numpy as np
+
+from aff_onboard.config import validate
+from simulator.scenario import Scenario, load_scenario
+
+
+def ball(craft_count: int, radius_m: float = 500.0) -> Scenario:
+    """Nodding craft spread over a sphere, each facing its centre."""
+    table = load_scenario("nodding").model_dump()
+    craft = table["formation"]["craft"]["A"] | {"observations": None, "estimates": None, "commands": None}
+    flights = list(table["craft"].values())
+    table["formation"]["craft"], table["craft"] = {}, {}
+    for index in range(craft_count):  # on a Fibonacci spiral
+        up_rad, round_rad = float(np.arcsin(1 - (2 * index + 1) / craft_count)), index * np.pi * (3 - 5**0.5)
+        way = np.array([np.cos(up_rad) * np.cos(round_rad), np.cos(up_rad) * np.sin(round_rad), np.sin(up_rad)])
+        pose = {"position_m": (radius_m * way).tolist(), "attitude_rad": [round_rad + np.pi, up_rad, 0.0]}
+        table["formation"]["craft"][chr(ord("A") + index)] = craft
+        table["craft"][chr(ord("A") + index)] = flights[index % len(flights)] | pose
+    return validate(Scenario, table, "ball")

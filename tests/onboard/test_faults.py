@@ -1,0 +1,144 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from aff_ground import fly
+from aff_onboard import Channels, Mode
+from simulator import load_scenario
+from tests.support import assert_never_confidently_wrong, campaign, fly_spoiled, scenario
+
+CHANNELS = Channels(load_scenario("nodding").formation)
+ONE = {"receiver": "B", "rx_antenna": 3, "transmitter": "C"}
+
+
+def flown(*faults, epochs=80, name="nodding", **changes):
+    flight = fly(scenario(name, epochs=epochs, faults=[{"at_s": 30} | fault for fault in faults], **changes))
+    assert_never_confidently_wrong(flight.score)
+    return flight
+
+
+def always_fixed(flight, crafts="ABC", since=20):
+    return all(flight.mode(craft, at_s) is Mode.FIXED for craft in crafts for at_s in range(since, len(flight.truths)))
+
+
+@pytest.mark.parametrize(
+    ("key", "cycles"), list(zip(CHANNELS.keys, itertools.cycle([1, -1, 0.5, 7, -(10**6)]), strict=False))
+)
+def test_a_slip_on_any_channel_is_isolated_and_the_fix_kept(key, cycles):
+    where = dict(zip(("receiver", "rx_antenna", "transmitter", "tx_antenna"), key, strict=True))
+    flight = flown({"kind": "slip", "cycles": cycles, **where}, epochs=40)
+    assert always_fixed(flight, since=35)
+    assert always_fixed(flight, set("ABC") - {key[0]})
+    assert any(CHANNELS.label(CHANNELS.index_of[key]) in event.cause for event in flight.estimates[30].events)
+    assert flight.estimates[35].used[1].sum() == (17 if cycles == 0.5 else 18)
+
+
+@pytest.mark.parametrize("cycles", [1, -3, 50])
+@pytest.mark.parametrize(
+    "where",
+    [
+        {"receiver": "A", "rx_antenna": 1},  # looks like a yaw
+        {"receiver": "B", "rx_antenna": 3},  # looks like a pitch and a step of the clock
+        {"receiver": "C", "transmitter": "A"},
+        {"receiver": "C"},  # looks like a move and a step of the clock
+        {"transmitter": "B"},
+        {},
+    ],
+)
+def test_slips_that_mimic_motion_are_not_taken_for_it(where, cycles):
+    assert always_fixed(flown({"kind": "slip", "cycles": cycles, **where}), since=65)
+
+
+@pytest.mark.parametrize("channel", range(0, 18, 2))
+def test_a_half_cycle_from_the_start_is_not_fixed_over(channel):
+    def spoil(k, epoch, estimator):
+        epoch.phase_cycles[channel] += 0.5
+
+    flight = fly_spoiled(scenario("nodding", epochs=60, seed=channel), spoil)
+    assert_never_confidently_wrong(flight.score)
+    assert np.flatnonzero(~flight.estimates[-1].used[1]).tolist() == [channel]
+
+
+@pytest.mark.parametrize("at_s", [0, 1, 30])
+@pytest.mark.parametrize("size_m", [0.3, -5, 1e6])
+def test_a_range_outlier_is_left_out_even_in_the_first_epoch(at_s, size_m):
+    flight = flown({"kind": "outlier", "at_s": at_s, "size_m": size_m, **ONE}, epochs=40)
+    assert not flight.estimates[at_s].used[0, CHANNELS.index_of["B", 3, "C", 1]]
+    assert always_fixed(flight, since=25)
+
+
+def test_screening_goes_by_sigma_not_by_metres():
+    outlier = {"kind": "outlier", "size_m": 0.1, **ONE}
+    sharp, blunt = (flown(outlier, epochs=31, formation__signal__range_sigma_m=s).estimates[30] for s in (0.01, 0.05))
+    assert (sharp.used[0].sum(), blunt.used[0].sum()) == (17, 18)
+    assert sharp.residual_m[0, CHANNELS.index_of["B", 3, "C", 1]] == pytest.approx(0.1, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"kind": "frozen", "duration_s": 20, **ONE},
+        {"kind": "relock", "duration_s": 15, "noise_factor": 20, **ONE},
+        {"kind": "clock_jump", "craft": "A", "size_m": 3e8},
+        {"kind": "manoeuvre", "craft": "B", "duration_s": 4, "by_rad": [0.1, -0.2, 0.1], "by_m": [0.5, 0, 0]},
+        {"kind": "manoeuvre", "craft": "C", "duration_s": 20, "by_m": [0.1, 0.1, 0]},
+    ],
+)
+def test_the_fix_holds_through(fault):
+    assert always_fixed(flown(fault))
+
+
+@pytest.mark.parametrize("flagged", [True, False])
+@pytest.mark.parametrize(
+    ("where", "unaffected"),
+    [
+        ({"receiver": "A", "rx_antenna": 1}, "BC"),
+        ({"receiver": "A", "transmitter": "B"}, "BC"),
+        ({"receiver": "C"}, "AB"),
+        ({"craft": "C"}, ""),
+        ({}, ""),
+    ],
+)
+def test_an_antenna_a_link_or_a_craft_leaves_and_joins(where, unaffected, flagged):
+    flight = flown({"kind": "outage", "duration_s": 15, "flagged": flagged, **where}, epochs=100)
+    assert always_fixed(flight, unaffected)
+    assert always_fixed(flight, since=85)
+
+
+def test_a_long_blackout_coasts_then_gives_up_then_starts_again():
+    flight = flown({"kind": "outage", "duration_s": 100}, epochs=180)
+    assert [mode for mode, _ in itertools.groupby(flight.errors.modes[29:, 0])] == [
+        "fixed",
+        "coast",
+        "none",
+        "range",
+        "float",
+        "fixed",
+    ]
+
+
+def test_a_wrong_fix_is_noticed_and_let_go():
+    def spoil(k, epoch, estimator):
+        if k == 200:  # put B on integers one cycle off, in the one way that no phase can show
+            estimator.belief.ambiguities.whole_cycles[[8, 11]] += 1
+            estimator.resume()
+        if 200 <= k < 230:
+            epoch.phase_cycles[:] = epoch.range_m[:] = np.nan
+
+    flight = fly_spoiled(scenario("still", epochs=600), spoil)
+    assert any(event.kind == "reset" for estimate in flight.estimates[200:330] for event in estimate.events)
+    assert not flight.errors.wrong_fix[330:].any()
+    assert flight.estimates[-1].modes == [Mode.FIXED] * 3
+
+
+def test_random_faults_never_make_it_confidently_wrong():
+    score, _ = campaign(scenario("nodding", epochs=150, random_faults=6), 40)
+    assert_never_confidently_wrong(score)
+    assert score.fixed_share > 0.8
+
+
+def test_the_hostile_scenario():
+    score, _ = campaign(scenario("hostile"), 3)
+    assert_never_confidently_wrong(score)
+    assert score.fixed_share > 0.7
