@@ -48,6 +48,5 @@ if __name__ == "__main__":
     for trial in trials:
         for other in (None, *(other for other in trials if other != trial)):
             position_m, heading_deg, solved = mean_errors(trial, other)
-            print(
-                f"{trial.name}, calibrated on {other and other.name}: {position_m:.3f} m, {heading_deg:.1f}°, {solved:.1%} solved"
-            )
+            label = f"{trial.name}, calibrated on {other and other.name}"
+            print(f"{label}: {position_m:.3f} m, {heading_deg:.1f}°, {solved:.1%} solved")

@@ -7,8 +7,11 @@ from aff_onboard.estimation.ambiguities import Ambiguities
 from aff_onboard.estimation.biases import Biases
 from aff_onboard.estimation.cold_start import WIDE_CLOCK_M
 from aff_onboard.estimation.geometry import Geometry
-from aff_onboard.estimation.information import invert, marginalise, triangularise
+from aff_onboard.estimation.information import absorb, invert, marginalise, triangularise
+from aff_onboard.estimation.kinematics import Kinematics
 from aff_onboard.estimation.resolution import Fix, FloatSolution
+
+_NEGLIGIBLE_M = 1e-6
 
 
 class Belief:
@@ -69,29 +72,45 @@ class Belief:
 
     def float_solution(self, inverse: Floats) -> FloatSolution:
         wavelength_m, poses = self.geometry.formation.signal.wavelength_m, inverse[self.poses]
+        variance = self.geometry.freedom.spread(np.vecdot(poses, poses))
+        bearing_variance_rad2 = variance[:, :3].sum(axis=1).max() / self.distance_m.min() ** 2
         return FloatSolution(
             self.constant_m / wavelength_m,
             inverse[self.constants] / wavelength_m,
             poses,
-            self.geometry.freedom.spread(np.vecdot(poses, poses))[:, 3:].sum(axis=1),
-            lambda step: self._bend(step)[0] / wavelength_m,
+            variance[:, 3:].sum(axis=1),
+            float(bearing_variance_rad2),
+            lambda step: self.bend(self.geometry.freedom.moved(self.kinematics, step), step)[0] / wavelength_m,
         )
 
-    def _bend(self, pose_step: Floats) -> tuple[Floats, Floats, Floats]:
-        """After a step: how far each group's distance is from the straight-line model, and the new such model."""
-        distance_m, partials = self.geometry.distances(self.geometry.freedom.moved(self.kinematics, pose_step))
-        return (distance_m - self.distance_m - self.partials @ pose_step)[self.ambiguities.leader], distance_m, partials
+    def bend(self, state: Kinematics, pose_step: Floats) -> tuple[Floats, Floats]:
+        """How far each group's distance at a state, a step from the mean, is from the straight-line model; and the same
+        for its partials.
+
+        The bend of the distance between the craft themselves is left out: ranges share it, so it says nothing of the
+        constants, and curvature.py allows for it.
+        """
+        geometry, leader = self.geometry, self.ambiguities.leader
+        distance_m, partials = geometry.distances(state)
+        bend_m, tilt = distance_m - self.distance_m - self.partials @ pose_step, partials - self.partials
+        if (pose_step**2).max(where=~geometry.freedom.is_angle, initial=0.0) > _NEGLIGIBLE_M * self.distance_m.min():
+            (from_m, from_partials), (to_m, to_partials) = map(geometry.centre_distances, (self.kinematics, state))
+            bend_m, tilt = bend_m - (to_m - from_m - from_partials @ pose_step), tilt - (to_partials - from_partials)
+        return bend_m[leader], tilt[leader]
 
     def loosen_distances(self) -> None:
         """Forget what the phase constants say of distances and clocks, but keep the loop that checks them."""
         geometry, leader = self.geometry, self.ambiguities.leader
         pairs = np.unique(geometry.pair[leader])
-        ways = np.hstack([geometry.channels.incidence[leader], geometry.pair[leader, None] == pairs])
-        count = ways.shape[1]
-        rows = np.zeros((count + len(self.root),) * 2)  # on a shift of a metre in each way, then on the new state
-        rows[:count, :count] = np.eye(count)
-        rows[count:, :count], rows[count:, count:] = self.root[:, self.constants] @ ways, self.root
-        self.root = triangularise(rows)[count:, count:]
+        self.blur(np.hstack([geometry.channels.incidence[leader], geometry.pair[leader, None] == pairs]))  # by a metre
+
+    def blur(self, ways_m: Floats) -> None:
+        """Let the constants shift along each column, by an error of unit variance."""
+        count = ways_m.shape[1]
+        triangle = np.zeros((count + len(self.root),) * 2, order="F")  # on the errors, then on the new state
+        triangle[:count, :count] = np.eye(count)
+        rows = np.hstack([self.root[:, self.constants] @ ways_m, self.root])
+        self.root = absorb(triangle, rows)[count:, count:]
 
     def hold(self, fix: Fix) -> None:
         """Take the integers as exact."""
@@ -108,15 +127,15 @@ class Belief:
             miss_m = straight_m[groups] - straight_m[references] - whole_m
             factor = triangularise(np.column_stack([merged, self.root[:, start + groups] @ miss_m]))
             step = invert(factor[:-1, :-1]) @ factor[:-1, -1]
-            bend_m, distance_m, partials = self._bend(step[self.poses])
+            bend_m, tilt = self.bend(self.geometry.freedom.moved(self.kinematics, step[self.poses]), step[self.poses])
         self.constant_m = np.delete(self.constant_m - bend_m, groups)
         self.root = factor[:-1, :-1]
         # As in an update, what is known of distance + constant must outlive the move of the linearisation point.
-        self.root[:, self.poses] += self.root[:, self.constants] @ (partials - self.partials)[np.delete(leader, groups)]
+        self.root[:, self.poses] += self.root[:, self.constants] @ np.delete(tilt, groups, axis=0)
         self.root = triangularise(self.root)
         self.ambiguities.merge(fix.differences, fix.integers)
         self.move(step)
-        self.distance_m, self.partials = distance_m, partials
+        self.distance_m, self.partials = self.geometry.distances(self.kinematics)
 
     def move(self, step: Floats) -> None:
         freedom = self.geometry.freedom

@@ -110,8 +110,7 @@ def clock_nuisance(geometry: Geometry, offset_s: Floats) -> Floats:
     signal = geometry.formation.signal
     instants_s = np.unique(offset_s[offset_s != 0])
     shared_s = np.minimum.outer(np.abs(instants_s), np.abs(instants_s)) * (np.outer(instants_s, instants_s) > 0)
-    covariance = signal.clock_walk_m**2 * shared_s + signal.clock_drift_m_s**2 * np.outer(instants_s, instants_s)
-    variances, ways = np.linalg.eigh(covariance)
+    variances, ways = np.linalg.eigh(signal.clock_walk_m**2 * shared_s)
     by_instant = (offset_s[:, None] == instants_s) @ (ways * np.sqrt(np.abs(variances)))
     nuisance: Floats = (geometry.channels.incidence[:, :, None] * by_instant[:, None]).reshape(len(offset_s), -1)
     return nuisance

@@ -10,7 +10,7 @@ from aff_onboard.estimate import Estimate, Event
 from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.biases import Biases
 from aff_onboard.estimation.corrections import Corrections, clock_nuisance
-from aff_onboard.estimation.curvature import distance_nuisance
+from aff_onboard.estimation.curvature import TurnAllowance, distance_nuisance
 from aff_onboard.estimation.diagnosis import diagnose, hides_slips, is_routine
 from aff_onboard.estimation.dynamics import Dynamics
 from aff_onboard.estimation.geometry import Geometry
@@ -44,6 +44,7 @@ class CoupledEstimator:
         self.belief = Belief(geometry, Biases(geometry))
         self.predictor = Predictor(geometry, self._dynamics)
         self.lock = PhaseLock(geometry)
+        self.turns = TurnAllowance(geometry)
         self.watch = RangeWatch(geometry.freedom.size, len(geometry.channels))
 
     def step(self, epoch: Epoch) -> Estimate:
@@ -94,6 +95,8 @@ class CoupledEstimator:
         """Fit the epoch; if it does not fit, find why, and fit it again without the cause."""
         predictor, belief = self.predictor, self.belief
         problem, wavelength_m = self._problem(prediction, values, offered), self.formation.signal.wavelength_m
+        if problem.curved:
+            belief.blur(self.turns.ways_m(belief, predictor.sigma, prediction.dt_s))
         if predictor.surprise_m_s2 and hides_slips(predictor.surprise_m_s2, wavelength_m, prediction.dt_s):
             belief.loosen_distances()
 
@@ -128,7 +131,7 @@ class CoupledEstimator:
         sigma_m[1] *= self.lock.health.noise_factor
         negligible_m = 0.1 * float(sigma_m.min(where=offered, initial=np.inf))
         nuisance = None
-        if prediction.bend_m > 0.03 * negligible_m:
+        if prediction.bend_m > 0.05 * negligible_m:
             nuisance = distance_nuisance(self.geometry, prediction.pose_sigma, prediction.distance_m, 5 * negligible_m)
         if self._offset_s is not None:
             wander = clock_nuisance(self.geometry, self._offset_s)
@@ -137,6 +140,7 @@ class CoupledEstimator:
             np.where(offered, measured_m, 0.0),
             sigma_m,
             offered,
+            self.belief.biases.partials_at(self._offset_s),
             prediction.start,
             prediction.clock_m,
             prediction.coasted,

@@ -1,27 +1,36 @@
-"""Distances bend too: a craft whose place is unsure sideways is unsure in distance by sigma² ÷ distance.
+"""Allowances for the curvature that relinearising one step cannot undo.
 
-This matters for a pair, or a flat formation of four or more, whose sideways position rests on bearings alone. It is
-allowed for as an error of each epoch, common to all the channels between two craft.
+A craft whose place is unsure sideways is unsure in distance by sigma² ÷ distance. This matters for a pair, or a flat
+formation of four or more, whose sideways position rests on bearings alone.
+
+And a turn, modelled at an attitude that is wrong by δ, changes each phase by a little more or less than the model
+says: about lever × δ² × the turn. This matters while δ stays large, as it does with biased ranges.
 """
 
 import numpy as np
 
 from aff_onboard.arrays import Floats
+from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.cold_start import RangeFix
 from aff_onboard.estimation.geometry import Geometry
 
-_SAFETY = 3.0  # the error repeats from epoch to epoch, so it averages down more slowly than noise
+# Each move of the estimate tilts the lines of sight, which looks like new information about the sideways position:
+# about 1 ÷ _SAFETY² of what is known already, in every epoch.
+_SAFETY = 5.0
+_TURN_SHARE = 0.5  # as in the second-order term of a Taylor series
+_MAX_TURN_RAD = 0.5  # beyond this the errors no longer share a sign
+_MAX_SHARE = 0.3  # of the position's own sigma, or the allowance would feed on itself
 
 
 def distance_nuisance(geometry: Geometry, sigma: Floats, distance_m: Floats, negligible_m: float) -> Floats | None:
     """Each channel's partials by one unit-variance error for each pair of craft, given the free coordinates' sigmas."""
     freedom = geometry.freedom
-    variance_m2 = freedom.spread(sigma**2)[:, :3].sum(axis=1)
-    bend_m = _SAFETY * variance_m2.take(geometry.ends).sum(axis=0) / distance_m
+    variance_m2 = freedom.spread(sigma**2)[:, :3].max(axis=1).take(geometry.ends).sum(axis=0)
+    bend_m = np.minimum(_SAFETY * variance_m2 / distance_m, _MAX_SHARE * np.sqrt(variance_m2))
     if bend_m.max() < negligible_m:
         return None
     _, first, index = np.unique(geometry.pair, return_index=True, return_inverse=True)
-    nuisance: Floats = np.diag(np.minimum(bend_m, 0.05 * distance_m)[first])[index]
+    nuisance: Floats = np.diag(bend_m[first])[index]
     return nuisance
 
 
@@ -30,8 +39,8 @@ def sigma_with_bend(geometry: Geometry, fix: RangeFix, sigma_m: Floats) -> Float
     freedom = geometry.freedom
     distance_m, partials = geometry.distances(fix.kinematics)
     weight = (fix.solution.used / sigma_m)[:, None]
-    sigma = np.full(freedom.size, 0.02 * float(distance_m[fix.solution.used].min()))
-    for _ in range(6):
+    sigma = np.full(freedom.size, 0.005 * float(distance_m[fix.solution.used].min()))
+    for _ in range(7):
         nuisance = distance_nuisance(geometry, sigma, distance_m, 0.0)
         assert nuisance is not None
         design = np.hstack([partials, geometry.clock_partials, nuisance]) * weight
@@ -39,3 +48,28 @@ def sigma_with_bend(geometry: Geometry, fix: RangeFix, sigma_m: Floats) -> Float
         sigma = np.sqrt(np.abs(np.linalg.inv(design.T @ design + np.diag(prior)).diagonal()[: freedom.size]))
         sigma *= fix.solved[freedom.craft_of]
     return sigma
+
+
+class TurnAllowance:
+    """Process noise on the phase constants. Its errors add up with one sign, so the variance grows as their sum²."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self.total_m = np.zeros(geometry.freedom.craft_count)
+
+    def ways_m(self, belief: Belief, sigma: Floats, dt_s: float) -> Floats:
+        """For `Belief.blur`, given the sigmas of the free coordinates and of their rates."""
+        geometry, leader = self._geometry, belief.ambiguities.leader
+        variance, rate_variance = (geometry.freedom.spread(row**2) for row in sigma)
+        squared = np.stack([variance, rate_variance + belief.kinematics.rates**2])
+        bearings = squared[..., :3].sum(axis=2).max(axis=1, keepdims=True) / belief.distance_m.min() ** 2
+        variance_rad2, spin_squared = squared[..., 3:].sum(axis=2) + bearings
+        bend_m = _TURN_SHARE * geometry.lever_m * variance_rad2
+        step_m = bend_m * np.sqrt(spin_squared) * dt_s
+        before_m = np.minimum(self.total_m, _MAX_TURN_RAD * bend_m)
+        self.total_m = before_m + step_m
+        sigma_m = np.sqrt(self.total_m**2 - before_m**2)
+        receiver, transmitter = geometry.ends[:, leader]
+        link = geometry.channels.link[leader]
+        by_link = (link[:, None] == np.unique(link)) * sigma_m[transmitter, None]
+        return np.hstack([np.diag(sigma_m[receiver]), by_link])

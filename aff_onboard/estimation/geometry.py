@@ -36,6 +36,12 @@ class Geometry:
         moment_m = np.matvec((direction @ -SKEW).reshape(-1, 3, 3), arm_m)  # arm × direction
         return distance_m, self.partials(state, direction, moment_m)
 
+    def centre_distances(self, state: Kinematics) -> tuple[Floats, Floats]:
+        """The same between the craft's reference points."""
+        path_m = np.subtract(*state.position_m[self.ends])
+        distance_m = np.sqrt(np.vecdot(path_m, path_m) + 1e-24)
+        return distance_m, self.partials(state, path_m / distance_m[:, None], np.zeros(3))
+
     def lines_of_sight(self, state: Kinematics) -> tuple[Floats, Floats, Floats]:
         """For each channel in the array frame: both antennas' arms, the distance, and the way the signal travels."""
         arm_m = np.matvec(state.array_from_body.take(self.ends, axis=0), self._body_m)

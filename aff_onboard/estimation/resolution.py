@@ -43,6 +43,7 @@ class FloatSolution:
     constant_rows: Floats  # in cycles
     pose_rows: Floats
     attitude_variance_rad2: Floats  # each craft's, summed over its axes
+    bearing_variance_rad2: float  # of the lines of sight, at worst
     bend_cycles: Callable[[Floats], Floats]  # by how much a pose step changes each group's phase beyond the linear
 
 
@@ -77,7 +78,8 @@ class Resolver:
     def decide(self, ambiguities: Ambiguities, solution: FloatSolution, fixed: Mask) -> Fix | Misfit | None:
         """The next thing to do, given which craft are fixed already."""
         self.refuted = False
-        gap_cycles = self._lever_cycles * solution.attitude_variance_rad2[self._receiver[ambiguities.leader]]
+        variance_rad2 = solution.attitude_variance_rad2 + solution.bearing_variance_rad2
+        gap_cycles = self._lever_cycles * variance_rad2[self._receiver[ambiguities.leader]]
         for subset in _subsets(ambiguities.open, fixed):
             search = _Search(subset, solution, gap_cycles)
             lone = np.flatnonzero(search.selector.any(axis=0) & (ambiguities.size == 1))

@@ -138,6 +138,7 @@ class AttitudeFilter:
                 self.root[self._constants :] / wavelength_m,
                 self.root[: self._size],
                 np.zeros(self._geometry.freedom.craft_count),  # the curvature is in the phase sigma instead
+                0.0,
                 lambda step: np.zeros(ambiguities.count),
             )
             decision = self._resolver.decide(ambiguities, solution, self._fixed())

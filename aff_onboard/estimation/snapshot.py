@@ -40,6 +40,7 @@ _FIELDS = {
         "refusals": "lock.refusals",
         "patience": "lock.patience",
         "resuming": "lock.resuming",
+        "turns_m": "turns.total_m",
         "watch_sums": "watch.sums",
         "watch_variances": "watch.variances",
     },

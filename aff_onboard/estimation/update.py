@@ -32,6 +32,7 @@ class Problem:
     measured_m: Floats  # whole cycles taken out; zero where not offered
     sigma_m: Floats
     offered: Mask
+    bias_partials: Floats
     start: Kinematics  # where the search for the new state begins
     start_clock_m: Floats
     coasted: bool  # `start` is the prediction
@@ -85,9 +86,9 @@ def update(
     if problem.nuisance is not None:
         design[..., moving:first] = problem.nuisance
     design[..., first : poses.start] = geometry.clock_partials
-    design[..., rates.stop : first + belief.constants.start] = belief.biases.partials
+    design[..., rates.stop : first + belief.constants.start] = problem.bias_partials
     design[1, :, first + belief.constants.start : -1] = belief.ambiguities.partials
-    unbiased_m = problem.measured_m - belief.biases.partials @ belief.bias_m
+    unbiased_m = problem.measured_m - problem.bias_partials @ belief.bias_m
     unbiased_m[1] -= belief.ambiguities.partials @ belief.constant_m
     offered = np.concatenate([np.ones(moving, dtype=bool), problem.offered.ravel()])
     offered[-count:] &= with_phases
@@ -155,11 +156,10 @@ def _prior(belief: Belief, old: Kinematics, curved: bool, first: int) -> Floats:
         rate_offset = (old.rates - belief.kinematics.rates).take(freedom.index)
         misfit = -root[:, :moving] @ np.concatenate([offset, rate_offset])
         if curved:
-            leader, by_constant = belief.ambiguities.leader, root[:, belief.constants.start - clocks :]
-            distance_m, partials = belief.geometry.distances(old)
-            bend_m = distance_m - belief.distance_m - belief.partials @ offset
-            bent = np.column_stack([root, misfit - by_constant @ bend_m[leader]])
-            bent[:, : freedom.size] += by_constant @ (partials - belief.partials)[leader]
+            by_constant = root[:, belief.constants.start - clocks :]
+            bend_m, tilt = belief.bend(old, offset)
+            bent = np.column_stack([root, misfit - by_constant @ bend_m])
+            bent[:, : freedom.size] += by_constant @ tilt
             factor = absorb(np.zeros((len(root) + 1,) * 2), bent)
             root, misfit = factor[:-1, :-1], factor[:-1, -1]
 

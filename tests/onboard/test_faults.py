@@ -119,16 +119,13 @@ def test_a_long_blackout_coasts_then_gives_up_then_starts_again():
 
 
 def test_a_wrong_fix_is_noticed_and_let_go():
-    def spoil(k, epoch, estimator):
-        if k == 200:  # put B on integers one cycle off, in the one way that no phase can show
-            estimator.belief.ambiguities.whole_cycles[[8, 11]] += 1
-            estimator.resume()
-        if 200 <= k < 230:
-            epoch.phase_cycles[:] = epoch.range_m[:] = np.nan
-
-    flight = fly_spoiled(scenario("still", epochs=600), spoil)
-    assert any(event.kind == "reset" for estimate in flight.estimates[200:330] for event in estimate.events)
-    assert not flight.errors.wrong_fix[330:].any()
+    # So loose a motion model lets through the one slip that no other phase can show.
+    loose = {"acceleration_m_s2": 0.02, "angular_acceleration_rad_s2": 0.02}
+    slip = {"kind": "slip", "at_s": 260, "cycles": 1, "receiver": "B", "rx_antenna": 3}
+    flight = fly(scenario("still", epochs=650, faults=[slip], formation__motion=loose))
+    assert flight.errors.wrong_fix[260].any()
+    assert any("ranges have come to disagree" in event.cause for event in flight.events)
+    assert not flight.errors.wrong_fix[360:].any()
     assert flight.estimates[-1].modes == [Mode.FIXED] * 3
 
 
