@@ -6,10 +6,41 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from aff_ground.flight import Flight, fly
     from aff_ground.solving import solve
+    from aff_ground.studies.batch import batch
+    from aff_ground.studies.covariance import covariance
+    from aff_ground.studies.link import link_budget, slew_time
+    from aff_ground.studies.manoeuvre import best_manoeuvre
+    from aff_ground.studies.montecarlo import montecarlo
+    from aff_ground.studies.paper import reproduce_paper
+    from aff_ground.studies.placement import compare_layouts
 
-__all__ = ["Flight", "fly", "solve"]
+__all__ = [
+    "Flight",
+    "batch",
+    "best_manoeuvre",
+    "compare_layouts",
+    "covariance",
+    "fly",
+    "link_budget",
+    "montecarlo",
+    "reproduce_paper",
+    "slew_time",
+    "solve",
+]
 
-_MODULES = {"Flight": "flight", "fly": "flight", "solve": "solving"}
+_MODULES = {
+    "Flight": "flight",
+    "batch": "studies.batch",
+    "best_manoeuvre": "studies.manoeuvre",
+    "compare_layouts": "studies.placement",
+    "covariance": "studies.covariance",
+    "fly": "flight",
+    "link_budget": "studies.link",
+    "montecarlo": "studies.montecarlo",
+    "reproduce_paper": "studies.paper",
+    "slew_time": "studies.link",
+    "solve": "solving",
+}
 
 
 def __getattr__(name: str) -> Any:

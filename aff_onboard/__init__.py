@@ -2,7 +2,7 @@
 
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
-from aff_onboard.errors import InputError
+from aff_onboard.errors import InputError, RunError
 from aff_onboard.estimate import Estimate, Event, Mode
 from aff_onboard.estimation import make_estimator
 from aff_onboard.formation import Formation, load_formation
@@ -15,6 +15,7 @@ __all__ = [
     "Formation",
     "InputError",
     "Mode",
+    "RunError",
     "load_formation",
     "make_estimator",
 ]

@@ -1,6 +1,5 @@
 """Truth motion: constant rates, nodding, slews and moves, as functions of time."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,25 +8,26 @@ from scipy.spatial.transform import Rotation
 from aff_onboard.arrays import Floats
 from aff_onboard.errors import InputError
 from aff_onboard.formation import POSE_KEYS
-from simulator.scenario import Burn, Scenario
+from simulator.scenario import Scenario, Shift
 
 
 @dataclass(frozen=True, slots=True)
 class Push:
-    """A rest-to-rest change of one craft's position (the first three) or body rotation vector (the last three)."""
+    """A constant acceleration of one craft's position (the first three) or body rotation vector (the last three)."""
 
     craft: int
     at_s: float
     duration_s: float
-    change: Floats
+    acceleration: Floats
 
-    def share(self, time_s: Floats) -> Floats:
-        done = np.clip((time_s - self.at_s) / self.duration_s, 0, 1)
-        return np.where(done < 0.5, 2 * done**2, 1 - 2 * (1 - done) ** 2)
+    def travel(self, time_s: Floats) -> Floats:
+        burnt_s = np.clip(time_s - self.at_s, 0, self.duration_s)
+        return np.outer(burnt_s * (time_s - self.at_s - burnt_s / 2), self.acceleration)
 
-    def acceleration(self, time_s: Floats) -> Floats:
-        done = (time_s - self.at_s) / self.duration_s
-        return np.outer(np.sign(0.5 - done) * ((done > 0) & (done < 1)), 4 * self.change / self.duration_s**2)
+
+def rest_to_rest(craft: int, at_s: float, duration_s: float, change: Floats) -> list[Push]:
+    half_s = duration_s / 2
+    return [Push(craft, at_s, half_s, change / half_s**2), Push(craft, at_s + half_s, half_s, -change / half_s**2)]
 
 
 class Trajectory:
@@ -42,19 +42,24 @@ class Trajectory:
         self.known = np.array([[getattr(k, key) for key in POSE_KEYS] for k in formation.known_values()], dtype=float)
         self.pushes: list[Push] = []
         for craft, (name, flight) in enumerate(zip(self._names, flights, strict=True)):
-            moves = [(move, (*move.by_m, 0, 0, 0)) for move in flight.moves]
-            slews = [(slew, (0, 0, 0, *slew.by_rad)) for slew in flight.slews]
-            self.pushes += _pushes(craft, moves, flight.thrust_n / flight.mass_kg, f"craft.{name}.moves")
-            self.pushes += _pushes(craft, slews, flight.torque_n_m / flight.inertia_kg_m2, f"craft.{name}.slews")
+            linear, angular = flight.thrust_n / flight.mass_kg, flight.torque_n_m / flight.inertia_kg_m2
+            moves = [push for move in flight.moves for push in _shift(craft, move, (*move.by_m, 0, 0, 0), linear)]
+            turns = [push for slew in flight.slews for push in _shift(craft, slew, (0, 0, 0, *slew.by_rad), angular)]
+            for burn in flight.burns:
+                acceleration = np.array([0, 0, 0, *burn.torque_n_m]) / flight.inertia_kg_m2
+                turns.append(Push(craft, burn.at_s, burn.duration_s, acceleration))
+            _require_within(moves, linear, f"craft.{name}.moves")
+            _require_within(turns, angular, f"craft.{name}.{'burns' if flight.burns else 'slews'}")
+            self.pushes += moves + turns
         self._check(np.linspace(0, scenario.epochs * scenario.interval_s, 101))
 
-    def add(self, push: Push) -> None:
-        """A push beyond the scenario's own, with no limit of thrust. Raises InputError if it moves what is known."""
-        self.pushes.append(push)
+    def add(self, pushes: list[Push]) -> None:
+        """Pushes with no limit of thrust. Raises InputError if they move what is known."""
+        before, self.pushes = self.pushes, self.pushes + pushes
         try:
-            self._check(np.array([push.at_s + push.duration_s]))
+            self._check(np.array([push.at_s + push.duration_s for push in pushes]))
         except InputError:
-            self.pushes.pop()
+            self.pushes = before
             raise
 
     def poses(self, time_s: Floats, wander: Floats | float = 0.0) -> tuple[Floats, Floats]:
@@ -63,7 +68,7 @@ class Trajectory:
         coordinates[..., 3:] += self._nod_rad * np.sin(self._nod_rad_s * time_s[:, None, None])
         pushed = np.zeros_like(coordinates)
         for push in self.pushes:
-            pushed[:, push.craft] += np.outer(push.share(time_s), push.change)
+            pushed[:, push.craft] += push.travel(time_s)
         position_m = coordinates[..., :3] + pushed[..., :3]
         attitude = _eq_10(coordinates[..., 3:])
         if self.pushes:
@@ -95,22 +100,19 @@ class Trajectory:
                 )
 
 
-def _pushes(craft: int, burns: Sequence[tuple[Burn, tuple[float, ...]]], limit: float, place: str) -> list[Push]:
-    pushes = [
-        Push(craft, burn.at_s, burn.duration_s or 2 * float(np.sqrt(np.linalg.norm(change) / limit)), np.array(change))
-        for burn, change in burns
-        if any(change)
-    ]
-    switches_s = np.unique([push.at_s + share * push.duration_s for push in pushes for share in (0, 0.5, 1)])
-    between_s = ((switches_s[1:] + switches_s[:-1]) / 2)[np.diff(switches_s) > 1e-6]
-    if pushes:
-        demand = np.linalg.norm(np.sum([push.acceleration(between_s) for push in pushes], axis=0), axis=1) / limit
-        if demand.max(initial=0.0) > 1 + 1e-6:
+def _shift(craft: int, shift: Shift, change: tuple[float, ...], limit: float) -> list[Push]:
+    quickest_s = 2 * float(np.sqrt(np.linalg.norm(change) / limit))
+    return rest_to_rest(craft, shift.at_s, shift.duration_s or quickest_s, np.array(change)) if any(change) else []
+
+
+def _require_within(pushes: list[Push], limit: float, place: str) -> None:
+    for time_s in (push.at_s + min(1e-6, push.duration_s / 2) for push in pushes):
+        acting = [push.acceleration for push in pushes if push.at_s <= time_s < push.at_s + push.duration_s]
+        if (demand := np.linalg.norm(np.sum(acting, axis=0)) / limit) > 1 + 1e-6:
             raise InputError(
-                f"scenario: {place}: at {between_s[demand.argmax()]:.0f} s they need {demand.max():.3g} times "
-                "what the thrusters give; lengthen duration_s, or start one later"
+                f"scenario: {place}: at {time_s:.0f} s they need {demand:.3g} times what the thrusters give; "
+                "lengthen duration_s, or start one later"
             )
-    return pushes
 
 
 def _eq_10(euler_rad: Floats) -> Floats:

@@ -49,19 +49,27 @@ class Nod(Section):
     period_s: tuple[Positive, Positive, Positive]
 
 
-class Burn(Section):
+class Shift(Section):
     """Rest to rest at constant thrust, reversed halfway. With no duration it is as quick as the thrusters allow."""
 
     at_s: NonNegative = 0.0
     duration_s: Positive | None = None
 
 
-class Slew(Burn):
+class Slew(Shift):
     by_rad: Vector  # a rotation vector in the body frame
 
 
-class Move(Burn):
+class Move(Shift):
     by_m: Vector
+
+
+class Burn(Section):
+    """A constant torque, which leaves the craft turning."""
+
+    at_s: NonNegative = 0.0
+    duration_s: Positive
+    torque_n_m: Vector  # in the body frame
 
 
 class Flight(Section):
@@ -71,6 +79,7 @@ class Flight(Section):
     attitude_rate_rad_s: Vector = _ZERO  # of yaw, pitch and roll
     nod: Nod | None = None
     slews: tuple[Slew, ...] = ()
+    burns: tuple[Burn, ...] = ()
     moves: tuple[Move, ...] = ()
     mass_kg: Positive = 250.0
     inertia_kg_m2: Positive = 250 / 6  # Eq. 17

@@ -12,7 +12,7 @@ from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
 from simulator.faults import Fault, random_faults
-from simulator.motion import Push, Trajectory
+from simulator.motion import Trajectory, rest_to_rest
 from simulator.propagation import Paths, propagate
 from simulator.scenario import Scenario
 from simulator.signals import Signals
@@ -67,7 +67,9 @@ class World:
         if fault.kind == "manoeuvre":
             change = np.array([*(fault.by_m or (0, 0, 0)), *(fault.by_rad or (0, 0, 0))], dtype=float)
             self.trajectory.add(
-                Push(self.scenario.formation.index(fault.craft or ""), fault.at_s, fault.duration_s or 1, change)
+                rest_to_rest(
+                    self.scenario.formation.index(fault.craft or ""), fault.at_s, fault.duration_s or 1, change
+                )
             )
             self._block = None
         elif fault.kind == "clock_jump":

@@ -29,6 +29,7 @@ class Belief:
         self.bias_m = np.zeros(biases.size)
         self.constant_m = np.zeros(0)
         self.wind_up_cycles = np.zeros(len(geometry.channels))
+        self.loosenings = 0
         self.ambiguities = Ambiguities(geometry.channels)
         self.root = np.diag(np.concatenate([np.ones(bounds[3]), 1 / biases.sigma_m]))
         # The straight-line model of the distances, about the mean, under which the root was built.
@@ -64,6 +65,7 @@ class Belief:
 
     def loosen(self, chosen: Mask) -> None:
         """Forget the constants of these channels' groups, but keep the integers within each group."""
+        self.loosenings += 1
         columns = self.constants.start + np.unique(self.ambiguities.group[chosen & self.ambiguities.tracked])
         kept = np.setdiff1d(np.arange(len(self.root)), columns)
         root = np.eye(len(self.root)) / WIDE_CLOCK_M
@@ -73,7 +75,8 @@ class Belief:
     def float_solution(self, inverse: Floats) -> FloatSolution:
         wavelength_m, poses = self.geometry.formation.signal.wavelength_m, inverse[self.poses]
         variance = self.geometry.freedom.spread(np.vecdot(poses, poses))
-        bearing_variance_rad2 = variance[:, :3].sum(axis=1).max() / self.distance_m.min() ** 2
+        leader = self.ambiguities.leader
+        bearing_variance_rad2 = (variance[:, :3].sum(axis=1)[self.geometry.ends] / self.distance_m**2)[:, leader].max()
         return FloatSolution(
             self.constant_m / wavelength_m,
             inverse[self.constants] / wavelength_m,
@@ -100,6 +103,7 @@ class Belief:
 
     def loosen_distances(self) -> None:
         """Forget what the phase constants say of distances and clocks, but keep the loop that checks them."""
+        self.loosenings += 1
         geometry, leader = self.geometry, self.ambiguities.leader
         pairs = np.unique(geometry.pair[leader])
         self.blur(np.hstack([geometry.channels.incidence[leader], geometry.pair[leader, None] == pairs]))  # by a metre

@@ -1,4 +1,4 @@
-"""The instrument's own errors as states: line biases, range biases, clock drifts. One with a prior of zero has no state."""
+"""The instrument's errors as states: line biases, range biases, clock drifts. A prior of zero means no state."""
 
 import numpy as np
 

@@ -1,6 +1,6 @@
 """The default estimator: the paper's stages on one square-root information state, cross-covariances kept."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from aff_onboard.estimation.biases import Biases
 from aff_onboard.estimation.corrections import Corrections, clock_nuisance
 from aff_onboard.estimation.curvature import TurnAllowance, distance_nuisance
 from aff_onboard.estimation.diagnosis import diagnose, hides_slips, is_routine
-from aff_onboard.estimation.dynamics import Dynamics
+from aff_onboard.estimation.dynamics import Dynamics, Transition
 from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.information import invert
 from aff_onboard.estimation.observability import require_observable
@@ -29,6 +29,17 @@ class _StartOver(Exception):
     """The data contradict the belief; the message says how."""
 
 
+@dataclass(frozen=True, slots=True)
+class Trace:
+    """How an epoch was used, for a smoother to use it likewise. It holds until the next step."""
+
+    belief: Belief
+    transition: Transition
+    sigma_m: Floats
+    used: Mask
+    opened: Mask  # the phases that began a new arc
+
+
 class CoupledEstimator:
     name = "coupled"
 
@@ -41,6 +52,7 @@ class CoupledEstimator:
         self._offset_s: Floats | None = None
         self._corrections = Corrections(geometry)
         self.time_ns: int | None = None
+        self.trace: Trace | None = None
         self.belief = Belief(geometry, Biases(geometry))
         self.predictor = Predictor(geometry, self._dynamics)
         self.lock = PhaseLock(geometry)
@@ -51,7 +63,7 @@ class CoupledEstimator:
         """Take one epoch, later than the last, and return the estimate at its time."""
         epoch.require_after(self.time_ns)
         dt_s = 1.0 if self.time_ns is None else (epoch.time_ns - self.time_ns) / NS_PER_S
-        self.time_ns = epoch.time_ns
+        self.time_ns, self.trace = epoch.time_ns, None
         events: list[Event] = []
         self._sigma_m, self._offset_s = epoch.sigmas_m(self.formation.signal), epoch.offsets_s()
         self.belief.let_biases_drift(dt_s)
@@ -82,6 +94,7 @@ class CoupledEstimator:
         fit, residual_m = self._update(prediction, values, offered, events)
         self._check_against_ranges(fit)
         fit.commit(self.belief)
+        self.trace = Trace(self.belief, fit.transition, fit.sigma_m, fit.used, self.lock.opened)
         inverse = fit.solution.inverse[fit.first_column :, fit.first_column :]
         hidden_error = self._hidden_error(fit, inverse)
         if self.lock.resolve(self.belief, fit, inverse, residual_m[1], self.watch, events):

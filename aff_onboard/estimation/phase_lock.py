@@ -30,7 +30,7 @@ class PhaseLock:
         self.refusals, self.patience = 0, _FIRST_PATIENCE
         self.resuming = False  # the next gap is the filter's own: the receivers kept lock through it
         self.held_back = False
-        self._opened = self._none = np.zeros(len(self._channels), dtype=bool)
+        self.opened = self._none = np.zeros(len(self._channels), dtype=bool)
         self._on_trial = False
 
     def event(self, kind: str, channel: int | np.integer, cause: str) -> Event:
@@ -60,7 +60,7 @@ class PhaseLock:
         tracked, silent_s = belief.ambiguities.tracked, self.health.silent_s + prediction.dt_s
         self.health.silent_s = silent_s * ~offered
         usual_s, self.interval_s = self.interval_s, prediction.dt_s if tracked.any() else 0.0
-        self._on_trial, self.resuming, self._opened = False, self.resuming and bool(tracked.any()), self._none
+        self._on_trial, self.resuming, self.opened = False, self.resuming and bool(tracked.any()), self._none
         broken = lock_lost
         if prediction.fresh_channels is not None or silent_s.max() > _GAP_INTERVALS * usual_s or self.resuming:
             stray_m = prediction.acceleration_m_s2 * np.maximum(silent_s, silent_s**0.75) ** 2 / np.sqrt(3)
@@ -106,7 +106,7 @@ class PhaseLock:
         expected_m = prediction.distance_m + self._channels.incidence @ prediction.clock_m
         self.health.locked(new)
         belief.track(new, cycles - expected_m / self._wavelength_m)
-        self._opened = self._opened | new
+        self.opened = self.opened | new
 
     def resolve(
         self, belief: Belief, fit: Fit, inverse: Floats, residual_m: Floats, watch: RangeWatch, events: list[Event]
@@ -156,4 +156,4 @@ class PhaseLock:
     def informative(self, belief: Belief, fit: Fit) -> Mask:
         """The phases that told something. A channel's first does not, unless its integer is fixed at once."""
         ambiguities = belief.ambiguities
-        return np.asarray(fit.used[1] & ambiguities.tracked & (ambiguities.validated | ~self._opened))
+        return np.asarray(fit.used[1] & ambiguities.tracked & (ambiguities.validated | ~self.opened))

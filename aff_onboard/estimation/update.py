@@ -45,6 +45,7 @@ class Problem:
 @dataclass(slots=True)
 class Fit:
     solution: Solution
+    transition: Transition
     first_column: int  # of the solution, where the belief's columns start
     kinematics: Kinematics  # the linearisation point, with the next three
     clock_m: Floats
@@ -129,6 +130,7 @@ def update(
     used = solution.used[moving:].reshape(2, count)
     return Fit(
         solution,
+        transition,
         first,
         new,
         clock_m,

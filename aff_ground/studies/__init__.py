@@ -1,0 +1,1 @@
+"""The paper's analyses as design tools, and Monte Carlo campaigns."""

@@ -1,0 +1,124 @@
+"""Campaigns: seeds × swept scenario values, on local processes or a Dask cluster, resumable from a journal."""
+
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+
+from aff_ground.scoring import SIGMAS, Score, errors_of
+from aff_ground.studies.journal import Journal
+from aff_ground.studies.workers import completed
+from aff_ground.tables.poses import Poses
+from aff_ground.threads import one_blas_thread
+from aff_onboard.errors import InputError
+from aff_onboard.estimation import make_estimator
+from simulator.scenario import Scenario
+from simulator.world import World
+
+MAX_RUNS = 1_000_000
+_BATCH_EPOCHS = 512
+
+
+@dataclass(frozen=True)
+class Case:
+    """The runs of one set of swept values."""
+
+    values: dict[str, Any]
+    interval_s: float
+    scores: dict[int, Score]  # by seed
+
+    def summary(self) -> dict[str, Any]:
+        total, runs = Score(), len(self.scores)
+        for seed in sorted(self.scores):
+            total.merge(self.scores[seed])
+        fixes_s = [
+            math.inf if s.first_fix_epoch is None else s.first_fix_epoch * self.interval_s for s in self.scores.values()
+        ]
+        wrong = sorted(seed for seed, score in self.scores.items() if score.wrong_fixes)
+        shares = {"median": 0.5, "p95": 0.95, "max": 1.0}
+        return {
+            "values": self.values,
+            "runs": runs,
+            "fix_s": {name: float(np.quantile(fixes_s, share, method="higher")) for name, share in shares.items()},
+            "never_fixed": fixes_s.count(math.inf),
+            "fixed_share": total.fixed_share,
+            "wrong_fix_seeds": wrong,
+            "wrong_fix_rate": len(wrong) / runs,
+            "wrong_fix_rate_bound": rate_bound(len(wrong), runs),
+            "unprotected": total.unprotected,
+            "worst_sigmas": total.worst_sigmas,
+            "worst_seed": max(sorted(self.scores), key=lambda seed: self.scores[seed].worst_sigmas),
+            "modes": {
+                mode: {key: {"rms": total.rms_error(mode, key), "ratio": total.rms_ratio(mode, key)} for key in SIGMAS}
+                for mode in ("range", "float", "fixed", "coast")
+                if mode in total.mode_counts
+            },
+        }
+
+
+def rate_bound(failures: int, runs: int) -> float:
+    """The 95% upper confidence bound on a failure rate (Clopper-Pearson)."""
+    return 1.0 if failures == runs else float(betaincinv(failures + 1, runs - failures, 0.95))
+
+
+def montecarlo(
+    scenario: Scenario,
+    seeds: int | range = 100,
+    sweep: Mapping[str, Sequence[Any]] | None = None,
+    estimator: str = "coupled",
+    journal: str | Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    on_progress: Callable[[int, int], object] = lambda done, total: None,
+) -> list[Case]:
+    """A case for each combination of the swept values. Runs already in the journal are not made again."""
+    seeds, sweep = range(seeds) if isinstance(seeds, int) else seeds, sweep or {}
+    total = len(seeds) * math.prod(map(len, sweep.values()))
+    if not 0 < total <= MAX_RUNS:
+        raise InputError(f"a campaign has 1 to {MAX_RUNS} runs, not {total}")
+    if "seed" in sweep:
+        raise InputError("seed cannot be swept: every case is run on the same seeds")
+    combinations = [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
+    variants = [scenario.changed(values | {"seed": 0}) for values in combinations]
+    for variant in variants:  # bad input is told before any work is done
+        World(variant)
+        make_estimator(variant.formation, estimator)
+    keys = [
+        hashlib.sha256((estimator + v.model_dump_json(exclude_defaults=True)).encode()).hexdigest()[:16]
+        for v in variants
+    ]
+    tables = {key: variant.model_dump() for key, variant in zip(keys, variants, strict=True)}
+
+    with closing(Journal(None if journal is None else Path(journal))) as done:
+        wanted = [(key, seed) for key in tables for seed in seeds]
+        missing = [run for run in wanted if run not in done.results]
+        on_progress(len(wanted) - len(missing), len(wanted))
+        jobs = (((key, seed), (tables[key], seed, estimator)) for key, seed in missing)
+        with closing(completed(score_run, jobs, workers, scheduler)) as results:
+            for count, (run, result) in enumerate(results, len(wanted) - len(missing) + 1):
+                done.add(run, json.loads(result))
+                on_progress(count, len(wanted))
+    return [
+        Case(values, variant.interval_s, {seed: Score(**done.results[key, seed]) for seed in seeds})
+        for values, variant, key in zip(combinations, variants, keys, strict=True)
+    ]
+
+
+def score_run(table: dict[str, Any], seed: int, estimator: str) -> str:
+    """One run's score, as JSON. It depends on nothing but its arguments, wherever it runs."""
+    scenario, score = Scenario.model_validate(table | {"seed": seed}), Score()
+    formation, world = scenario.formation, iter(World(scenario))
+    filter_ = make_estimator(formation, estimator)
+    with one_blas_thread():
+        while flown := [(filter_.step(epoch), truth) for truth, epoch in itertools.islice(world, _BATCH_EPOCHS)]:
+            estimates, truths = (Poses.of(formation.names, rows) for rows in zip(*flown, strict=True))
+            score.add(errors_of(formation, estimates, truths))
+    return json.dumps(asdict(score))

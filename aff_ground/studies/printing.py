@@ -1,0 +1,141 @@
+"""The design tools' results, as tables or as JSON."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+from aff_ground.scoring import ARCSEC_PER_RAD
+from aff_ground.tables.poses import PoseWriter, batched
+from aff_ground.terminal import console, number, print_json, table
+from aff_onboard.estimate import Estimate
+
+if TYPE_CHECKING:
+    from aff_ground.studies.paper import Figure
+    from aff_ground.studies.placement import Layout
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    errors = Console(stderr=True)
+    columns = label, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as progress:
+        task = progress.add_task(label, total=None)
+        yield lambda done, total: progress.update(task, completed=done, total=total)
+
+
+def show_values(values: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(values)
+    else:
+        shown = [
+            [key, f"{value:.5g}" if isinstance(value, float) else str(value).replace("None", "never")]
+            for key, value in values.items()
+        ]
+        console.print(table(["quantity", "value"], shown))
+
+
+def show_estimates(
+    names: tuple[str, ...], estimates: list[Estimate], more: dict[str, Any], out: Path | None, as_json: bool
+) -> None:
+    """Write every epoch, and show the last one's sigmas."""
+    if out is not None:
+        with PoseWriter(out, names, estimates=True) as writer:
+            for poses in batched(names, estimates):
+                writer.write(poses)
+    last, more = estimates[-1], {"epochs": len(estimates), **more}
+    if as_json:
+        keys = ("position_sigma_m", "attitude_sigma_rad", "clock_sigma_m")
+        crafts = {
+            name: {"mode": last.modes[i], **{key: getattr(last, key)[i] for key in keys}}
+            for i, name in enumerate(names)
+        }
+        print_json(more | {"last_epoch": crafts})
+        return
+    rows = [
+        [name, last.modes[i]]
+        + [number(1e3 * sigma, 2) for sigma in (*last.position_sigma_m[i], last.clock_sigma_m[i])]
+        + [number(ARCSEC_PER_RAD * sigma, 1) for sigma in last.attitude_sigma_rad[i]]
+        for i, name in enumerate(names)
+    ]
+    console.print(
+        table(
+            ["craft", "mode", "x mm", "y mm", "z mm", "clock mm", "u ″", "v ″", "w ″"],
+            rows,
+            "Sigmas at the last epoch",
+            left=2,
+        )
+    )
+    show_values(more, as_json)
+
+
+def show_paper(figures: "Sequence[Figure]", plots: list[Path], as_json: bool) -> None:
+    if as_json:
+        print_json({"figures": [asdict(figure) for figure in figures], "plots": list(map(str, plots))})
+        return
+    notes = list(dict.fromkeys(figure.disagreement for figure in figures if figure.disagreement))
+    rows = [
+        [
+            f.name,
+            f.paper,
+            " to ".join(f"{value:.5g}" if len(f.ours) == 1 else f"{value:.3g}" for value in f.ours),
+            f"differs ({notes.index(f.disagreement) + 1})" if f.disagreement else "",
+        ]
+        for f in figures
+    ]
+    console.print(table(["quantity", "paper", "ours", ""], rows))
+    console.print("\nTable 3: 5th to 95th percentile over random offsets; the paper's are unpublished")
+    for index, note in enumerate(notes, 1):
+        console.print(f"({index}) {note}")
+    console.print("Drew", *map(str, plots))
+
+
+def show_layouts(layouts: "Sequence[Layout]", as_json: bool) -> None:
+    if as_json:
+        print_json([asdict(layout) for layout in layouts])
+        return
+    rows = [
+        [
+            x.name,
+            number(ARCSEC_PER_RAD * x.range_attitude_rad, 0),
+            number(ARCSEC_PER_RAD * x.fixed_attitude_rad, 1),
+            number(1e3 * x.fixed_position_m, 2),
+            number(x.earliest_fix_s, 1),
+        ]
+        for x in layouts
+    ]
+    console.print(
+        table(["layout", "ranges ″", "fixed ″", "fixed mm", "earliest fix s"], rows, "Worst sigmas, and time to fix")
+    )
+
+
+def show_cases(summaries: list[dict[str, Any]], as_json: bool) -> None:
+    if as_json:
+        print_json(summaries)
+        return
+    for summary in summaries:
+        rows = [
+            [mode]
+            + [
+                cell
+                for key, scale in (("position_m", 1e3), ("attitude_rad", ARCSEC_PER_RAD), ("clock_m", 1e3))
+                for cell in (number(scale * errors[key]["rms"], 2), number(errors[key]["ratio"], 2))
+            ]
+            for mode, errors in summary["modes"].items()
+        ]
+        title = ", ".join(
+            [f"{summary['runs']} runs", *(f"{key} = {value}" for key, value in summary["values"].items())]
+        )
+        console.print(table(["RMS", "position mm", "÷ σ", "attitude ″", "÷ σ", "clock mm", "÷ σ"], rows, title))
+        fix_s, wrong = {key: number(value, 1) for key, value in summary["fix_s"].items()}, summary["wrong_fix_seeds"]
+        share, bound = summary["fixed_share"], summary["wrong_fix_rate_bound"]
+        seeds = f" (seeds {', '.join(map(str, wrong[:10]))})" if wrong else ""
+        console.print(f"all fixed at {fix_s['median']} s (median), {fix_s['p95']} s (95%)", end="; ")
+        console.print(f"never in {summary['never_fixed']} runs\nfixed {share:.1%} of the time")
+        console.print(f"wrong fixes in {len(wrong)} runs{seeds}: a rate below {bound:.2g} at 95% confidence")
+        console.print(f"worst error {summary['worst_sigmas']:.1f} σ (seed {summary['worst_seed']})", end="; ")
+        console.print(f"protection level exceeded {summary['unprotected']} times\n")

@@ -1,0 +1,88 @@
+"""Best estimates after the fact. The coupled filter screens the data and finds the integers; then every epoch is
+solved together, with each integer carried back to the start of its arc.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aff_ground.studies.model import Model, Stage
+from aff_onboard.arrays import Floats, Ints
+from aff_onboard.epoch import Epoch
+from aff_onboard.estimate import Estimate, Mode
+from aff_onboard.estimation.coupled import CoupledEstimator
+from aff_onboard.formation import Formation
+
+
+class _Arcs:
+    """Stretches of unbroken lock, and the whole cycles that tie one to another."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._ties: dict[int, tuple[int, float]] = {}  # an arc's constant is another's plus so many cycles
+
+    def resolve(self, arc: int) -> tuple[int, float]:
+        path, cycles = arc, 0.0
+        while arc in self._ties:
+            arc, more = self._ties[arc]
+            cycles += more
+        if path != arc:
+            self._ties[path] = arc, cycles
+        return arc, cycles
+
+    def tie(self, arcs: Ints, leaders: Ints, cycles: Floats) -> None:
+        for arc, leader, apart in zip(arcs.tolist(), leaders.tolist(), cycles.tolist(), strict=True):
+            (own, own_cycles), (other, other_cycles) = self.resolve(arc), self.resolve(leader)
+            if own != other:
+                self._ties[own] = other, other_cycles + apart - own_cycles
+
+    def untie_since(self, first: int) -> None:
+        self._ties = {arc: tie for arc, tie in self._ties.items() if arc < first}
+
+
+def smooth(formation: Formation, epochs: Sequence[Epoch]) -> list[Estimate]:
+    estimator, arcs, filtered, stages = CoupledEstimator(formation), _Arcs(), [], []
+    arc, trusted_arcs, shift, loosenings = np.zeros(len(estimator.geometry.channels), dtype=np.int64), 0, 0, 0
+    for epoch in epochs:
+        filtered.append(estimate := estimator.step(epoch))
+        if any(event.kind == "reset" for event in estimate.events):  # its integers may have been the cause
+            arcs.untie_since(trusted_arcs)
+            trusted_arcs = arcs.count
+        if (trace := estimator.trace) is None:
+            continue
+        belief, ambiguities = trace.belief, trace.belief.ambiguities
+        arc = np.where(trace.opened, arcs.count + np.cumsum(trace.opened) - 1, arc)
+        arcs.count += int(trace.opened.sum())
+        tied = np.flatnonzero(ambiguities.validated)
+        leader = ambiguities.leader[ambiguities.group[tied]]
+        arcs.tie(arc[tied], arc[leader], ambiguities.whole_cycles[tied] - ambiguities.whole_cycles[leader])
+        shift, loosenings = shift + (belief.loosenings != loosenings), belief.loosenings
+        measured = np.array([epoch.range_m, epoch.phase_cycles])
+        used = trace.used & [np.ones_like(ambiguities.tracked), ambiguities.tracked]
+        motion = belief.kinematics, belief.clock_m
+        stages.append(
+            Stage(
+                epoch.time_ns,
+                *motion,
+                trace.sigma_m,
+                used,
+                arc,
+                shift,
+                trace.transition,
+                measured,
+                epoch.offsets_s(),
+                belief.wind_up_cycles,
+            )
+        )
+
+    for stage in stages:
+        assert stage.measured_m is not None
+        roots, cycles = np.array([arcs.resolve(number) for number in stage.constant.tolist()]).T
+        stage.constant, stage.shift = roots.astype(np.int64), stage.shift or None
+        stage.measured_m[1] = (stage.measured_m[1] - cycles) * formation.signal.wavelength_m
+    smoothed = {estimate.time_ns: estimate for estimate in Model(formation).solve(stages)[0]} if stages else {}
+    for estimate in filtered:
+        for craft, mode in enumerate(estimate.modes):
+            if mode is Mode.NONE and estimate.time_ns in smoothed:
+                smoothed[estimate.time_ns].withdraw(craft)
+    return [smoothed.get(estimate.time_ns, estimate) for estimate in filtered]
