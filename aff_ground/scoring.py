@@ -38,7 +38,7 @@ class Errors:
         return self.error[quantity] / self.sigma[quantity]
 
 
-def errors_of(formation: Formation, estimates: Poses, truth: Poses) -> Errors:
+def errors_of(formation: Formation | None, estimates: Poses, truth: Poses) -> Errors:
     """Row by row. Attitude errors are rotation vectors about the body axes."""
     error = {key: estimates.fields[key] - truth.fields[key] for key in SIGMAS if key != "attitude_rad"}
     estimated, true = estimates.fields["quaternion_xyzw"], truth.fields["quaternion_xyzw"]
@@ -55,11 +55,16 @@ def errors_of(formation: Formation, estimates: Poses, truth: Poses) -> Errors:
         estimated_here = (sigma[key] > 1e-12) & np.isfinite(error[key])
         error[key], sigma[key] = (np.where(estimated_here, values[key], np.nan) for values in (error, sigma))
     modes = estimates.modes
-    # A wrong integer turns a craft by at least about a wavelength over its antennas' span; allow a quarter of that.
-    spans_m = [np.linalg.norm(np.ptp(craft.receivers or [(0, 0, 0)], axis=0)) for craft in formation.craft.values()]
-    limit_rad = formation.signal.wavelength_m / 4 / np.maximum(spans_m, 1e-3)
+    limit_rad = np.full(len(estimates.names), 0.0) if formation is None else _wrong_fix_rad(formation)
     astray = np.abs(error["attitude_rad"]) > np.maximum(limit_rad[:, None], 6 * sigma["attitude_rad"])
     return Errors(modes, error, sigma, (modes == Mode.FIXED) & astray.any(axis=2), unprotected)
+
+
+def _wrong_fix_rad(formation: Formation) -> Floats:
+    """A wrong integer turns a craft by at least about a wavelength over its antennas' span; allow a quarter of that."""
+    spans_m = [np.linalg.norm(np.ptp(craft.receivers or [(0, 0, 0)], axis=0)) for craft in formation.craft.values()]
+    limit_rad: Floats = formation.signal.wavelength_m / 4 / np.maximum(spans_m, 1e-3)
+    return limit_rad
 
 
 @dataclass(slots=True)
@@ -122,3 +127,10 @@ class Score:
         too_coarse = self.rms_error(Mode.FIXED, "position_m") > MISSION_POSITION_M
         too_coarse |= self.rms_error(Mode.FIXED, "attitude_rad") > MISSION_ATTITUDE_RAD
         return self.fixed_share > 0 and not self.wrong_fixes and not too_coarse
+
+    def verdict(self) -> str:
+        mission = f"Mission ({100 * MISSION_POSITION_M:g} cm, {ARCSEC_PER_RAD * MISSION_ATTITUDE_RAD / 60:g} arcmin)"
+        if not self.fixed_share:
+            return f"{mission}: not reached, since no craft was fixed"
+        fixed = "never all fixed" if self.first_fix_epoch is None else f"all fixed at epoch {self.first_fix_epoch}"
+        return f"{mission}: {'met' if self.meets_mission else 'MISSED'}; {fixed}, {self.wrong_fixes} wrong fixes"

@@ -40,6 +40,7 @@ STATE_WIDTHS = {
     "clock_sigma_m": 0,
     "position_protection_m": 0,
     "attitude_protection_rad": 0,
+    "integer_sigma_cycles": 0,
 }
 
 
@@ -65,8 +66,10 @@ class Estimate:
     clock_sigma_m: Floats
     position_protection_m: Floats
     attitude_protection_rad: Floats
+    integer_sigma_cycles: Floats  # of the craft's least known open integer; 0 if none is open
     residual_m: Floats
     used: Mask
+    validated: Mask  # the phases that a fixed integer ties to another
     events: list[Event] = field(default_factory=list)
 
     @classmethod
@@ -77,6 +80,7 @@ class Estimate:
             [Mode.NONE] * craft_count,
             residual_m=np.full((2, channel_count), np.nan),
             used=np.zeros((2, channel_count), dtype=bool),
+            validated=np.zeros(channel_count, dtype=bool),
             events=events,
             **blank,
         )

@@ -174,6 +174,7 @@ def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
             "phase_m": _nil(estimate.residual_m[1]),
             "range_used": used[0],
             "phase_used": used[1],
+            "phase_fixed": estimate.validated.tolist(),
         },
         "events": [{"kind": event.kind, "craft": event.craft, "cause": event.cause} for event in estimate.events],
     }
@@ -185,13 +186,21 @@ def decode_estimate(channels: Channels, message: Message) -> Estimate:
         states = [message["states"][name] for name in channels.names]
         numbers = state_arrays(states, STATE_WIDTHS)
         residuals, shape = message.get("residuals"), (2, len(channels))
-        residual_m, used = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+        residual_m, used = np.full(shape, np.nan), np.zeros((3, len(channels)), dtype=bool)
         if residuals is not None:
             residual_m[:] = np.array([residuals["range_m"], residuals["phase_m"]], dtype=float)
-            used[:] = residuals["range_used"], residuals["phase_used"]
+            used[:] = residuals["range_used"], residuals["phase_used"], residuals.get("phase_fixed", used[2])
         events = [Event(str(e["kind"]), str(e["craft"]), str(e["cause"])) for e in message.get("events", ())]
         modes = [Mode(state["mode"]) for state in states]
-        return Estimate(int(message["time_ns"]), modes, residual_m=residual_m, used=used, events=events, **numbers)
+        return Estimate(
+            int(message["time_ns"]),
+            modes,
+            residual_m=residual_m,
+            used=used[:2],
+            validated=used[2],
+            events=events,
+            **numbers,
+        )
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise BadPacket("malformed", f"not an estimate of this formation: {error!r}") from None
 

@@ -15,6 +15,7 @@ from simulator.link_budget import Link
 DEFAULT_SCENARIO = "paper"
 MAX_EPOCHS = 10**9
 _HERE = Path(__file__).parent
+STARTER_FILES = {"formation.toml": _HERE / "formations/ds3.toml", "scenario.toml": _HERE / "templates/scenario.toml"}
 _ZERO = (0.0, 0.0, 0.0)
 
 
@@ -146,7 +147,7 @@ def built_in_scenarios() -> list[str]:
 
 def load_scenario(source: str | Path = DEFAULT_SCENARIO) -> Scenario:
     """Read a scenario file, or a built-in scenario by name. Raises InputError, naming the place and the cause."""
-    path = scenario_path(source)
+    path = _locate(source, Path(), "scenarios")
     table = read_toml(path)
     formation = table.get("formation")
     if isinstance(formation, dict) and isinstance(formation.get("file"), str):
@@ -162,10 +163,6 @@ def load_scenario(source: str | Path = DEFAULT_SCENARIO) -> Scenario:
 def formation_path(source: str | Path) -> Path:
     """A formation file's path, or that of a built-in formation by name."""
     return _locate(source, Path(), "formations")
-
-
-def scenario_path(source: str | Path) -> Path:
-    return _locate(source, Path(), "scenarios")
 
 
 def _locate(source: str | Path, folder: Path, kind: str) -> Path:

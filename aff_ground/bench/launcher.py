@@ -3,7 +3,7 @@
 import math
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -93,7 +93,7 @@ class Launcher:
     def __exit__(self, *exception: object) -> None:
         self._stack.close()
 
-    def fly(self, stop: Stop, on_tick: Callable[[], None]) -> None:
+    def fly(self, stop: Stop, *on_tick: Callable[[], None]) -> None:
         """Until the scenario ends and the filters have answered all of it, or until asked to stop."""
         give_up_s = time.monotonic() + _START_UP_S
         while not stop and (awaited := self._not_ready()):
@@ -112,7 +112,8 @@ class Launcher:
             if time.monotonic() > max(ended_s, *(process.answered_s for process in filters)) + _DRAIN_S:
                 break
         self.observer.finish()
-        on_tick()
+        for call in on_tick:
+            call()
         if not stop:
             self._supervise()
 
@@ -166,14 +167,15 @@ class Launcher:
             f"filter {name}" for name in self._plan.external_filters if self.observer.filters[name].silent
         ]
 
-    def _tick(self, on_tick: Callable[[], None]) -> None:
+    def _tick(self, on_tick: Sequence[Callable[[], None]]) -> None:
         until_s = time.monotonic() + 0.05
         while time.monotonic() < until_s:
             self.observer.listen(0.05)
         self._supervise()
         for table in self._tables:
             table.flush()
-        on_tick()
+        for call in on_tick:
+            call()
 
     def _supervise(self) -> None:
         for child in (*self._filters.values(), *self._others.values()):

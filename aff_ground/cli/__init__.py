@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from aff_ground.cli import files, live, studies
+from aff_ground.cli import files, live, studies, watching
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for group in (live, files, studies):
+for group in (live, watching, files, studies):
     app.add_typer(group.app)
 
 

@@ -123,6 +123,21 @@ def diff(
 
 
 @app.command()
+def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write them.")] = Path()) -> None:
+    """Write a commented formation and scenario to start from."""
+    from aff_onboard.errors import InputError
+    from simulator.scenario import STARTER_FILES
+
+    for name in STARTER_FILES:
+        if (folder / name).exists():
+            raise InputError(f"{folder / name}: exists already")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, template in STARTER_FILES.items():
+        (folder / name).write_bytes(template.read_bytes())
+    print(f"wrote {' and '.join(STARTER_FILES)}; next: aff run {folder / 'scenario.toml'}")
+
+
+@app.command()
 def scenarios() -> None:
     """List the built-in scenarios."""
     from aff_ground.terminal import console, table

@@ -27,6 +27,7 @@ from aff_ground.cli.options import (
     scenario_of,
 )
 from aff_ground.cli.stopping import stop_on_signals
+from aff_ground.cli.watching import WebOption, WebPortOption, open_page
 
 app = typer.Typer()
 Names = list[str] | None
@@ -46,6 +47,8 @@ def run(
     calibration: CalibrationOption = None,
     seed: SeedOption = None,
     settings: SetOption = None,
+    web: WebOption = False,
+    web_port: WebPortOption = 0,
     lockstep: LockstepOption = False,
     paused: PausedOption = False,
     external_receiver: Annotated[Names, typer.Option(metavar="CRAFT", help="Leave this receiver to you.")] = None,
@@ -58,9 +61,11 @@ def run(
 ) -> None:
     """Fly a scenario with live filters, and score it."""
     stop = stop_on_signals()
-    from aff_ground.bench.display import live_view, pose_table, score_table, verdict
+    from contextlib import ExitStack
+
     from aff_ground.bench.launcher import Launcher, Plan
     from aff_ground.terminal import console
+    from aff_ground.views.display import live_view, run_view, score_view
     from aff_onboard.errors import RunError, printable
     from aff_onboard.live.transport import Network
 
@@ -70,16 +75,15 @@ def run(
     security = (*(("--keys", str(keys)) if keys else ()), *["--insecure"] * insecure)
     external = tuple(external_receiver or ()), tuple(external_filter or ())
     plan = Plan(speed or flown.speed, estimator, out, lockstep, paused, own_endpoints, *external, security)
-    with (
-        Network(keys=keys) as network,
-        Launcher(network, flown, plan, lambda line: console.print(printable(line))) as bench,
-    ):
+    with ExitStack() as stack:
+        network = stack.enter_context(Network(keys=keys))
+        bench = stack.enter_context(Launcher(network, flown, plan, lambda line: console.print(printable(line))))
         console.print(printable(flown.description or scenario))
         console.print(f"Endpoints: {bench.formation_path}", style="dim", soft_wrap=True)
-        with live_view(console, bench.observer, pose_table) as show:
-            bench.fly(stop, show)
+        publish = open_page(stack, bench.observer, web_port if web else None)
+        bench.fly(stop, stack.enter_context(live_view(console, bench.observer, run_view)), publish)
     score = bench.observer.score
-    console.print(score_table(score), verdict(score))
+    console.print(score_view(score))
     if not stop and not score.epochs:
         raise RunError("no filter answered")
     # A run that was cut short may not have had the time to fix.

@@ -100,7 +100,9 @@ class Model:
             stage.used,
             [],
         )
-        estimate.position_protection_m[:] = estimate.attitude_protection_rad[:] = np.nan
+        estimate.integer_sigma_cycles[:] = estimate.position_protection_m[:] = estimate.attitude_protection_rad[:] = (
+            np.nan
+        )
         if stage.transition is None:
             for key in ("velocity_m_s", "velocity_sigma_m_s", "angular_rate_rad_s", "angular_rate_sigma_rad_s"):
                 getattr(estimate, key)[:] = np.nan

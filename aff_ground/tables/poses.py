@@ -30,6 +30,7 @@ COLUMNS = {
     "angular_rate_sigma_rad_s": ("sigma_rate_u_rad_s", "sigma_rate_v_rad_s", "sigma_rate_w_rad_s"),
     "position_protection_m": ("protection_m",),
     "attitude_protection_rad": ("protection_rad",),
+    "integer_sigma_cycles": ("sigma_integer_cycles",),
 }
 _POSE = ("position_m", "quaternion_xyzw", "clock_m")
 _BATCH_EPOCHS = 256

@@ -66,6 +66,14 @@ def read_blocks(path: Path, required: Sequence[str], optional: Sequence[str] = (
             raise InputError(f"{path}: no rows under the header on line {header_line}")
 
 
+def has_columns(path: Path, columns: Sequence[str]) -> bool:
+    with open_text(path) as file:
+        try:
+            return bool(_find_header(_lines(file, path), path, columns))
+        except InputError:
+            return False
+
+
 def _lines(file: TextIO, path: Path) -> Iterator[str]:
     for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_CHARACTERS), ""), 1):
         if len(line) == MAX_LINE_CHARACTERS:

@@ -66,6 +66,11 @@ class Ambiguities:
         self.whole_cycles += cycles[self.group]
         self._close_gaps(target[self.group])
 
+    def raise_to_open_sigmas(self, sigma_cycles: Floats, constant_rows_cycles: Floats) -> None:
+        """Raise each craft's entry to the sigma of its least known open integer, given a covariance root's rows."""
+        rows = constant_rows_cycles[self.open.group] - constant_rows_cycles[self.open.reference]
+        np.maximum.at(sigma_cycles, self.open.craft, np.sqrt(np.vecdot(rows, rows)))
+
     def _close_gaps(self, group: Ints) -> Ints:
         remains = np.isin(np.arange(self.count), group)
         self.regroup(np.append(np.cumsum(remains) - 1, -1)[group])

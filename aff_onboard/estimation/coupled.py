@@ -209,6 +209,9 @@ class CoupledEstimator:
             used,
             events,
         )
+        if len(belief.ambiguities.open):
+            rows_cycles = inverse[belief.constants] / self.formation.signal.wavelength_m
+            belief.ambiguities.raise_to_open_sigmas(estimate.integer_sigma_cycles, rows_cycles)
         if not self.predictor.acquisition.held.all():
             for craft in np.flatnonzero(~self.predictor.acquisition.held):
                 estimate.withdraw(int(craft))

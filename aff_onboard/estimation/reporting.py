@@ -74,6 +74,8 @@ class Reporter:
             clock_sigma_m=clock_sigma_m,
             position_protection_m=protection[:, 0],
             attitude_protection_rad=protection[:, 1],
+            integer_sigma_cycles=np.zeros(freedom.craft_count),
+            validated=validated,
             residual_m=residual_m,
             used=used,
             events=events,

@@ -229,7 +229,7 @@ class RtgEstimator:
         spread = block_diag(np.diag(np.linalg.norm(root[size:], axis=1)), motion)
         bend_m = float((self.geometry.bend_per_step(self.geometry.distances(self.kinematics)[0]) * sigma**2).max())
         validated = np.any([f.ambiguities.validated for f in self.filters], axis=0)
-        return self._reporter.estimate(
+        estimate = self._reporter.estimate(
             time_ns,
             self.kinematics,
             self.clock_m,
@@ -241,6 +241,11 @@ class RtgEstimator:
             used,
             events,
         )
+        for attitude_filter in self.filters:
+            attitude_filter.ambiguities.raise_to_open_sigmas(
+                estimate.integer_sigma_cycles, attitude_filter.constant_rows_cycles
+            )
+        return estimate
 
     def _fold(self, attitude_filter: AttitudeFilter) -> None:
         step = np.zeros((2, self._freedom.size))

@@ -135,7 +135,7 @@ class AttitudeFilter:
         while len(ambiguities.open):
             solution = FloatSolution(
                 self.mean[self._constants :] / wavelength_m,
-                self.root[self._constants :] / wavelength_m,
+                self.constant_rows_cycles,
                 self.root[: self._size],
                 np.zeros(self._geometry.freedom.craft_count),  # the curvature is in the phase sigma instead
                 0.0,
@@ -154,6 +154,10 @@ class AttitudeFilter:
             self._delete(decision.differences.group)
             ambiguities.merge(decision.differences, decision.integers)
             events += decision.events(self._geometry.channels.names)
+
+    @property
+    def constant_rows_cycles(self) -> Floats:
+        return self.root[self._constants :] / self._geometry.formation.signal.wavelength_m
 
     @property
     def is_fixed(self) -> bool:

@@ -10,11 +10,11 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 
 from aff_onboard.arrays import NS_PER_S
+from aff_onboard.live.counters import PACKET_FATES
 from aff_onboard.messages import Packet
 
 DEFAULT_DEADLINE_S = 0.5
 MAX_WAITING = 512  # packets of one source
-COUNTERS = ("received", "used", "missing", "lost", "late", "duplicate", "reordered", "wild", "restarts", "overflow")
 _JUMP_INTERVALS = 2.5
 _FAR_BEHIND_INTERVALS = 16
 _REMEMBERED_EPOCHS = 256
@@ -32,7 +32,7 @@ class Assembled:
 
 @dataclass(slots=True)
 class _Source:
-    counters: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(COUNTERS, 0)))
+    counters: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(PACKET_FATES, 0)))
     run: int | None = None
     highest_seq: int = -1
     time_ns: int | None = None  # of its last packet

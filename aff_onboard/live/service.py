@@ -16,6 +16,7 @@ from aff_onboard.estimation import Estimator
 from aff_onboard.estimation.snapshot import take_snapshot
 from aff_onboard.live import checkpoint
 from aff_onboard.live.assembly import DEFAULT_DEADLINE_S, MAX_WAITING, Assembled, Assembler
+from aff_onboard.live.counters import BAD_KINDS
 from aff_onboard.live.inbox import MAX_FRAME_BYTES, Inbox
 from aff_onboard.live.process import QuietLog, Stop, notify_supervisor
 from aff_onboard.live.transport import CommandServer, Network, Publisher
@@ -31,7 +32,6 @@ from aff_onboard.messages import (
     estimate_body,
 )
 
-BAD_KINDS = ("malformed", "oversized", "version", "not_finite")
 _HOUSEKEEPING_S = 0.4  # status, watchdog and checkpoint
 _LATENCY_WINDOW = 1000
 

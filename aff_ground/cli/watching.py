@@ -1,0 +1,100 @@
+"""Commands that show a formation, live or afterwards."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aff_ground.cli.options import (
+    FormationOption,
+    KeysOption,
+    RecordedFormation,
+    TruthOption,
+    formation_of,
+    refuse_overwriting,
+)
+from aff_ground.cli.stopping import stop_on_signals
+
+if TYPE_CHECKING:
+    from aff_ground.bench.observer import Observer
+
+app = typer.Typer()
+WebOption = Annotated[bool, typer.Option("--web", help="Also serve a live page on loopback.")]
+WebPortOption = Annotated[int, typer.Option(min=0, max=65535, metavar="PORT", help="0 takes a free one.")]
+
+
+def open_page(stack: ExitStack, observer: "Observer", port: int | None) -> Callable[[], None]:
+    """Serve the live page, if there is a port for it, for as long as the stack lasts. Returns what to call often."""
+    if port is None:
+        return lambda: None
+    from aff_ground.views.web import serve_page
+
+    address, publish = stack.enter_context(serve_page(observer, port))
+    print(f"Live page: {address}", flush=True)
+    return publish
+
+
+@app.command()
+def monitor(
+    formation: FormationOption,
+    web: WebOption = False,
+    web_port: WebPortOption = 0,
+    metrics: Annotated[bool, typer.Option("--metrics", help="Also serve the status counters to Prometheus.")] = False,
+    metrics_port: WebPortOption = 9560,
+    keys: KeysOption = None,
+) -> None:
+    """Watch a running formation, without disturbing it."""
+    stop = stop_on_signals()
+    from aff_ground.bench.observer import Observer
+    from aff_ground.terminal import console
+    from aff_ground.views.display import live_view, monitor_view
+    from aff_onboard.live.transport import Network
+
+    with ExitStack() as stack:
+        observer = Observer(stack.enter_context(Network(keys=keys)), formation_of(formation), "monitor")
+        publish = open_page(stack, observer, web_port if web else None)
+        if metrics:
+            from aff_ground.views.metrics import serve_metrics
+
+            print(f"Metrics: {stack.enter_context(serve_metrics(observer, metrics_port))}", flush=True)
+        show = stack.enter_context(live_view(console, observer, monitor_view))
+        while not stop:
+            observer.listen(0.1)
+            show()
+            publish()
+
+
+@app.command()
+def report(
+    source: Annotated[
+        Path, typer.Argument(metavar="SOURCE", help="A recording, or an estimates or observations table.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
+    truth: TruthOption = None,
+    formation: RecordedFormation = None,
+    require: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=LIMIT", help="Status 1 unless the run keeps it.")
+    ] = None,
+    junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the verdict as JUnit XML.")] = None,
+) -> None:
+    """Turn a finished run into one HTML file."""
+    from aff_ground.terminal import console
+    from aff_ground.views.display import styled
+    from aff_ground.views.report import report_html, verdict_rows
+    from aff_ground.views.requirements import Requirement, junit_xml, mission
+    from aff_ground.views.review import Review
+
+    required = [Requirement.parse(text) for text in require or ()]
+    for output in filter(None, (out, junit)):
+        refuse_overwriting(output, source, truth, formation)
+    review = Review(source, None if formation is None else formation_of(formation), truth)
+    results = [requirement.judge(review) for requirement in required or mission(review.has_truth)]
+    for path, content in ((out, report_html(review, results).encode()), (junit, junit_xml(source.name, results))):
+        if path is not None:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+    console.print(styled(verdict_rows(results), left=3))
+    print(f"wrote {out}")
+    raise typer.Exit(int(bool(required) and not all(result.met for result in results)))

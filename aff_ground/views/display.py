@@ -1,0 +1,84 @@
+"""A formation in an 80-column terminal. Whatever came from a file or a packet is shown as plain text."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from aff_ground.bench.observer import Observer
+from aff_ground.scoring import Score
+from aff_ground.terminal import table
+from aff_ground.views.rows import Rows, channel_rows, event_rows, headline, live_health_rows, pose_rows, score_rows
+
+_STYLES = {
+    "none": "red",
+    "coast": "magenta",
+    "range": "yellow",
+    "float": "cyan",
+    "fixed": "bold green",
+    "SILENT": "bold red reverse",
+}
+_RECENT_EVENTS = 5
+
+
+def styled(rows: Rows, title: str = "", left: int = 2) -> Table:
+    cells = [[Text(cell, _STYLES[cell]) if cell in _STYLES else cell for cell in row] for row in rows.rows]
+    return table(rows.header, cells, title, left)
+
+
+def run_view(observer: Observer) -> RenderableType:
+    if observer.latest is None:
+        return Text("starting the simulator and the filters")
+    return styled(pose_rows(observer, show_errors=True), headline(observer))
+
+
+def monitor_view(observer: Observer) -> RenderableType:
+    events = event_rows(list(observer.events)[-_RECENT_EVENTS:])
+    parts = [
+        styled(pose_rows(observer, show_errors=False), headline(observer)),
+        styled(channel_rows(observer)),
+        styled(live_health_rows(observer)),
+    ]
+    return Group(*parts, *([styled(events, left=4)] if events.rows else []))
+
+
+@contextmanager
+def live_view(
+    console: Console, observer: Observer, draw: Callable[[Observer], RenderableType]
+) -> Iterator[Callable[[], None]]:
+    """Yields what to call often. A terminal is redrawn in place; a log gets a view at each change of mode."""
+    shown: object = None
+    shown_s = -math.inf
+
+    def redraw() -> None:
+        nonlocal shown_s
+        if time.monotonic() - shown_s > 0.2:
+            shown_s = time.monotonic()
+            live.update(draw(observer), refresh=True)
+
+    def append() -> None:
+        nonlocal shown, shown_s
+        modes = None if observer.latest is None else observer.latest.estimates[-1].modes
+        state = (modes, [process.silent for process in observer.filters.values()])
+        if (state != shown and (modes or shown is None or draw is not run_view)) or time.monotonic() - shown_s > 5:
+            shown, shown_s = state, time.monotonic()
+            console.print(draw(observer))
+
+    if not console.is_terminal:
+        yield append
+        return
+    with Live(console=console, auto_refresh=False) as live:
+        yield redraw
+        live.update(draw(observer), refresh=True)
+
+
+def score_view(score: Score) -> RenderableType:
+    style = "bold green" if score.meets_mission else "bold red" if score.fixed_share else "yellow"
+    return Group(
+        styled(score_rows(score), f"RMS errors over {score.epochs} epochs", left=1), Text(score.verdict(), style)
+    )

@@ -1,0 +1,135 @@
+"""What a finished run comes to, gathered from a recording or from tables."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from aff_ground.recording.contents import recorded_estimates, recorded_truth
+from aff_ground.recording.reader import Recording, is_recording
+from aff_ground.scoring import Score, errors_of
+from aff_ground.solving import solve
+from aff_ground.sources import load_truth
+from aff_ground.tables.poses import Poses, batched, read_poses
+from aff_ground.tables.reader import has_columns
+from aff_ground.views.history import History
+from aff_ground.views.rows import status_number
+from aff_onboard.channels import Channels
+from aff_onboard.errors import InputError
+from aff_onboard.estimate import Estimate, Event
+from aff_onboard.formation import Formation
+from aff_onboard.messages import STATUS, BadPacket, Message, unpack
+
+MAX_EVENTS = 300
+_BATCH_EPOCHS = 2048
+_LATENCY_POINTS = 1000
+
+
+class Review:
+    """`source` is a recording, a folder of tables, an estimates table, or an observations table to solve."""
+
+    def __init__(self, source: Path, formation: Formation | None, truth: Path | None) -> None:
+        self.source, self.score, self.skipped = source, Score(), list[str]()
+        self.events: list[tuple[int, Event]] = []
+        self.event_counts: Counter[str] = Counter()
+        self.statuses: dict[str, Message] = {}
+        self.latency_s: dict[str, list[tuple[float, float]]] = {}  # (seconds into the recording, p99)
+        self.deadline_misses, self._misses_by_run = math.nan, dict[tuple[str, int], float]()
+        self.first_fix_s: dict[str, float] = {}
+        self.all_fixed_s = math.nan
+        self._sigma_sums = {key: np.zeros(2) for key in ("position_sigma_m", "attitude_sigma_rad")}
+        self._truth: Poses | None = None
+
+        names, formation, batches = self._open(source, formation, truth)
+        channels = None if formation is None else Channels(formation)
+        labels = [] if channels is None else [channels.label(c) for c in range(len(channels))]
+        self.history = History(names, labels, rolling=False)
+        self.residual_sums = np.zeros((3, 2, len(labels)))  # measured, used, and the used residuals' squares
+        for poses, estimates in batches:
+            self._add(formation, poses, estimates)
+        if not self.score.epochs:
+            raise InputError(f"{source}: holds no estimates")
+        self.has_truth = any(totals[0] for totals in self.score.sums.values())
+        if truth is not None and not self.has_truth and self.score.mode_counts.keys() != {"none"}:
+            raise InputError(f"{truth}: shares no time_s with the estimates")
+
+    def fixed_sigma(self, key: str) -> float:
+        """The RMS of a field of sigmas while fixed: what the filter claims, for want of truth."""
+        count, squares = self._sigma_sums[key]
+        return math.sqrt(squares / count) if count else math.nan
+
+    def _open(
+        self, source: Path, formation: Formation | None, truth: Path | None
+    ) -> tuple[tuple[str, ...], Formation | None, Iterator[tuple[Poses, list[Estimate] | None]]]:
+        if source.is_dir() and not any(source.glob("*.mcap")) and (source / "estimates.csv").exists():
+            truth = truth or next(source.glob("truth.csv"), None)
+            source = source / "estimates.csv"
+        if is_recording(source):
+            recording = Recording(source)
+            formation, self.skipped = formation or recording.formation(), recording.skipped
+            self._read_statuses(recording, formation.names)
+            self._truth = Poses.joined(
+                formation.names, list(batched(formation.names, recorded_truth(recording, formation.names)))
+            )
+            estimates = recorded_estimates(recording, Channels(formation))
+            first = next(estimates, None)
+            estimates = solve(source, formation, fresh=True) if first is None else itertools.chain([first], estimates)
+        elif has_columns(source, ("time_s", "receiver", "transmitter")):
+            if formation is None:
+                raise InputError(f"{source}: an observations table needs --formation")
+            estimates = solve(source, formation)
+        else:
+            poses = read_poses(source, None if formation is None else formation.names)
+            if not (poses.modes != "").any():
+                raise InputError(f"{source}: has no mode column, so it is not an estimates table")
+            poses.modes[poses.modes == ""] = "none"
+            self._truth = None if truth is None else load_truth(truth, poses.names)
+            return poses.names, formation, iter([(poses, None)])
+        names = formation.names
+        self._truth = self._truth if truth is None else load_truth(truth, names)
+        parts = iter(lambda: list(itertools.islice(estimates, _BATCH_EPOCHS)), [])
+        return names, formation, ((Poses.of(names, part), part) for part in parts)
+
+    def _add(self, formation: Formation | None, poses: Poses, estimates: list[Estimate] | None) -> None:
+        errors = errors_of(formation, poses, (self._truth or Poses.of(poses.names, [])).at(poses.time_ns))
+        self.score.add(errors)
+        self.history.add(poses, errors, estimates)
+        fixed, time_s = poses.modes == "fixed", (poses.time_ns - self.history.origin_ns) / 1e9
+        for craft in np.flatnonzero(fixed.any(axis=0)):
+            self.first_fix_s.setdefault(poses.names[craft], float(time_s[fixed[:, craft].argmax()]))
+        if math.isnan(self.all_fixed_s) and fixed.all(axis=1).any():
+            self.all_fixed_s = float(time_s[fixed.all(axis=1).argmax()])
+        for key, sums in self._sigma_sums.items():
+            sigma = poses.fields[key][fixed]
+            sums += (sigma > 1e-12).sum(), np.nansum(sigma**2)
+        if estimates is not None:
+            residual_m, used = np.array([e.residual_m for e in estimates]), np.array([e.used for e in estimates])
+            self.residual_sums += (
+                np.isfinite(residual_m).sum(axis=0),
+                used.sum(axis=0),
+                np.nansum((residual_m * used) ** 2, axis=0),
+            )
+            events = [(estimate.time_ns, event) for estimate in estimates for event in estimate.events]
+            self.event_counts.update(event.kind for _, event in events)
+            self.events += events[: MAX_EVENTS - len(self.events)]
+
+    def _read_statuses(self, recording: Recording, names: tuple[str, ...]) -> None:
+        first_ns = None
+        for message in recording:
+            first_ns = message.arrival_ns if first_ns is None else first_ns
+            if message.topic.startswith(STATUS) and (name := message.topic.removeprefix(STATUS)) in names:
+                try:
+                    self.statuses[name] = status = unpack(message.frames)
+                except BadPacket:
+                    continue
+                self._misses_by_run[name, status["run"]] = status_number(status, "deadline_misses")
+                if math.isfinite(p99_s := status_number(status, "latency_s", "p99")):
+                    self.latency_s.setdefault(name, []).append(((message.arrival_ns - first_ns) / 1e9, p99_s))
+        for name, points in self.latency_s.items():
+            pool = -(-len(points) // _LATENCY_POINTS)
+            self.latency_s[name] = [max(points[i : i + pool], key=lambda p: p[1]) for i in range(0, len(points), pool)]
+        if self._misses_by_run:
+            self.deadline_misses = sum(self._misses_by_run.values())

@@ -1,0 +1,131 @@
+"""A formation's state as rows of plain text, for the terminal and the pages alike."""
+
+import math
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aff_ground.bench.observer import Observer
+from aff_ground.scoring import ARCSEC_PER_RAD, Score
+from aff_ground.tables.cells import format_time
+from aff_ground.tables.poses import euler_rad
+from aff_ground.terminal import number
+from aff_ground.views.history import MODE_ORDER
+from aff_onboard.estimate import Event
+from aff_onboard.live.counters import BAD_KINDS
+from aff_onboard.messages import Message
+
+CHANNEL_LEGEND = "# fixed, o float, r range only, x left out, . no data"
+
+
+class Rows(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+
+
+def status_number(status: Any, *keys: str) -> float:
+    """A number from a status message, which another implementation may have left out or got wrong; else NaN."""
+    for key in keys:
+        status = status.get(key) if isinstance(status, dict) else None
+    return float(status) if isinstance(status, int | float) else math.nan
+
+
+def pose_rows(observer: Observer, show_errors: bool) -> Rows:
+    """Each craft's mode and pose; and its error against the truth, if asked for and there is one, or else its sigma."""
+    batch, rows = observer.latest, []
+    show_errors = show_errors and batch is not None and bool(np.isfinite(batch.errors.error["position_m"][-1]).any())
+    for craft, name in enumerate(observer.formation.names):
+        mode = (
+            "SILENT"
+            if observer.filters[name].silent
+            else "none"
+            if batch is None
+            else str(batch.poses.modes[-1, craft])
+        )
+        rows.append([name, mode])
+        if batch is not None and mode not in ("none", "SILENT"):
+            estimate = batch.estimates[-1]
+            sizes = estimate.position_sigma_m[craft], estimate.attitude_sigma_rad[craft]
+            if show_errors:
+                sizes = batch.errors.error["position_m"][-1, craft], batch.errors.error["attitude_rad"][-1, craft]
+            position_m, attitude_rad = (float(np.nan_to_num(np.abs(size)).max()) for size in sizes)
+            rows[-1] += [number(value, 3) for value in estimate.position_m[craft]]
+            rows[-1] += [number(value, 2) for value in np.degrees(euler_rad(estimate.quaternion_xyzw)[craft])]
+            rows[-1] += [number(1e3 * position_m, 1), number(ARCSEC_PER_RAD * attitude_rad, 0)]
+    word = "err" if show_errors else "σ"
+    return Rows(["craft", "mode", "x m", "y m", "z m", "yaw°", "pitch°", "roll°", f"{word} mm", f"{word} ″"], rows)
+
+
+def headline(observer: Observer) -> str:
+    if observer.latest is None:
+        return "waiting for the first epoch"
+    age_s = time.monotonic() - max(process.answered_s for process in observer.filters.values())
+    stale = f"; NO NEW EPOCH for {age_s:.0f} s" if age_s > 3 else ""
+    return f"t = {format_time(observer.latest.estimates[-1].time_ns)} s{stale}"
+
+
+def channel_rows(observer: Observer) -> Rows:
+    """A mark for each receiving antenna, grouped by transmitter."""
+    channels, rows = observer.channels, []
+    if observer.latest is not None:
+        estimate = observer.latest.estimates[-1]
+        rejected = (np.isfinite(estimate.residual_m) & ~estimate.used).any(axis=0) & ~np.isin(estimate.modes, "range")[
+            channels.receiver
+        ]
+        marks = np.select([rejected, estimate.used[1] & estimate.validated, *estimate.used[::-1]], list("x#or"), ".")
+        for name, own in zip(channels.names, channels.received_by, strict=True):
+            links = (np.flatnonzero(channels.link == link) for link in np.unique(channels.link[own]))
+            rows.append([name, "  ".join(f"{channels.keys[link[0]][2]}:{''.join(marks[link])}" for link in links)])
+    return Rows(["hears", f"channels ({CHANNEL_LEGEND})"], rows)
+
+
+def health_rows(statuses: Mapping[str, Message], silent: Iterable[str] = ()) -> Rows:
+    rows = []
+    for name, status in statuses.items():
+        sources = status["sources"] if isinstance(status.get("sources"), dict) else {}
+
+        def total(*kinds: str, sources: dict[str, Any] = sources) -> str:
+            return number(sum(status_number(counts, kind) for counts in sources.values() for kind in kinds), 0)
+
+        quiet = ", ".join(str(source) for source, counts in sources.items() if status_number(counts, "silent_s") > 3)
+        latencies = [number(1e3 * status_number(status, "latency_s", share), 2) for share in ("p50", "p99")]
+        counts = [number(status_number(status, key), 0) for key in ("epochs", "deadline_misses")]
+        rows.append(
+            [
+                name,
+                "SILENT" if name in silent else f"no {quiet}" if quiet else "all",
+                *latencies,
+                *counts,
+                total("lost"),
+                total("late"),
+                total(*BAD_KINDS),
+            ]
+        )
+    return Rows(["filter", "hears", "p50 ms", "p99 ms", "epochs", "overdue", "lost", "late", "bad"], rows)
+
+
+def live_health_rows(observer: Observer) -> Rows:
+    statuses = {name: process.status for name, process in observer.filters.items()}
+    return health_rows(statuses, [name for name, process in observer.filters.items() if process.silent])
+
+
+def event_rows(events: Iterable[tuple[int, Event]]) -> Rows:
+    return Rows(["time s", "event", "craft", "cause"], [[format_time(t), e.kind, e.craft, e.cause] for t, e in events])
+
+
+def score_rows(score: Score) -> Rows:
+    rows = [
+        [
+            mode,
+            f"{score.mode_counts[mode] / sum(score.mode_counts.values()):.0%}",
+            number(1e3 * score.rms_error(mode, "position_m"), 2),
+            number(score.rms_ratio(mode, "position_m"), 2),
+            number(ARCSEC_PER_RAD * score.rms_error(mode, "attitude_rad"), 1),
+            number(score.rms_ratio(mode, "attitude_rad"), 2),
+        ]
+        for mode in reversed(MODE_ORDER)
+        if mode in score.mode_counts
+    ]
+    return Rows(["mode", "time", "position mm", "÷ σ", "attitude ″", "÷ σ"], rows)

@@ -1,0 +1,89 @@
+"""The live page: a Bokeh server on loopback, on a thread of its own."""
+
+import asyncio
+import copy
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+
+from bokeh.document import Document
+from bokeh.layouts import column
+from bokeh.models import Div
+from bokeh.server.server import Server
+
+from aff_ground.bench.observer import Observer
+from aff_ground.views.history import History
+from aff_ground.views.markup import HEAD, STYLE, html_table, text
+from aff_ground.views.plots import Plots
+from aff_ground.views.rows import channel_rows, event_rows, headline, live_health_rows, pose_rows
+from aff_onboard.errors import InputError
+
+_REFRESH_S = 0.5
+_TEMPLATE = "{% block postamble %}" + HEAD + "{% endblock %}"
+
+
+class _Page:
+    """The listening thread publishes a copy now and then, and the server's thread reads only that."""
+
+    def __init__(self, observer: Observer) -> None:
+        self._observer, channels = observer, observer.channels
+        self._history = History(channels.names, [channels.label(c) for c in range(len(channels))], rolling=True)
+        observer.on_batch.append(lambda batch: self._history.add(batch.poses, batch.errors, batch.estimates))
+        self._published_s = -_REFRESH_S
+        self.publish()
+
+    def publish(self) -> None:
+        if time.monotonic() - self._published_s >= _REFRESH_S:
+            observer, self._published_s = self._observer, time.monotonic()
+            tables = html_table(*pose_rows(observer, show_errors=False)), html_table(*live_health_rows(observer))
+            top = f"<h2>{text(headline(observer))}</h2><div class='side-by-side'>{''.join(tables)}</div>"
+            bottom = html_table(*channel_rows(observer)) + html_table(*event_rows(list(observer.events)[:-16:-1]))
+            history = copy.copy(self._history)
+            history.series = dict(history.series)
+            self._shown = top, bottom, history
+
+    def open(self, document: Document) -> None:
+        top, bottom = (
+            Div(name=name, disable_math=True, stylesheets=[STYLE], sizing_mode="stretch_width")
+            for name in ("top", "bottom")
+        )
+        plots = Plots(self._shown[2])
+
+        def refresh() -> None:
+            top.text, bottom.text, history = self._shown
+            plots.update(history)
+
+        refresh()
+        document.title = "Formation monitor"
+        document.template = _TEMPLATE
+        document.add_root(column(top, plots.errors, plots.residuals, bottom, sizing_mode="stretch_width"))
+        document.add_periodic_callback(refresh, round(1000 * _REFRESH_S))
+
+
+@contextmanager
+def serve_page(observer: Observer, port: int) -> Iterator[tuple[str, Callable[[], None]]]:
+    """Yields the page's address, and what to call often. Port 0 takes a free one."""
+    page = _Page(observer)
+    started: Future[tuple[int, Callable[[], object]]] = Future()
+
+    async def serve() -> None:
+        try:
+            # With no origin given, Bokeh admits only pages from localhost and this port.
+            server = Server({"/": page.open}, address="127.0.0.1", port=port)
+            server.start()
+        except OSError as error:
+            started.set_exception(InputError(f"cannot serve the page on port {port}: {error.strerror}"))
+            return
+        loop, ending = asyncio.get_running_loop(), asyncio.Event()
+        started.set_result((server.port or port, lambda: loop.call_soon_threadsafe(ending.set)))
+        await ending.wait()
+        server.unlisten()
+
+    threading.Thread(target=lambda: asyncio.run(serve()), daemon=True).start()
+    bound_port, stop = started.result(timeout=60)
+    try:
+        yield f"http://localhost:{bound_port}/", page.publish
+    finally:
+        stop()
