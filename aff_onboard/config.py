@@ -43,7 +43,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     with open_text(path, MAX_TOML_BYTES) as file:
         text = file.read()
     try:
-        return tomllib.loads(text.rstrip("\x1a"))
+        return tomllib.loads(text.rstrip("\x1a").replace("\xa0", " "))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     except RecursionError:

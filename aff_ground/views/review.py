@@ -107,6 +107,8 @@ class Review:
             sums += (sigma > 1e-12).sum(), np.nansum(sigma**2)
         if estimates is not None:
             residual_m, used = np.array([e.residual_m for e in estimates]), np.array([e.used for e in estimates])
+            # A slip that was repaired at once is used, with its whole jump as its residual.
+            used[:, 1] &= np.abs(residual_m[:, 1]) < (formation.signal.wavelength_m / 4 if formation else np.inf)
             self.residual_sums += (
                 np.isfinite(residual_m).sum(axis=0),
                 used.sum(axis=0),

@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -65,6 +66,8 @@ class _Page:
 @contextmanager
 def serve_page(observer: Observer, port: int) -> Iterator[tuple[str, Callable[[], None]]]:
     """Yields the page's address, and what to call often. Port 0 takes a free one."""
+    for library in ("bokeh", "tornado"):  # a browser that leaves is no news, and would garble the terminal
+        logging.getLogger(library).setLevel(logging.ERROR)
     page = _Page(observer)
     started: Future[tuple[int, Callable[[], object]]] = Future()
 
