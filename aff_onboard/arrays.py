@@ -17,3 +17,23 @@ def rms(values: Any) -> float:
     finite = np.asarray(values, dtype=float)
     finite = finite[np.isfinite(finite)]
     return float(np.sqrt(np.mean(finite**2))) if finite.size else float("nan")
+
+
+# On a few dozen values, NumPy's own max, min, any and all spend four times as long as these in their wrappers.
+# An epoch makes about forty such calls.
+
+
+def largest(values: Floats) -> float:
+    return values.item(values.argmax())
+
+
+def smallest(values: Floats) -> float:
+    return values.item(values.argmin())
+
+
+def some(mask: Mask) -> bool:
+    return b"\1" in mask.tobytes()
+
+
+def every(mask: Mask) -> bool:
+    return b"\0" not in mask.tobytes()

@@ -1,11 +1,12 @@
 """What goes into an estimator: one instant's measurements."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, every
 from aff_onboard.errors import InputError
 from aff_onboard.formation import Signal
 
@@ -34,7 +35,7 @@ class Epoch:
     @classmethod
     def from_rows(cls, time_ns: int, values: Floats) -> Self:
         """From a row for each of the fields, in order, but with lock_lost (as 1) last."""
-        if np.isnan(values[2:5]).all():
+        if every(np.isnan(values[2:5])):
             return cls(time_ns, values[0], values[1], values[5] == 1)
         return cls(time_ns, values[0], values[1], values[5] == 1, values[2], values[3], values[4])
 
@@ -45,8 +46,10 @@ class Epoch:
 
     def sigmas_m(self, signal: Signal) -> Floats:
         """A row of range sigmas and a row of phase sigmas."""
-        sigma_m = np.empty((2, len(self.range_m)))
-        sigma_m[0], sigma_m[1] = signal.range_sigma_m, signal.phase_sigma_m
+        sigma_m = _nominal_sigmas_m(signal.range_sigma_m, signal.phase_sigma_m, len(self.range_m))
+        if self.range_sigma_m is None and self.phase_sigma_m is None:
+            return sigma_m
+        sigma_m = sigma_m.copy()
         for row, own_m in enumerate((self.range_sigma_m, self.phase_sigma_m)):
             if own_m is not None:
                 np.copyto(sigma_m[row], own_m, where=np.isfinite(own_m))
@@ -60,3 +63,10 @@ class Epoch:
     def require_after(self, time_ns: int | None) -> None:
         if time_ns is not None and self.time_ns <= time_ns:
             raise InputError(f"epochs must advance in time, but {self.time_ns} ns follows {time_ns} ns")
+
+
+@lru_cache(maxsize=8)
+def _nominal_sigmas_m(range_sigma_m: float, phase_sigma_m: float, count: int) -> Floats:
+    sigma_m = np.outer([range_sigma_m, phase_sigma_m], np.ones(count))
+    sigma_m.flags.writeable = False
+    return sigma_m

@@ -27,6 +27,7 @@ from aff_onboard.messages import (
 )
 
 _KEPT_PACKETS = 8192  # of each source: more than its queues can put it ahead of a filter
+_SPARE_PACKETS = 512
 _LOOKAHEAD = 1024  # answers that may be recorded before their packets
 _PREFACE_MESSAGES = 20_000
 
@@ -48,6 +49,7 @@ def recorded_identity(recording: Recording) -> Message | None:
 class _Filter:
     estimator: Estimator | None = None
     position: tuple[object, object, object] | None = None  # the run, start and seq of the answer that comes next
+    used: dict[str, tuple[int, int, int]] = field(default_factory=dict)  # the key of each source's last packet
     queue: deque[Message] = field(default_factory=deque)
 
 
@@ -96,8 +98,13 @@ class Reproduction:
     def _keep(self, name: str, packet: Packet) -> None:
         packets = self._packets[name]
         packets.setdefault((packet.run, packet.seq, packet.time_ns), packet)
-        if len(packets) > _KEPT_PACKETS + 1024:
-            self._packets[name] = dict(itertools.islice(packets.items(), 1024, None))
+        if len(packets) % _SPARE_PACKETS == 0:
+            # Forget the oldest, once every filter has gone past them or there are too many.
+            keys = list(packets)
+            marks = [recorded.used.get(name) for recorded in self._filters.values() if recorded.used]
+            passed = min((keys.index(mark) if mark and mark in packets else 0 for mark in marks), default=0)
+            for key in keys[: max(0, passed - _SPARE_PACKETS, len(keys) - _KEPT_PACKETS)]:
+                del packets[key]
 
     def _advance(self, name: str, lookahead: int) -> Iterator[tuple[str, Message]]:
         recorded = self._filters[name]
@@ -139,6 +146,7 @@ class Reproduction:
         time_ns, position = answer["time_ns"], (answer["run"], answer.get("start"), answer["seq"])
         present = [packet for packet in packets if packet is not None]
         self._inexact += position != recorded.position or len(present) < len(packets)
+        recorded.used |= {self._channels.names[p.source]: (p.run, p.seq, p.time_ns) for p in present}
         if estimator.time_ns is not None and time_ns <= estimator.time_ns:
             estimator = recorded.estimator = self._new_estimator()
         recorded.position = (*position[:2], answer["seq"] + 1)

@@ -112,11 +112,8 @@ class Model:
         """Returns the model's bend over the step, in sigmas."""
         clock_step, pose_step, rate_step = (estimated.of([key])[0] for key in self.keys(k))
         bend = self.geometry.bend_per_step(self.geometry.lines_of_sight(stage.kinematics)[1])
-        stage.kinematics, stage.clock_m = (
-            self.freedom.moved(stage.kinematics, pose_step, rate_step),
-            stage.clock_m.copy(),
-        )
-        stage.clock_m[self.freedom.free_clocks] += clock_step
+        stage.kinematics = self.freedom.moved(stage.kinematics, pose_step, rate_step)
+        stage.clock_m = self.freedom.moved_clocks(stage.clock_m, clock_step)
         return float((bend * pose_step**2).max() / stage.sigma_m.min(where=stage.used, initial=np.inf))
 
     def _lasting_keys(self, stage: Stage) -> set[Hashable]:

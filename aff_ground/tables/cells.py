@@ -62,10 +62,12 @@ class Cells:
 
     def _plain_numbers(self, cells: Sequence[str]) -> Floats | None:
         """The quick way, for the usual table."""
-        if self._mark == "," or "_" in "".join(cells):
+        if not (joined := "".join(cells)):
+            return np.full(len(cells), np.nan)
+        if self._mark == "," or "_" in joined or not joined.isascii():
             return None
         try:
-            return np.array([float(cell or "nan") for cell in cells])
+            return np.array(cells if all(cells) else [cell or "nan" for cell in cells], dtype=float)
         except ValueError:
             return None
 
@@ -131,7 +133,7 @@ def convert(block: Block, column: str, read: Callable[[str], Value]) -> list[Val
             values[cell] = read(_trimmed(cell))
         except ValueError as error:
             raise block.error(cells.index(cell), f"{column}: {cell[:40]!r} {error}") from None
-    return [values[cell] for cell in cells]
+    return list(map(values.__getitem__, cells))
 
 
 def parse_time_ns(text: str) -> int:

@@ -21,7 +21,7 @@ from aff_onboard.messages import CHANNEL_NUMBERS
 _REQUIRED = ("time_s", "receiver", "rx_antenna", "transmitter")
 _VALUES = (*CHANNEL_NUMBERS, "lock_lost")
 _ROW = np.dtype([("time_ns", "i8"), ("line", "i8"), ("channel", "i8"), ("values", "f8", len(_VALUES))])
-_BATCH_ROWS = 1 << 14
+_BATCH_ROWS, _BATCH_EPOCHS = 1 << 14, 256
 _ROUNDED_RUN = 12  # this many coarse values in a row do not happen by chance
 
 Rows = NDArray[Any]
@@ -135,11 +135,12 @@ def _refuse_conflicts(rows: Rows, path: Path, channels: Channels) -> None:
 def _epochs(spool: IO[bytes], channel_count: int) -> Iterator[Epoch]:
     with spool:
         for rows in _batches(spool):
-            times_ns, starts = np.unique(rows["time_ns"], return_index=True)
-            for time_ns, start, end in zip(times_ns.tolist(), starts, [*starts[1:], len(rows)], strict=True):
-                values = np.full((len(_VALUES), channel_count), np.nan)
-                values[:, rows["channel"][start:end]] = rows["values"][start:end].T
-                yield Epoch.from_rows(time_ns, values)
+            times_ns, epoch = np.unique(rows["time_ns"], return_inverse=True)
+            for first in range(0, len(times_ns), _BATCH_EPOCHS):
+                part, chosen = times_ns[first : first + _BATCH_EPOCHS], epoch // _BATCH_EPOCHS == first // _BATCH_EPOCHS
+                values = np.full((len(part), len(_VALUES), channel_count), np.nan)
+                values[epoch[chosen] - first, :, rows["channel"][chosen]] = rows["values"][chosen]
+                yield from map(Epoch.from_rows, part.tolist(), values)
 
 
 class ObservationWriter(TableWriter):

@@ -1,12 +1,13 @@
 """The one table reader: finds the header and the delimiter of a file as people save them, and yields columns."""
 
 import csv
+import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from aff_onboard.errors import InputError
 from aff_onboard.text import open_text
@@ -14,8 +15,11 @@ from aff_onboard.text import open_text
 MAX_LINE_CHARACTERS = 1 << 16
 _HEADER_LINES = 100  # within which the header must stand
 _BLOCK_ROWS = 4096
+_BLOCK_CHARACTERS = 1 << 18
 _DELIMITERS = ",;\t| "
 PADDING = " \t\xa0\u202f\u200b\ufeff\x1a"
+
+_Columns = tuple[Sequence[int], Sequence[Sequence[str]]]  # line numbers, and the cells by column
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,29 +45,49 @@ def read_blocks(path: Path, required: Sequence[str], optional: Sequence[str] = (
                 raise InputError(f"{path}: line {header_line}: two columns are named {name}")
         for name in set(optional) - set(header):
             _refuse_near_miss(name, set(header) - {*required, *optional}, f"{path}: line {header_line}")
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
         found = False
-        while True:
-            try:
-                numbered = [(header_line + reader.line_num, row) for row in itertools.islice(reader, _BLOCK_ROWS)]
-            except csv.Error as error:
-                raise InputError(f"{path}: line {header_line + reader.line_num}: bad quoting: {error}") from None
-            if not numbered:
-                break
-            # A row of the right width that begins with a digit needs no closer look.
-            numbered = [
-                (line, row)
-                for line, row in numbered
-                if (len(row) == len(header) and row[0][:1].isdigit())
-                or _is_data(row, header, max(wanted.values()), f"{path}: line {line}")
-            ]
-            if numbered:
-                found = True
-                numbers, rows = zip(*numbered, strict=True)
-                columns = list(zip(*rows, strict=False))
-                yield Block(path, numbers, {name: columns[index] for name, index in wanted.items()})
+        for numbers, columns in _columns(file, path, header_line, delimiter, header, max(wanted.values())):
+            found = True
+            yield Block(path, numbers, {name: columns[index] for name, index in wanted.items()})
         if not found:
             raise InputError(f"{path}: no rows under the header on line {header_line}")
+
+
+def _columns(
+    file: TextIO, path: Path, line: int, delimiter: str, header: list[str], last_wanted: int
+) -> Iterator[_Columns]:
+    """While the text is plain rows of the right width, splitting it whole is several times quicker than by rows."""
+    stride = len(header) + 1
+    while text := file.read(_BLOCK_CHARACTERS) + file.readline(MAX_LINE_CHARACTERS):
+        count, cells = text.count("\n"), text.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
+        plain = '"' not in text and len(cells) == count * stride + 1 and not cells.pop() and delimiter != " "
+        if not (
+            plain and set(cells[stride - 1 :: stride]) == {"\n"} and all(c[:1].isdigit() for c in set(cells[::stride]))
+        ):
+            rest = itertools.chain(_lines(io.StringIO(text), path, line), _lines(file, path, line + count))
+            yield from _columns_by_rows(
+                csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True),
+                path,
+                line,
+                header,
+                last_wanted,
+            )
+            return
+        yield range(line + 1, line + 1 + count), [cells[index::stride] for index in range(len(header))]
+        line += count
+
+
+def _columns_by_rows(reader: Any, path: Path, line: int, header: list[str], last_wanted: int) -> Iterator[_Columns]:
+    while True:
+        try:
+            numbered = [(line + reader.line_num, row) for row in itertools.islice(reader, _BLOCK_ROWS)]
+        except csv.Error as error:
+            raise InputError(f"{path}: line {line + reader.line_num}: bad quoting: {error}") from None
+        if not numbered:
+            return
+        if numbered := [(n, row) for n, row in numbered if _is_data(row, header, last_wanted, f"{path}: line {n}")]:
+            numbers, rows = zip(*numbered, strict=True)
+            yield numbers, list(zip(*rows, strict=False))
 
 
 def has_columns(path: Path, columns: Sequence[str]) -> bool:
@@ -74,8 +98,8 @@ def has_columns(path: Path, columns: Sequence[str]) -> bool:
             return False
 
 
-def _lines(file: TextIO, path: Path) -> Iterator[str]:
-    for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_CHARACTERS), ""), 1):
+def _lines(file: TextIO, path: Path, before: int = 0) -> Iterator[str]:
+    for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_CHARACTERS), ""), before + 1):
         if len(line) == MAX_LINE_CHARACTERS:
             raise InputError(f"{path}: line {number}: longer than the limit of {MAX_LINE_CHARACTERS} characters")
         yield line
@@ -114,6 +138,8 @@ def _refuse_near_miss(name: str, unknown: set[str], place: str) -> None:
 
 
 def _is_data(row: list[str], header: list[str], last_wanted: int, place: str) -> bool:
+    if len(row) == len(header) and row[0][:1].isdigit():
+        return True
     cells = [cell.strip(PADDING) for cell in row]
     if not any(cells) or cells[0].startswith("#") or [_column_name(cell) for cell in cells] == header:
         return False

@@ -144,8 +144,7 @@ class Belief:
     def move(self, step: Floats) -> None:
         freedom = self.geometry.freedom
         self.kinematics = freedom.moved(self.kinematics, step[self.poses], step[self.rates])
-        self.clock_m = self.clock_m.copy()
-        self.clock_m[freedom.free_clocks] += step[self.clocks]
+        self.clock_m = freedom.moved_clocks(self.clock_m, step[self.clocks])
         self.bias_m = self.bias_m + step[self.bias_columns]
         self.constant_m = self.constant_m + step[self.constants]
-        self.distance_m = self.distance_m + self.partials @ step[self.poses]
+        self.distance_m = self.distance_m + self.partials.dot(step[self.poses])

@@ -91,7 +91,7 @@ def refine(geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Float
     heard = np.isfinite(range_m)
     wide = np.where(freedom.is_angle, WIDE_ANGLE_RAD, WIDE_POSITION_M)
     prior = np.diag(np.concatenate([1 / wide, np.full(len(freedom.free_clocks), 1 / WIDE_CLOCK_M), [0.0]]))
-    clock_m, screening, settled = clock_m.copy(), False, False
+    screening = False
     for iteration in range(25):
         distance_m, partials = geometry.distances(pose)
         misfit_m = np.where(heard, range_m - distance_m - channels.incidence @ clock_m, 0.0)
@@ -101,7 +101,7 @@ def refine(geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Float
         bend_m = float((geometry.bend_per_step(distance_m) * step**2).max(initial=0.0))
         step_share = min(1.0, np.sqrt(0.25 * geometry.lever_m / (bend_m + 1e-30)))  # half a radian at most
         pose = freedom.moved(pose, step_share * step)
-        clock_m[freedom.free_clocks] += step_share * solution.step[freedom.size :]
+        clock_m = freedom.moved_clocks(clock_m, step_share * solution.step[freedom.size :])
         settled = bend_m < 0.01 * sigma_m.min()
         if settled and (screening or np.abs(solution.score[heard]).max(initial=0.0) < GATE_SIGMAS):
             break

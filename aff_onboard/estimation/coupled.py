@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aff_onboard.arrays import NS_PER_S, Floats, Mask
+from aff_onboard.arrays import NS_PER_S, Floats, Mask, every, smallest, some
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, Event
 from aff_onboard.estimation.belief import Belief
@@ -29,7 +29,7 @@ class _StartOver(Exception):
     """The data contradict the belief; the message says how."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Trace:
     """How an epoch was used, for a smoother to use it likewise. It holds until the next step."""
 
@@ -83,10 +83,10 @@ class CoupledEstimator:
         prediction = self.predictor.predict(
             self.belief, values[0], self._corrections.cold_sigma_m(self._sigma_m[0], self._offset_s), dt_s, events
         )
-        if not prediction.channels.any():
+        if not some(prediction.channels):
             self._start_over()
             return self._unsolved(epoch, events)
-        offered = np.isfinite(values) & prediction.channels
+        offered = np.isfinite(values) if prediction.coasted else np.isfinite(values) & prediction.channels
         if prediction.bad_ranges is not None and (bad := offered[0] & prediction.bad_ranges).any():
             offered[0] &= ~bad
             events += [self.lock.event("outlier", c, "left out of the cold start") for c in np.flatnonzero(bad)]
@@ -132,17 +132,23 @@ class CoupledEstimator:
         if (factors := tail_factors(fit.score[0], fit.used[0])) is not None:
             problem = replace(problem, sigma_m=problem.sigma_m * [factors, np.ones_like(factors)])
             fit = robust if is_routine(robust := attempt(predictor.surprise_m_s2)) else fit
-        if fit.rejected.any():
+        if fit is first and every(fit.used):
+            return fit, fit.residual_m.copy()
+        if some(fit.rejected):
             events += [
                 self.lock.event("outlier", c, f"{fit.residual_m[0, c]:+.3g} m") for c in np.flatnonzero(fit.rejected[0])
             ]
         return fit, np.where(offered, np.where(first.rejected & fit.used, first.residual_m, fit.residual_m), np.nan)
 
     def _problem(self, prediction: Prediction, values: Floats, offered: Mask) -> Problem:
-        measured_m, sigma_m = values.copy(), self._sigma_m.copy()
-        measured_m[1] = (values[1] - self.belief.ambiguities.whole_cycles) * self.formation.signal.wavelength_m
-        sigma_m[1] *= self.lock.health.noise_factor
-        negligible_m = 0.1 * float(sigma_m.min(where=offered, initial=np.inf))
+        cycles = values[1] - self.belief.ambiguities.whole_cycles
+        measured_m, sigma_m = np.array((values[0], cycles * self.formation.signal.wavelength_m)), self._sigma_m
+        if self.lock.health.doubts_any:
+            sigma_m = np.array((sigma_m[0], sigma_m[1] * self.lock.health.noise_factor))
+        if not (complete := every(offered)):
+            measured_m[~offered] = 0.0
+        least_sigma_m = smallest(sigma_m if complete else np.where(offered, sigma_m, np.inf))
+        negligible_m = 0.1 * least_sigma_m
         nuisance = None
         if prediction.bend_m > 0.05 * negligible_m:
             nuisance = distance_nuisance(self.geometry, prediction.pose_sigma, prediction.distance_m, 5 * negligible_m)
@@ -150,8 +156,9 @@ class CoupledEstimator:
             wander = clock_nuisance(self.geometry, self._offset_s)
             nuisance = wander if nuisance is None else np.hstack([nuisance, wander])
         return Problem(
-            np.where(offered, measured_m, 0.0),
+            measured_m,
             sigma_m,
+            least_sigma_m,
             offered,
             self.belief.biases.partials_at(self._offset_s),
             prediction.start,
@@ -166,10 +173,10 @@ class CoupledEstimator:
     def _check_against_ranges(self, fit: Fit) -> None:
         solution, used = fit.solution, fit.used[0]
         ranges = slice(-2 * len(used), -len(used))
-        partials = fit.partials * (used / fit.sigma_m[0])[:, None]
-        self.watch.add(
-            partials, solution.influence[ranges], solution.residual[ranges] * used, solution.variance[ranges] * used
-        )
+        sigma_m, residual, variance = fit.sigma_m[0], solution.residual[ranges], solution.variance[ranges]
+        if not every(used):
+            sigma_m, residual, variance = np.where(used, sigma_m, np.inf), residual * used, variance * used
+        self.watch.add(fit.partials / sigma_m[:, None], solution.influence[ranges], residual, variance)
         if (coordinate := self.watch.pulled()) is not None:
             freedom = self.geometry.freedom
             part = "attitude" if freedom.is_angle[coordinate] else "position"
@@ -179,9 +186,12 @@ class CoupledEstimator:
     def _hidden_error(self, fit: Fit, inverse: Floats) -> Floats:
         """For each pose coordinate, the most that one faulty measurement could move it and still pass the gate."""
         solution, rows = fit.solution, slice(-fit.used.size, None)
-        gain = inverse[self.belief.poses] @ solution.influence[rows, fit.first_column :].T
-        largest: Floats = (np.abs(gain) * (fit.used.ravel() / np.sqrt(solution.variance[rows]))).max(axis=1)
-        return GATE_SIGMAS * largest
+        gain = solution.influence[rows, fit.first_column :] @ inverse[self.belief.poses].T
+        passing = GATE_SIGMAS / np.sqrt(solution.variance[rows])
+        largest_move: Floats = np.maximum.reduce(
+            np.abs(gain) * (passing if every(fit.used) else passing * fit.used.ravel())[:, None]
+        )
+        return largest_move
 
     def _estimate(
         self,
@@ -194,8 +204,7 @@ class CoupledEstimator:
         events: list[Event],
     ) -> Estimate:
         belief, spread = self.belief, inverse[: self.belief.rates.stop]
-        used = fit.used.copy()
-        used[1] = self.lock.informative(belief, fit)
+        used = self.lock.informative(belief, fit)
         bend_m = self.predictor.settle(belief, prediction, spread[belief.poses.start :], used)
         estimate = self._reporter.estimate(
             epoch.time_ns,
@@ -212,7 +221,7 @@ class CoupledEstimator:
         if len(belief.ambiguities.open):
             rows_cycles = inverse[belief.constants] / self.formation.signal.wavelength_m
             belief.ambiguities.raise_to_open_sigmas(estimate.integer_sigma_cycles, rows_cycles)
-        if not self.predictor.acquisition.held.all():
+        if not every(self.predictor.acquisition.held):
             for craft in np.flatnonzero(~self.predictor.acquisition.held):
                 estimate.withdraw(int(craft))
         if self.predictor.starting_over:

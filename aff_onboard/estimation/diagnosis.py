@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import chdtri
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, some
 from aff_onboard.estimation.integer_search import Lattice, SearchTooLong
 from aff_onboard.estimation.update import Fit
 
@@ -33,7 +33,7 @@ class Diagnosis:
 
 def is_routine(fit: Fit) -> bool:
     """Nothing is amiss but a few range outliers."""
-    return _is_sound(fit) and not fit.rejected[1].any()
+    return _is_sound(fit) and not some(fit.rejected[1])
 
 
 def hides_slips(surprise_m_s2: float, wavelength_m: float, dt_s: float) -> bool:

@@ -1,6 +1,7 @@
 """The motion model: constant rates, disturbed by white acceleration."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,7 +16,7 @@ _LEAST_SIGMA = 1e-9  # keeps a row's weight within what double precision resolve
 _MAX_SURPRISE_RAD_S2 = 0.2
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Transition:
     """How one epoch leads to the next."""
 
@@ -29,7 +30,12 @@ class Dynamics:
         self._freedom = freedom = geometry.freedom
         motion, size = geometry.formation.motion, freedom.size
         self._nominal = np.where(freedom.is_angle, motion.angular_acceleration_rad_s2, motion.acceleration_m_s2)
-        self._gyroscopic = (freedom.is_angle & ~freedom.uses_euler[freedom.craft_of]) / 3
+        # Each free angle's share of its craft's squared angular rates.
+        tumbles = freedom.is_angle & ~freedom.uses_euler[freedom.craft_of]
+        own_rates = (freedom.craft_of[:, None] == np.arange(freedom.free.size) // 6) & (
+            np.arange(freedom.free.size) % 6 >= 3
+        )
+        self._gyroscopic = tumbles[:, None] * own_rates / 3
         self.metres_per_unit = np.where(freedom.is_angle, geometry.lever_m, 1.0)
         self._max_surprise = np.where(freedom.is_angle, _MAX_SURPRISE_RAD_S2, np.inf)
         self.start_rate_sigma = np.where(freedom.is_angle, _START_RATE_RAD_S, _START_SPEED_M_S) + 2 * self._nominal
@@ -38,10 +44,13 @@ class Dynamics:
         )
         self._change = np.hstack([-np.eye(2 * size), np.eye(2 * size)])
         self._mean_rate = np.kron([[0, -0.5, 0, -0.5], [0, 0, 0, 0]], np.eye(size))
-        self._tumbling = np.flatnonzero(~freedom.uses_euler)
-        columns = freedom.column[self._tumbling, 3:]
+        # A turn during the step also turns the attitude errors at its two ends: these cells, by this map of the rates.
+        tumbling = np.flatnonzero(~freedom.uses_euler)
+        columns = freedom.column[tumbling, 3:]
         cells = (columns[:, :, None] * 4 * size + columns[:, None, :]).ravel()
         self._skew_cells = np.concatenate([cells, cells + 2 * size])
+        self._skew_of_rates = np.tile(np.kron(np.eye(freedom.craft_count)[:, tumbling], np.vstack([0 * SKEW, SKEW])), 2)
+        self._for_interval = lru_cache(maxsize=4)(self._constants)
 
     def acceleration(self, state: Kinematics, surprise_m_s2: float, persistence: Floats | float) -> Floats:
         """Each free coordinate's acceleration sigma.
@@ -50,12 +59,10 @@ class Dynamics:
         `persistence` widens the variance where nothing is measured for over a second, since a real acceleration
         lasts.
         """
-        spin_squared = np.vecdot(state.rates[:, 3:], state.rates[:, 3:]).take(self._freedom.craft_of)
-        variance = self._nominal**2 + (self._gyroscopic * spin_squared) ** 2
+        sigma: Floats = np.hypot(self._nominal, self._gyroscopic.dot((state.rates * state.rates).ravel()))
         if surprise_m_s2:
-            variance += np.minimum(surprise_m_s2 / self.metres_per_unit, self._max_surprise) ** 2
-        sigma: Floats = np.sqrt(variance * persistence)
-        return sigma
+            sigma = np.hypot(sigma, np.minimum(surprise_m_s2 / self.metres_per_unit, self._max_surprise))
+        return sigma if isinstance(persistence, float) and persistence == 1 else sigma * np.sqrt(persistence)
 
     def rows(self, transition: Transition, old: Kinematics, new: Kinematics, coasted: bool) -> tuple[Floats, Floats]:
         """Rows of unit variance on the steps of (old pose, old rate, new pose, new rate), and their right-hand side.
@@ -64,11 +71,12 @@ class Dynamics:
         the change of rate. `coasted` says that `new` is the prediction itself, so that both are zero.
         """
         freedom, dt_s = self._freedom, transition.dt_s
-        rows = self._change + dt_s * self._mean_rate
-        half_turn = (-dt_s / 2 * new.rates[self._tumbling, 3:] @ SKEW).ravel()
-        rows.reshape(-1)[self._skew_cells] += np.concatenate([half_turn, half_turn])
-        per_root_s = np.array([[dt_s**1.5 / 12**0.5], [dt_s**0.5]])
-        sigma = np.maximum(per_root_s * transition.acceleration, _LEAST_SIGMA).ravel()
+        steady_rows, steady_cells, half_turn_of_rates, per_root_s = self._for_interval(dt_s)
+        rows = steady_rows.copy()
+        rows.put(self._skew_cells, steady_cells + new.rates.ravel().dot(half_turn_of_rates))
+        sigma = np.maximum(
+            per_root_s * np.concatenate((transition.acceleration, transition.acceleration)), _LEAST_SIGMA
+        )
         misfit = np.zeros(2 * freedom.size)
         if not coasted:
             old_rate, new_rate = old.rates.take(freedom.index), new.rates.take(freedom.index)
@@ -78,4 +86,10 @@ class Dynamics:
             fresh = np.tile(transition.fresh, 2)
             rows[fresh] = np.maximum(self._change[fresh], 0)
             sigma[fresh], misfit[fresh] = self._wide[fresh], 0.0
-        return rows / sigma[:, None], misfit / sigma
+        rows /= sigma[:, None]
+        return rows, misfit if coasted else misfit / sigma
+
+    def _constants(self, dt_s: float) -> tuple[Floats, Floats, Floats, Floats]:
+        rows = self._change + dt_s * self._mean_rate
+        per_root_s = np.repeat([dt_s**1.5 / 12**0.5, dt_s**0.5], self._freedom.size)
+        return rows, rows.take(self._skew_cells), -dt_s / 2 * self._skew_of_rates, per_root_s

@@ -1,13 +1,15 @@
 """Distances between antennas and their partial derivatives (Eqs. 14 to 16)."""
 
+import math
+
 import numpy as np
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import Floats, smallest
 from aff_onboard.channels import Channels
 from aff_onboard.estimation.kinematics import SKEW, Freedom, Kinematics
 from aff_onboard.formation import Formation
 
-_END_SIGNS = np.array([1.0, -1.0])[:, None, None]  # receiver, transmitter
+_MINUS_SKEW = -SKEW
 
 
 class Geometry:
@@ -19,6 +21,8 @@ class Geometry:
         self.pair = self.ends.min(axis=0) * freedom.craft_count + self.ends.max(axis=0)  # the same both ways
         self._body_m = np.stack([channels.rx_body_m, channels.tx_body_m])
         self._cells = np.arange(len(channels))[:, None] * (freedom.size + 1) + freedom.column[self.ends]
+        self._end_signs = np.ones((2, len(channels), 6)) * [[[1]], [[-1]]]  # receiver, transmitter
+        self._bends: dict[int, Floats] = {}
         self.clock_partials = channels.incidence[:, freedom.free_clocks]
         # The longest arm from a reference point to an antenna turns radians into metres.
         self.lever_m = max(float(np.linalg.norm(self._body_m, axis=2).max()), 1e-3)
@@ -33,7 +37,7 @@ class Geometry:
     def distances(self, state: Kinematics) -> tuple[Floats, Floats]:
         """Each channel's distance, and its partials by the free pose errors."""
         arm_m, distance_m, direction = self.lines_of_sight(state)
-        moment_m = np.matvec((direction @ -SKEW).reshape(-1, 3, 3), arm_m)  # arm × direction
+        moment_m = np.matvec(direction.dot(_MINUS_SKEW).reshape(-1, 3, 3), arm_m)  # arm × direction
         return distance_m, self.partials(state, direction, moment_m)
 
     def centre_distances(self, state: Kinematics) -> tuple[Floats, Floats]:
@@ -61,9 +65,14 @@ class Geometry:
         if self.freedom.any_euler:
             blocks[..., 3:] = np.vecmat(blocks[..., 3:], self.freedom.axes(state)[self.ends])
         partials = np.zeros((len(self.channels), self.freedom.size + 1))
-        partials.put(self._cells, blocks * _END_SIGNS)
+        partials.put(self._cells, blocks * self._end_signs)
         return partials[:, :-1]
 
     def bend_per_step(self, distance_m: Floats) -> Floats:
         """For each free coordinate, a bound on the distances' second derivative by it."""
-        return np.where(self.freedom.is_angle, self.lever_m, 1 / max(float(distance_m.min()), self.lever_m))
+        octave = math.frexp(max(smallest(distance_m), self.lever_m))[1]
+        if octave not in self._bends:
+            self._bends[octave] = np.where(
+                self.freedom.is_angle, self.lever_m, min(2.0 ** (1 - octave), 1 / self.lever_m)
+            )
+        return self._bends[octave]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, largest, some
 
 _NOISE_DECAY = 0.8  # for each epoch
 _MAX_NOISE_FACTOR = 100.0
@@ -22,10 +22,14 @@ class Health:
         """Measurements that repeat to the last digit while most of their kind have changed."""
         same: Mask = values == self.previous
         previous, self.previous = self.previous, values
-        if same.any():
+        if some(same):
             changed = np.isfinite(values - previous) & ~same
             same &= (changed.sum(axis=1) > same.sum(axis=1))[:, None]
         return same
+
+    @property
+    def doubts_any(self) -> bool:
+        return largest(self.noise_factor) > 1
 
     def locked(self, channels: Mask) -> None:
         """A tracking loop that has lost lock and found it again is noisy for a while."""
@@ -38,14 +42,15 @@ class Health:
 
         The doubted phases are forgiven together, since each alone is checked too weakly to show its noise.
         """
-        size, doubted = np.abs(score), self.noise_factor > 1
-        if doubted.any():
+        size = np.abs(score)
+        if self.doubts_any:
+            doubted = self.noise_factor > 1
             checked = size[doubted & (size > 1e-2)]
             spread = float(np.sqrt(np.mean(checked**2))) if len(checked) else 1.0
             change = max(_NOISE_DECAY, min(spread / 1.1, 2.0) ** 0.5)
             # Many residuals, all far smaller than allowed for, are evidence enough to hurry.
             self.noise_factor[doubted] *= min(change, max(0.3, 4 * spread)) if len(checked) >= 12 else change
-        elif size.max() < _NOISY_SIGMAS:
+        elif largest(size) < _NOISY_SIGMAS:
             return
         self.noise_factor = np.clip(
             self.noise_factor * np.where(size > _NOISY_SIGMAS, size / 2, 1), 1, _MAX_NOISE_FACTOR

@@ -11,14 +11,19 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimation.small_rotations import matrices_of
 from aff_onboard.formation import POSE_KEYS, Formation
 
 # Cross-product matrices of the three axes: (vector @ SKEW).reshape(3, 3) @ b is vector × b.
 SKEW = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1).reshape(3, 9)
 
+_ZERO = np.zeros(1)
 
-@dataclass(frozen=True, slots=True)
+
+@dataclass(slots=True)
 class Kinematics:
+    """Never changed in place: a move makes a new one."""
+
     coordinates: Floats  # (craft, 6): x, y, z, then yaw, pitch, roll for a craft with known angles
     rates: Floats  # (craft, 6): velocity, then the array-frame angular rate or the Euler rates
     array_from_body: Floats  # (craft, 3, 3)
@@ -70,6 +75,7 @@ class Freedom:
         self.any_euler = bool(self.uses_euler.any())
         clock_m = np.array([values.clock_m for values in known], dtype=float)
         self.free_clocks = np.flatnonzero(np.isnan(clock_m))
+        self._clocks_of_step = np.eye(self.craft_count)[:, self.free_clocks]
         self.known_clock_m = np.nan_to_num(clock_m)
 
     def at_rest(self, position_m: Floats, array_from_body: Floats) -> Kinematics:
@@ -87,13 +93,15 @@ class Freedom:
 
     def spread(self, free_values: Floats) -> Floats:
         """One value for each free coordinate, as (craft, 6) with zeros for the known ones."""
-        values = np.zeros(self.free.size)
-        values[self.index] = free_values
-        return values.reshape(-1, 6)
+        return np.concatenate((free_values, _ZERO)).take(self.column)
 
     def moved(self, state: Kinematics, pose_step: Floats, rate_step: Floats | None = None) -> Kinematics:
         rates = state.rates if rate_step is None else state.rates + self.spread(rate_step)
         return self._shifted(state, self.spread(pose_step), rates)
+
+    def moved_clocks(self, clock_m: Floats, step_m: Floats) -> Floats:
+        moved_m: Floats = clock_m + self._clocks_of_step.dot(step_m)
+        return moved_m
 
     def coasted(self, state: Kinematics, dt_s: float) -> Kinematics:
         return self._shifted(state, state.rates * dt_s, state.rates)
@@ -123,7 +131,7 @@ class Freedom:
 
     def _shifted(self, state: Kinematics, step: Floats, rates: Floats) -> Kinematics:
         coordinates = state.coordinates + step
-        turned = rotation_of(step[:, 3:]) @ state.array_from_body
+        turned = matrices_of(step[:, 3:]) @ state.array_from_body
         return Kinematics(coordinates, rates, self._constrain(turned, coordinates))
 
     def _constrain(self, array_from_body: Floats, coordinates: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, every, largest, some
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.belief import Belief
@@ -42,7 +42,7 @@ class PhaseLock:
         values = np.array([epoch.range_m, epoch.phase_cycles])
         same, was_frozen = self.health.find_frozen(values), self.health.frozen
         self.health.frozen = same[1]
-        if not same.any():
+        if not some(same):
             return values
         events += [self.event("frozen", c, "repeats its last value") for c in np.flatnonzero(same[1] & ~was_frozen)]
         return np.where(same, np.nan, values)
@@ -58,11 +58,11 @@ class PhaseLock:
     ) -> None:
         """Drop the constants that cannot have survived since the last epoch, and add those of new channels."""
         tracked, silent_s = belief.ambiguities.tracked, self.health.silent_s + prediction.dt_s
-        self.health.silent_s = silent_s * ~offered
-        usual_s, self.interval_s = self.interval_s, prediction.dt_s if tracked.any() else 0.0
-        self._on_trial, self.resuming, self.opened = False, self.resuming and bool(tracked.any()), self._none
+        self.health.silent_s = np.zeros(len(offered)) if every(offered) else silent_s * ~offered
+        usual_s, self.interval_s = self.interval_s, prediction.dt_s if some(tracked) else 0.0
+        self._on_trial, self.resuming, self.opened = False, self.resuming and some(tracked), self._none
         broken = lock_lost
-        if prediction.fresh_channels is not None or silent_s.max() > _GAP_INTERVALS * usual_s or self.resuming:
+        if prediction.fresh_channels is not None or largest(silent_s) > _GAP_INTERVALS * usual_s or self.resuming:
             stray_m = prediction.acceleration_m_s2 * np.maximum(silent_s, silent_s**0.75) ** 2 / np.sqrt(3)
             interrupted = silent_s > _GAP_INTERVALS * (usual_s or prediction.dt_s)
             unsure = interrupted & (stray_m > _MAX_GAP_STRAY * self._wavelength_m)
@@ -72,12 +72,12 @@ class PhaseLock:
                 belief.loosen(unsure)
                 unsure, self._on_trial = ~prediction.channels, True
             broken, self.resuming = lock_lost | unsure, False
-        if (ending := tracked & broken).any():
+        if some(broken) and some(ending := tracked & broken):
             events += [self.event("slip", c, "lock lost") for c in np.flatnonzero(ending & lock_lost)]
             if (gone := ending & ~lock_lost).any():
                 events.append(Event("slip", "", f"{gone.sum()} phases were not heard for too long to keep count"))
             belief.drop(ending)
-        if (new := offered & ~belief.ambiguities.tracked).any():
+        if not every(belief.ambiguities.tracked) and some(new := offered & ~belief.ambiguities.tracked):
             self._open(belief, prediction, cycles, new)
 
     def reopen(
@@ -113,7 +113,7 @@ class PhaseLock:
     ) -> bool:
         """Fix what can be fixed, and leave out a phase that is off the integers. Returns whether anything changed."""
         ambiguities, changed = belief.ambiguities, False
-        self.health.learn_noise(fit.score[1] * fit.used[1])
+        self.health.learn_noise(fit.score[1] if every(fit.used) else fit.score[1] * fit.used[1])
         self._resolver.refuted = False
         while len(ambiguities.open):
             solution = belief.float_solution(inverse)
@@ -154,6 +154,8 @@ class PhaseLock:
         return hopeless
 
     def informative(self, belief: Belief, fit: Fit) -> Mask:
-        """The phases that told something. A channel's first does not, unless its integer is fixed at once."""
+        """The measurements that told something. A phase's first does not, unless its integer is fixed at once."""
         ambiguities = belief.ambiguities
-        return np.asarray(fit.used[1] & ambiguities.tracked & (ambiguities.validated | ~self.opened))
+        if every(ambiguities.validated):
+            return fit.used
+        return np.array([fit.used[0], fit.used[1] & ambiguities.tracked & (ambiguities.validated | ~self.opened)])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, every, largest
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.acquisition import Acquisition
 from aff_onboard.estimation.belief import Belief
@@ -40,6 +40,7 @@ class Predictor:
     def __init__(self, geometry: Geometry, dynamics: Dynamics) -> None:
         self._geometry, self._freedom, self._dynamics = geometry, geometry.freedom, dynamics
         self._all_channels = np.ones(len(geometry.channels), dtype=bool)
+        self._sharp_m = geometry.lever_m * MAX_ATTITUDE_SIGMA_RAD**2  # with less bend than this, no craft is vague
         self.acquisition = Acquisition(geometry)
         self.sigma = np.zeros((2, geometry.freedom.size))  # of each free coordinate, and of its rate
         self.unheard_s = np.zeros(geometry.freedom.craft_count)
@@ -48,8 +49,8 @@ class Predictor:
 
     def predict(self, belief: Belief, range_m: Floats, sigma_m: Floats, dt_s: float, events: list[Event]) -> Prediction:
         acceleration = self._acceleration(belief, dt_s, self.surprise_m_s2)
-        stray_variance = (self.sigma[1] * dt_s) ** 2 + acceleration**2 * (dt_s**3 / 3)
-        bend = self._geometry.bend_per_step(belief.distance_m)
+        variance, bend = self.sigma * self.sigma, self._geometry.bend_per_step(belief.distance_m)
+        stray_variance = (variance[1] + acceleration * acceleration * (dt_s / 3)) * dt_s**2
         prediction = Prediction(
             dt_s,
             Transition(dt_s, acceleration, None),
@@ -61,21 +62,17 @@ class Predictor:
             None,
             self.sigma[0],
             belief.distance_m,
-            bend_m=float((bend * self.sigma[0] ** 2).max()),
-            start_bend_m=2 * float((bend * stray_variance).max()),
-            acceleration_m_s2=float((acceleration * self._dynamics.metres_per_unit).max()),
+            bend_m=largest(bend * variance[0]),
+            start_bend_m=2 * largest(bend * stray_variance),
+            acceleration_m_s2=largest(acceleration * self._dynamics.metres_per_unit),
         )
+        sharp = prediction.bend_m + prediction.start_bend_m < self._sharp_m
+        slow = largest(np.abs(belief.kinematics.rates[:, 3:])) * dt_s <= 1
+        if slow and not self.starting_over and every(self.acquisition.held) and sharp:
+            return prediction
         # A position's doubt counts by the angle that it subtends from the nearest craft.
-        doubt_rad = np.sqrt(self.sigma[0] ** 2 + stray_variance) * np.where(self._freedom.is_angle, 1.0, bend)
-        turn_rad = np.abs(belief.kinematics.rates[:, 3:]).max() * dt_s
-        if (
-            self.starting_over
-            or doubt_rad.max() > MAX_ATTITUDE_SIGMA_RAD
-            or turn_rad > 1
-            or not self.acquisition.held.all()
-        ):
-            return self._acquire(belief, prediction, self._freedom.spread(doubt_rad), range_m, sigma_m, events)
-        return prediction
+        doubt_rad = np.sqrt(variance[0] + stray_variance) * np.where(self._freedom.is_angle, 1.0, bend)
+        return self._acquire(belief, prediction, self._freedom.spread(doubt_rad), range_m, sigma_m, events)
 
     def _acquire(
         self,
@@ -93,6 +90,8 @@ class Predictor:
         fresh = ~was_held | (doubt_rad[:, 3:].max(axis=1) > _USELESS_SIGMA_RAD) | spun | self.starting_over
         doubt_rad = doubt_rad.max(axis=1)
         vague = fresh | (doubt_rad > MAX_ATTITUDE_SIGMA_RAD)
+        if not vague.any():
+            return coasted
         fix = None
         if (vague & touches[np.isfinite(range_m)].any(axis=0)).any():
             doubt_rad = np.maximum(doubt_rad, _RESTART_SIGMA_RAD * self.starting_over)
@@ -149,20 +148,27 @@ class Predictor:
     def settle(self, belief: Belief, prediction: Prediction, spread: Floats, used: Mask) -> float:
         """Take note of an update, given a root of its poses' and rates' covariance. Returns the model's bend."""
         freedom, held = self._freedom, self.acquisition.held
-        self.sigma = np.sqrt(np.vecdot(spread, spread)).reshape(2, -1) * held.take(freedom.craft_of)
-        heard = (used @ self._geometry.channels.touches).any(axis=0)
-        self.unheard_s = (self.unheard_s + prediction.dt_s) * (held & ~heard)
+        variance = np.vecdot(spread, spread).reshape(2, -1)
+        if every(used) and every(held):
+            self.unheard_s = np.zeros(len(held))
+        else:
+            variance *= held.take(freedom.craft_of)
+            heard = (used @ self._geometry.channels.touches).any(axis=0)
+            self.unheard_s = (self.unheard_s + prediction.dt_s) * (held & ~heard)
+        self.sigma = np.sqrt(variance)
         if self.surprise_m_s2:
             change = (belief.kinematics.rates - prediction.start.rates).take(freedom.index)
             seen_m_s2 = float(np.abs(change * self._dynamics.metres_per_unit).max() / np.sqrt(prediction.dt_s))
             lasting_m_s2 = max(_SURPRISE_DECAY * self.surprise_m_s2, min(self.surprise_m_s2, seen_m_s2 / 2))
             self.surprise_m_s2 = lasting_m_s2 if lasting_m_s2 > 0.1 * prediction.acceleration_m_s2 else 0.0
-        bend = self._geometry.bend_per_step(belief.distance_m)
-        blurred = self.sigma[0] > MAX_ATTITUDE_SIGMA_RAD * np.where(freedom.is_angle, 1.0, belief.distance_m.max())
-        if blurred.any():
+        bend_m = largest(self._geometry.bend_per_step(belief.distance_m) * variance[0])
+        if bend_m >= self._sharp_m:
+            blurred = self.sigma[0] > MAX_ATTITUDE_SIGMA_RAD * np.where(freedom.is_angle, 1.0, belief.distance_m.max())
             self.acquisition.release(freedom.spread(blurred * 1.0).max(axis=1) > 0, belief.kinematics)
-        return float((bend * self.sigma[0] ** 2).max())
+        return bend_m
 
     def _acceleration(self, belief: Belief, dt_s: float, surprise_m_s2: float) -> Floats:
-        persistence = np.maximum(1.0, 2 * self.unheard_s + dt_s).take(self._freedom.craft_of)
+        persistence: Floats | float = max(1.0, dt_s)
+        if largest(self.unheard_s):
+            persistence = np.maximum(1.0, 2 * self.unheard_s + dt_s).take(self._freedom.craft_of)
         return self._dynamics.acceleration(belief.kinematics, surprise_m_s2, persistence)

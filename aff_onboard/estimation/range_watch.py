@@ -7,7 +7,7 @@ the range residuals still show it, as a steady pull on one coordinate.
 import numpy as np
 from scipy.special import chdtri
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import Floats, largest
 
 _MEMORY = 1 - 1 / np.array([[8.0], [128.0]])  # two time scales, in epochs
 _ALARM_SIGMAS = 5.7
@@ -19,19 +19,23 @@ class RangeWatch:
         self._coordinates = coordinate_count
         self.sums = np.zeros((2, coordinate_count + channel_count))
         self.variances = np.zeros_like(self.sums)
+        self._memory, self._memory_squared = _MEMORY + self.sums, _MEMORY**2 + self.sums
+        self._least_variances = np.repeat(
+            [[1e-3, np.inf]] * 2, [coordinate_count, channel_count], axis=1
+        )  # no channel alarms
 
     def add(self, partials: Floats, influence: Floats, residual: Floats, variance: Floats) -> None:
         """One epoch's ranges, each of unit variance, and zero where it was not used."""
-        absorbed = partials.T @ influence
-        pull_variance = np.vecdot(partials.T, partials.T) - np.vecdot(absorbed, absorbed)
-        self.sums = _MEMORY * self.sums + np.concatenate([residual @ partials, residual])
-        self.variances = _MEMORY**2 * self.variances + np.concatenate([pull_variance, variance])
+        ways = partials.T
+        absorbed = ways.dot(influence)
+        pull_variance = np.vecdot(ways, ways) - np.vecdot(absorbed, absorbed)
+        self.sums = self._memory * self.sums + np.concatenate((ways.dot(residual), residual))
+        self.variances = self._memory_squared * self.variances + np.concatenate((pull_variance, variance))
 
     def pulled(self) -> int | None:
         """The coordinate that the ranges most clearly disagree with, if any."""
-        sums, variances = self.sums[:, : self._coordinates], self.variances[:, : self._coordinates]
-        squared = sums**2 / (np.abs(variances) + 1e-3)
-        return int(squared.max(axis=0).argmax()) if squared.max() > _ALARM_SIGMAS**2 else None
+        squared = self.sums * self.sums / np.maximum(self.variances, self._least_variances)
+        return int(squared.max(axis=0).argmax()) if largest(squared) > _ALARM_SIGMAS**2 else None
 
     def ranges_are_biased(self) -> bool:
         """Whether the channels' mean residuals exceed what the noise and `range_bias_sigma_m` allow."""

@@ -1,14 +1,14 @@
 """Turning a state and its covariance into the published estimate."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 from scipy.special import ndtri
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, every
 from aff_onboard.estimate import Estimate, Event, Mode
 from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.kinematics import Kinematics
 from aff_onboard.estimation.resolution import resting_on_integers
+from aff_onboard.estimation.small_rotations import quaternions_of
 
 _MODES = (Mode.COAST, Mode.RANGE, Mode.FLOAT, Mode.FIXED)
 
@@ -16,15 +16,23 @@ _MODES = (Mode.COAST, Mode.RANGE, Mode.FLOAT, Mode.FIXED)
 class Reporter:
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, freedom = geometry, geometry.freedom
-        self._clocks = len(freedom.free_clocks)
         self._touches = geometry.channels.touches
-        self._rows = self._clocks + np.stack([freedom.column, freedom.column + freedom.size]).clip(
-            0, 2 * freedom.size - 1
+        self._all_fixed = [Mode.FIXED] * freedom.craft_count if geometry.channels.count_at.all() else None
+        # The row of a covariance root for each craft's six coordinates, six rates and clock; if known, a spare one.
+        clocks, spare = len(freedom.free_clocks), len(freedom.free_clocks) + 2 * freedom.size
+        clock_rows = np.full((freedom.craft_count, 1), spare)
+        clock_rows[freedom.free_clocks, 0] = np.arange(clocks)
+        self._rows = np.hstack(
+            [*(np.where(freedom.free, clocks + freedom.column + n, spare) for n in (0, freedom.size)), clock_rows]
         )
-        self._free = freedom.free[..., None].astype(float)
+        self._free_position = np.pad(freedom.free[:, :3], ((0, 0), (0, 10))) * 1.0
+        self._position_and_attitude = np.pad(np.kron(np.eye(2), np.ones((3, 1))), ((0, 7), (0, 0)))  # sums their axes
+        self._identities = np.tile(np.eye(13), (freedom.craft_count, 1, 1))
         self._protection_sigmas = float(-ndtri(geometry.formation.integrity.wrong_fix_risk / 12))  # six axes, two tails
 
     def _modes(self, used: Mask, validated: Mask, attitude_variance_rad2: Floats) -> list[Mode]:
+        if self._all_fixed is not None and every(used) and every(validated):
+            return self._all_fixed.copy()
         fixed = resting_on_integers(self._geometry, validated & used[1], attitude_variance_rad2)
         ranged, phased = (used @ self._touches).tolist()
         return [_MODES[3 if f else 2 if p else int(r)] for r, p, f in zip(ranged, phased, fixed.tolist(), strict=True)]
@@ -49,34 +57,31 @@ class Reporter:
         """
         freedom = self._geometry.freedom
         body_from_angles = freedom.body_from_angles(state)
-        rows = spread.take(self._rows, axis=0) * self._free  # (pose or rate, craft, 6, columns)
-        rows[:, :, 3:] = body_from_angles @ rows[:, :, 3:]
-        variance = np.vecdot(rows, rows)
-        variance[0, :, :3] += bend_m**2 * freedom.free[:, :3]
-        sigma = np.sqrt(variance)
-        clock_sigma_m = np.zeros(freedom.craft_count)
-        clock_sigma_m[freedom.free_clocks] = np.sqrt(np.vecdot(spread[: self._clocks], spread[: self._clocks]))
-        squares = np.stack([variance[0], freedom.spread(hidden_error**2)]).reshape(2, -1, 2, 3)
-        noise, fault = np.sqrt(squares.sum(axis=3))
-        protection = self._protection_sigmas * noise + fault
+        into_body = self._identities.copy()
+        into_body[:, 3:6, 3:6] = into_body[:, 9:12, 9:12] = body_from_angles
+        rows = into_body @ np.concatenate((spread, np.zeros((1, spread.shape[1])))).take(self._rows, axis=0)
+        variance = np.vecdot(rows, rows) + bend_m**2 * self._free_position
+        sigma, total_variance = np.sqrt(variance), variance.dot(self._position_and_attitude)
+        fault = np.sqrt(freedom.spread(hidden_error * hidden_error).dot(self._position_and_attitude[:6]))
+        protection = self._protection_sigmas * np.sqrt(total_variance) + fault
         return Estimate(
             time_ns,
-            self._modes(used, validated, noise[:, 1] ** 2),
+            self._modes(used, validated, total_variance[:, 1]),
             position_m=state.position_m.copy(),
-            position_sigma_m=sigma[0, :, :3],
+            position_sigma_m=sigma[:, :3],
             velocity_m_s=state.rates[:, :3].copy(),
-            velocity_sigma_m_s=sigma[1, :, :3],
-            quaternion_xyzw=Rotation.from_matrix(state.array_from_body, assume_valid=True).as_quat(canonical=True),
-            attitude_sigma_rad=sigma[0, :, 3:],
+            velocity_sigma_m_s=sigma[:, 6:9],
+            quaternion_xyzw=quaternions_of(state.array_from_body),
+            attitude_sigma_rad=sigma[:, 3:6],
             angular_rate_rad_s=np.matvec(body_from_angles, state.rates[:, 3:]),
-            angular_rate_sigma_rad_s=sigma[1, :, 3:],
+            angular_rate_sigma_rad_s=sigma[:, 9:12],
             clock_m=clock_m.copy(),
-            clock_sigma_m=clock_sigma_m,
+            clock_sigma_m=sigma[:, 12],
             position_protection_m=protection[:, 0],
             attitude_protection_rad=protection[:, 1],
             integer_sigma_cycles=np.zeros(freedom.craft_count),
-            validated=validated,
+            validated=validated.copy(),
             residual_m=residual_m,
-            used=used,
+            used=used.copy(),
             events=events,
         )

@@ -111,8 +111,7 @@ class RtgEstimator:
         step, root = square_root.updated(prior, design[used], misfit_m[used], np.diag(sigma_m[used]))
         gain = root @ (design @ root).T * (used / sigma_m**2)
         root = square_root.squared_up(np.hstack([root, gain * self.formation.signal.range_bias_sigma_m]))
-        clock_m = fix.clock_m.copy()
-        clock_m[freedom.free_clocks] += step[freedom.size :]
+        clock_m = freedom.moved_clocks(fix.clock_m, step[freedom.size :])
         pose = freedom.moved(fix.kinematics, step[: freedom.size])
         return _RangeSolution(pose, clock_m, root, gain, used, misfit_m - design @ step)
 
@@ -198,8 +197,8 @@ class RtgEstimator:
             )
         coordinates = self.kinematics.coordinates.copy()
         coordinates[:, :3] = ranges.kinematics.position_m + freedom.spread(step[: freedom.size])[:, :3]
-        self.kinematics, self.clock_m = replace(self.kinematics, coordinates=coordinates), ranges.clock_m.copy()
-        self.clock_m[freedom.free_clocks] += step[freedom.size :]
+        self.kinematics = replace(self.kinematics, coordinates=coordinates)
+        self.clock_m = freedom.moved_clocks(ranges.clock_m, step[freedom.size :])
         return root
 
     def _estimate(

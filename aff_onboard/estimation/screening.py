@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, every, largest, some
 from aff_onboard.estimation.information import absorb, invert
 
 GATE_SIGMAS = 5.0
@@ -26,25 +26,41 @@ class Solution:
     influence: Floats  # rows @ inverse: the residuals' covariance is I - influence @ influenceᵀ
     variance: Floats  # of each residual
     score: Floats  # each residual over its own sigma
+    worst_score: float  # in size, of any row
 
 
 def solve(prior: Floats, rows: Floats, used: Mask) -> Solution:
     """`prior` is upper triangular. It and `rows` end in a column of right-hand sides."""
-    factor = absorb(prior, rows.compress(used, axis=0)) if used.any() else prior
-    root, design = factor[:-1, :-1], rows[:, :-1]
-    inverse = invert(root)
-    step = inverse @ factor[:-1, -1]
-    residual = rows[:, -1] - design @ step
-    influence = design @ inverse
+    all_used = every(used)
+    factor = absorb(prior, rows if all_used else rows.compress(used, axis=0)) if some(used) else prior.copy()
+    chi_square, root = factor.item(-1) ** 2, factor[:-1, :-1]
+    # With -1 in its corner, the factor's inverse ends in the step, so one product gives residuals and influence.
+    factor[-1, -1] = -1.0
+    inverse = invert(factor)
+    product = rows.dot(inverse)
+    influence, residual = product[:, :-1], -product[:, -1]
     leverage = np.vecdot(influence, influence)
-    variance = np.maximum(np.where(used, 1 - leverage, 1 + leverage), _LEAST_REDUNDANCY)
+    variance = np.maximum(1 - leverage if all_used else np.where(used, 1 - leverage, 1 + leverage), _LEAST_REDUNDANCY)
     score = residual / np.sqrt(variance)
-    return Solution(root, inverse, step, float(factor[-1, -1] ** 2), used, residual, influence, variance, score)
+    return Solution(
+        root,
+        inverse[:-1, :-1],
+        inverse[:-1, -1],
+        chi_square,
+        used,
+        residual,
+        influence,
+        variance,
+        score,
+        largest(np.abs(score)),
+    )
 
 
 def solve_screened(prior: Floats, rows: Floats, offered: Mask, suspect: Mask) -> Solution:
     """Solve with the `offered` rows, less the `suspect` ones that fail the gate."""
     solution = solve(prior, rows, offered)
+    if solution.worst_score < GATE_SIGMAS:
+        return solution
     suspect = suspect & offered
     if np.abs(solution.score).max(where=suspect, initial=0.0) < GATE_SIGMAS:
         return solution
@@ -73,11 +89,11 @@ def tail_factors(score: Floats, used: Mask) -> Floats | None:
 
     Real radio ranges have many errors that are too large for their core, yet too small for the gate.
     """
-    if np.count_nonzero(used) < _TAIL_SAMPLE:
+    if len(used) < _TAIL_SAMPLE or np.count_nonzero(used) < _TAIL_SAMPLE:
         return None
     size = np.abs(score[used])
     core = 1.4826 * float(np.median(size)) + 1e-9
-    if np.sqrt(np.mean(size**2)) < core * (1 + 1.5 / np.sqrt(len(size))):
+    if np.sqrt(np.mean(size**2)) < core * (1 + max(0.14, 1.5 / np.sqrt(len(size)))):
         return None
     return np.where(used, np.hypot(1, score / (2.385 * core)), 1.0)
 

@@ -8,12 +8,14 @@ the prior is held on what the phases measured, distance + constant, and both epo
 correction that shifts the whole trajectory teaches the filter nothing false, and no history need be stored.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, every, largest, smallest
 from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.cold_start import WIDE_CLOCK_M
 from aff_onboard.estimation.corrections import Correction
@@ -31,6 +33,7 @@ class Problem:
 
     measured_m: Floats  # whole cycles taken out; zero where not offered
     sigma_m: Floats
+    least_sigma_m: float  # of those offered
     offered: Mask
     bias_partials: Floats
     start: Kinematics  # where the search for the new state begins
@@ -82,20 +85,17 @@ def update(
     poses = slice(first + belief.poses.start, first + belief.poses.stop)
     rates = slice(poses.stop, poses.stop + size)
 
-    rows = np.zeros((moving + 2 * count, first + len(belief.root) + 1))
-    design = np.zeros((2, count, rows.shape[1]))
+    design = np.zeros((2, count, first + len(belief.root) + 1))
     if problem.nuisance is not None:
         design[..., moving:first] = problem.nuisance
     design[..., first : poses.start] = geometry.clock_partials
     design[..., rates.stop : first + belief.constants.start] = problem.bias_partials
     design[1, :, first + belief.constants.start : -1] = belief.ambiguities.partials
-    unbiased_m = problem.measured_m - problem.bias_partials @ belief.bias_m
-    unbiased_m[1] -= belief.ambiguities.partials @ belief.constant_m
-    offered = np.concatenate([np.ones(moving, dtype=bool), problem.offered.ravel()])
-    offered[-count:] &= with_phases
-    suspect = np.arange(len(offered)) >= moving
-    least_sigma_m = float(problem.sigma_m.min(where=problem.offered, initial=np.inf))
-    tolerance_m = min(0.4 * least_sigma_m, 0.005 * float(problem.sigma_m[0].min()))
+    unbiased_m = problem.measured_m - design[..., rates.stop : -1] @ np.concatenate((belief.bias_m, belief.constant_m))
+    rows, (suspect, offered) = np.zeros((moving + 2 * count, design.shape[2])), _row_masks(moving, count)
+    if not (complete := every(problem.offered) and with_phases):
+        offered = np.concatenate([offered[:moving], problem.offered[0], problem.offered[1] & with_phases])
+    tolerance_m = min(0.4 * problem.least_sigma_m, 0.005 * smallest(problem.sigma_m[0]))
 
     old, new, clock_m, slack_m = belief.kinematics, problem.start, problem.start_clock_m, problem.start_bend_m
     for iteration in range(_MAX_ITERATIONS):
@@ -103,7 +103,7 @@ def update(
         rows[:moving, :moving], rows[:moving, poses.start : rates.stop] = motion[:, :moving], motion[:, moving:]
         distance_m, partials = geometry.distances(new)
         design[..., poses] = partials
-        design[..., -1] = unbiased_m - (distance_m + geometry.channels.incidence @ clock_m)
+        design[..., -1] = unbiased_m - (distance_m + geometry.channels.incidence.dot(clock_m))
         # Far from the answer, the model's own error must not pass for a fault.
         sigma_m = problem.sigma_m if slack_m < tolerance_m else np.hypot(problem.sigma_m, slack_m)
         if (correction := problem.correct(new)) is not None:
@@ -111,21 +111,21 @@ def update(
             design[..., poses.start : rates.stop] += correction.partials
             design[..., -1] -= correction.value_m
             sigma_m = np.hypot(sigma_m, correction.doubt_m)
-        design[..., -1] *= problem.offered
-        np.divide(design, sigma_m[..., None], out=rows[moving:].reshape(design.shape))
+        if not complete:
+            design[..., -1] *= problem.offered
+        np.divide(design.reshape(2 * count, -1), sigma_m.reshape(-1, 1), out=rows[moving:])
         solution = solve_screened(_prior(belief, old, problem.curved, first), rows, offered, suspect)
 
         step, bend = solution.step, geometry.bend_per_step(distance_m)
-        bend_m = float((bend * step[poses] ** 2).max())
-        clock_jumped = np.abs(step[first : poses.start]).max(initial=0.0) > 0.01 * WIDE_CLOCK_M
+        bend_m = largest(bend * step[poses] ** 2)
+        clock_jumped = math.hypot(*step[first : poses.start].tolist()) > 0.01 * WIDE_CLOCK_M
         if (max(bend_m, slack_m) < tolerance_m and not clock_jumped) or iteration == _MAX_ITERATIONS - 1:
             break
-        step = step * min(1.0, np.sqrt(0.25 * geometry.lever_m / (bend_m + 1e-30)))  # half a radian at most
-        slack_m = min(slack_m, float((bend * (step[poses] - step[:size]) ** 2).max()))
+        step = step * min(1.0, math.sqrt(0.25 * geometry.lever_m / (bend_m + 1e-30)))  # half a radian at most
+        slack_m = min(slack_m, largest(bend * (step[poses] - step[:size]) ** 2))
         old = freedom.moved(old, step[:size], step[size:moving])
         new = freedom.moved(new, step[poses], step[rates])
-        clock_m = clock_m.copy()
-        clock_m[freedom.free_clocks] += step[first : poses.start]
+        clock_m = freedom.moved_clocks(clock_m, step[first : poses.start])
 
     used = solution.used[moving:].reshape(2, count)
     return Fit(
@@ -137,14 +137,22 @@ def update(
         distance_m,
         partials,
         correction,
-        converged=max(bend_m, slack_m) < least_sigma_m,
-        obeys_motion=bool(np.abs(solution.score[:moving]).max() < GATE_SIGMAS),
+        converged=max(bend_m, slack_m) < problem.least_sigma_m,
+        obeys_motion=solution.worst_score < GATE_SIGMAS or largest(np.abs(solution.score[:moving])) < GATE_SIGMAS,
         used=used,
-        rejected=offered[moving:].reshape(2, count) & ~used,
+        rejected=offered[moving:].reshape(2, count) > used,
         sigma_m=sigma_m,
         residual_m=solution.residual[moving:].reshape(2, count) * sigma_m,
         score=solution.score[moving:].reshape(2, count),
     )
+
+
+@lru_cache(maxsize=8)
+def _row_masks(moving: int, count: int) -> tuple[Mask, Mask]:
+    """The rows that are measurements, and all rows. Shared, so never written to."""
+    measurements, everything = np.arange(moving + 2 * count) >= moving, np.ones(moving + 2 * count, dtype=bool)
+    measurements.flags.writeable = everything.flags.writeable = False
+    return measurements, everything
 
 
 def _prior(belief: Belief, old: Kinematics, curved: bool, first: int) -> Floats:
@@ -172,6 +180,6 @@ def _prior(belief: Belief, old: Kinematics, curved: bool, first: int) -> Floats:
     prior[lasting:-1, lasting:-1] = root[moving:, moving:]
     if not isinstance(misfit, float):
         prior[:moving, -1], prior[lasting:-1, -1] = misfit[:moving], misfit[moving:]
-    diagonal = prior.reshape(-1, order="F")[:: len(prior) + 1]
-    diagonal[moving:first], diagonal[first : first + clocks] = 1.0, 1 / WIDE_CLOCK_M
+    for column in range(moving, first + clocks):
+        prior[column, column] = 1.0 if column < first else 1 / WIDE_CLOCK_M
     return prior

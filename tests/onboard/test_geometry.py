@@ -4,6 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from aff_onboard.estimation.dynamics import Dynamics, Transition
 from aff_onboard.estimation.geometry import Geometry
+from aff_onboard.estimation.small_rotations import matrices_of, quaternions_of
 from tests.support import scenario
 
 PARTLY_KNOWN = {
@@ -48,3 +49,10 @@ def test_ranges_alone_give_the_papers_covariance():
     design = np.hstack([geometry.distances(state)[1], geometry.clock_partials]) / 0.01
     about_body = attitudes[0].T @ np.linalg.inv(design.T @ design)[:3, :3] @ attitudes[0]
     assert np.sqrt(about_body.diagonal()) == pytest.approx([0.0153, 0.0115, 0.0115], abs=5e-5)  # III.A.1
+
+
+def test_the_quick_conversions_agree_with_scipys():
+    vectors = np.vstack([Rotation.random(500, 1).as_rotvec(), np.pi * np.eye(3), np.zeros(3), [1e-12, 0, 0]])
+    rotations = Rotation.from_rotvec(vectors)
+    assert matrices_of(vectors) == pytest.approx(rotations.as_matrix(), abs=1e-14)
+    assert quaternions_of(rotations.as_matrix()) == pytest.approx(rotations.as_quat(canonical=True), abs=1e-14)

@@ -1,0 +1,17 @@
+"""usage: python -m benchmarks [epoch|files|live]..."""
+
+import sys
+
+from aff_ground.terminal import console, table
+from benchmarks import epoch, files, live
+
+PARTS = {"epoch": epoch.measure, "files": files.measure, "live": live.measure}
+
+if __name__ == "__main__":
+    missed = False
+    for part in sys.argv[1:] or PARTS:
+        figures = list(PARTS[part]())
+        rows = [[f.name, f"{f.value:.3g}", f.limit_text, "MISSED" * f.missed, f.detail] for f in figures]
+        console.print(table(["", "measured", "limit", "", ""], rows, part))
+        missed |= any(figure.missed for figure in figures)
+    sys.exit(missed)
