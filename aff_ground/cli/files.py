@@ -38,6 +38,7 @@ def solve(
     ] = False,
 ) -> None:
     """Estimate every epoch of a table or a recording."""
+    import gc
     import logging
     from collections import Counter
 
@@ -57,6 +58,7 @@ def solve(
         return estimate
 
     estimates = solve(source, flying, estimator, fresh)
+    gc.freeze()  # what the imports made is never garbage
     with PoseWriter(out, flying.names, estimates=True) as table:
         for poses in batched(flying.names, map(watched, estimates)):
             table.write(poses)

@@ -103,7 +103,9 @@ class Cells:
         return text
 
     def time_ns(self, cell: str) -> int:
-        if iso := _ISO.fullmatch(cell):
+        if cell.isascii() and cell.isdigit() and len(cell) < 30:
+            kind, time_ns = "seconds", int(cell) * NS_PER_S
+        elif iso := _ISO.fullmatch(cell):
             kind = "ISO 8601 times with a zone" if iso[3] else "ISO 8601 times with no zone"
             zone = "Z" if not iso[3] or iso[3].upper() in ("Z", "UTC") else iso[3]
             try:

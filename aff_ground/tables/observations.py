@@ -1,7 +1,7 @@
 """The observations table. It is checked whole before the first epoch is given out, and spooled to disk meanwhile."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,6 +19,7 @@ from aff_onboard.formation import Formation
 from aff_onboard.messages import CHANNEL_NUMBERS
 
 _REQUIRED = ("time_s", "receiver", "rx_antenna", "transmitter")
+_KEY = ("receiver", "rx_antenna", "transmitter", "tx_antenna")
 _VALUES = (*CHANNEL_NUMBERS, "lock_lost")
 _ROW = np.dtype([("time_ns", "i8"), ("line", "i8"), ("channel", "i8"), ("values", "f8", len(_VALUES))])
 _BATCH_ROWS, _BATCH_EPOCHS = 1 << 14, 256
@@ -74,18 +75,19 @@ def _parse(block: Block, cells: Cells, channels: Channels) -> Rows:
 
 
 def _channels_of(block: Block, cells: Cells, channels: Channels) -> list[int]:
-    tx_antennas = [1] * len(block.lines)
-    if "tx_antenna" in block.columns:
-        tx_antennas = convert(block, "tx_antenna", lambda cell: cells.whole(cell or "1"))
-    receivers, transmitters = convert(block, "receiver", str), convert(block, "transmitter", str)
-    keys = list(zip(receivers, convert(block, "rx_antenna", cells.whole), transmitters, tx_antennas, strict=True))
-    indexes = [channels.index_of.get(key, -1) for key in keys]
-    if -1 in indexes:
+    """A table names the same few channels over and over, so each spelling is read once."""
+    columns = {"tx_antenna": ["1"] * len(block.lines), **block.columns}
+    spellings = list(zip(*(columns[name] for name in _KEY), strict=True))
+    rows = sorted(dict(zip(reversed(spellings), reversed(range(len(spellings))), strict=True)).values())
+    firsts = Block(block.path, [block.lines[row] for row in rows], {n: [columns[n][row] for row in rows] for n in _KEY})
+    readers: tuple[Callable[[str], Any], ...] = (str, cells.whole, str, lambda cell: cells.whole(cell or "1"))
+    index_of = {}
+    for number, key in enumerate(zip(*map(convert, [firsts] * 4, _KEY, readers), strict=True)):
         try:
-            channels.find(keys[indexes.index(-1)])
+            index_of[spellings[rows[number]]] = channels.find(key)
         except InputError as error:
-            raise block.error(indexes.index(-1), str(error)) from None
-    return indexes
+            raise firsts.error(number, str(error)) from None
+    return list(map(index_of.__getitem__, spellings))
 
 
 def _refuse_rounding(block: Block, column: str, values: Floats, channel: Ints, sigma: Floats) -> None:

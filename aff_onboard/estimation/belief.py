@@ -1,5 +1,7 @@
 """What the coupled estimator knows: a mean, and one square-root information matrix over all of it."""
 
+import operator
+
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask
@@ -30,10 +32,23 @@ class Belief:
         self.constant_m = np.zeros(0)
         self.wind_up_cycles = np.zeros(len(geometry.channels))
         self.loosenings = 0
+        self._design, self._design_key = np.zeros((0, 0, 0)), (self.bias_m, self.bias_m)
         self.ambiguities = Ambiguities(geometry.channels)
         self.root = np.diag(np.concatenate([np.ones(bounds[3]), 1 / biases.sigma_m]))
         # The straight-line model of the distances, about the mean, under which the root was built.
         self.distance_m, self.partials = geometry.distances(self.kinematics)
+
+    def linear_design(self, bias_partials: Floats, first: int) -> Floats:
+        """The ranges' and phases' partials by the states that they are linear in, on columns that begin at `first`
+        and end in a spare one. It is kept for as long as it holds, so copy it.
+        """
+        key = bias_partials, self.ambiguities.partials
+        if self._design.shape[2] != first + len(self.root) + 1 or any(map(operator.is_not, key, self._design_key)):
+            self._design, self._design_key = np.zeros((*bias_partials.shape[:2], first + len(self.root) + 1)), key
+            own = self._design[..., first:-1]
+            own[..., self.clocks], own[..., self.bias_columns] = self.geometry.clock_partials, bias_partials
+            own[1, :, self.constants] = self.ambiguities.partials
+        return self._design
 
     def let_biases_drift(self, dt_s: float) -> None:
         drifting, count = self.biases.drifting, len(self.biases.drifting)

@@ -186,11 +186,10 @@ class CoupledEstimator:
     def _hidden_error(self, fit: Fit, inverse: Floats) -> Floats:
         """For each pose coordinate, the most that one faulty measurement could move it and still pass the gate."""
         solution, rows = fit.solution, slice(-fit.used.size, None)
-        gain = solution.influence[rows, fit.first_column :] @ inverse[self.belief.poses].T
-        passing = GATE_SIGMAS / np.sqrt(solution.variance[rows])
-        largest_move: Floats = np.maximum.reduce(
-            np.abs(gain) * (passing if every(fit.used) else passing * fit.used.ravel())[:, None]
-        )
+        gain = inverse[self.belief.poses].dot(solution.influence[rows, fit.first_column :].T)
+        passing = np.sqrt(solution.variance[rows]) / GATE_SIGMAS
+        moves: Floats = np.abs(gain) / (passing if every(fit.used) else np.where(fit.used.ravel(), passing, np.inf))
+        largest_move: Floats = np.maximum.reduce(moves, axis=1)
         return largest_move
 
     def _estimate(

@@ -33,6 +33,8 @@ class Diagnosis:
 
 def is_routine(fit: Fit) -> bool:
     """Nothing is amiss but a few range outliers."""
+    if not some(fit.rejected):
+        return fit.converged and fit.obeys_motion
     return _is_sound(fit) and not some(fit.rejected[1])
 
 

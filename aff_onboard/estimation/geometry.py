@@ -9,7 +9,8 @@ from aff_onboard.channels import Channels
 from aff_onboard.estimation.kinematics import SKEW, Freedom, Kinematics
 from aff_onboard.formation import Formation
 
-_MINUS_SKEW = -SKEW
+# From the products (arm, 1) ⊗ direction to the partials by position, the direction, and by rotation, arm × direction.
+_PARTIALS_OF_PRODUCTS = np.block([[np.zeros((9, 3)), -SKEW.reshape(9, 3)], [np.eye(3), np.zeros((3, 3))]])
 
 
 class Geometry:
@@ -19,13 +20,19 @@ class Geometry:
         self.freedom = freedom = Freedom(formation)
         self.ends = np.stack([channels.receiver, channels.transmitter])
         self.pair = self.ends.min(axis=0) * freedom.craft_count + self.ends.max(axis=0)  # the same both ways
-        self._body_m = np.stack([channels.rx_body_m, channels.tx_body_m])
+        body_m = np.stack([channels.rx_body_m, channels.tx_body_m])
+        # Eq. 15 is linear in each craft's body axes and position: these pick the receiver's arm, the transmitter's
+        # with its sign, and the whole path.
+        owner = (self.ends[..., None] == np.arange(freedom.craft_count)) * np.array([1.0, -1.0])[:, None, None]
+        arms = owner[..., None] * np.pad(body_m, ((0, 0), (0, 0), (0, 1)))[:, :, None]
+        path = arms.sum(axis=0) + channels.incidence[..., None] * [0, 0, 0, 1]
+        self._vectors_of_axes = np.stack([*arms, path]).reshape(3 * len(channels), -1)
         self._cells = np.arange(len(channels))[:, None] * (freedom.size + 1) + freedom.column[self.ends]
-        self._end_signs = np.ones((2, len(channels), 6)) * [[[1]], [[-1]]]  # receiver, transmitter
+        self._end_signs = np.ones((2, len(channels), 1)) * [[[1]], [[-1]]]  # receiver, transmitter
         self._bends: dict[int, Floats] = {}
         self.clock_partials = channels.incidence[:, freedom.free_clocks]
         # The longest arm from a reference point to an antenna turns radians into metres.
-        self.lever_m = max(float(np.linalg.norm(self._body_m, axis=2).max()), 1e-3)
+        self.lever_m = max(float(np.linalg.norm(body_m, axis=2).max()), 1e-3)
 
         # Line biases are counted from receiver 1, whichever transmitter is heard.
         receivers = [(r, j) for r, craft in enumerate(formation.craft.values()) for j in range(1, len(craft.receivers))]
@@ -37,8 +44,8 @@ class Geometry:
     def distances(self, state: Kinematics) -> tuple[Floats, Floats]:
         """Each channel's distance, and its partials by the free pose errors."""
         arm_m, distance_m, direction = self.lines_of_sight(state)
-        moment_m = np.matvec(direction.dot(_MINUS_SKEW).reshape(-1, 3, 3), arm_m)  # arm × direction
-        return distance_m, self.partials(state, direction, moment_m)
+        products = np.concatenate((arm_m, self._end_signs), axis=2)[..., None] * direction[:, None]
+        return distance_m, self._placed(state, products.reshape(-1, 12).dot(_PARTIALS_OF_PRODUCTS))
 
     def centre_distances(self, state: Kinematics) -> tuple[Floats, Floats]:
         """The same between the craft's reference points."""
@@ -47,10 +54,10 @@ class Geometry:
         return distance_m, self.partials(state, path_m / distance_m[:, None], np.zeros(3))
 
     def lines_of_sight(self, state: Kinematics) -> tuple[Floats, Floats, Floats]:
-        """For each channel in the array frame: both antennas' arms, the distance, and the way the signal travels."""
-        arm_m = np.matvec(state.array_from_body.take(self.ends, axis=0), self._body_m)
-        antenna_m = state.position_m.take(self.ends, axis=0) + arm_m
-        path_m = antenna_m[0] - antenna_m[1]  # Eq. 15
+        """For each channel in the array frame: both antennas' signed arms, the distance, and the signal's direction."""
+        axes = np.concatenate((state.array_from_body.transpose(0, 2, 1), state.coordinates[:, None, :3]), axis=1)
+        vectors_m = self._vectors_of_axes.dot(axes.reshape(-1, 3)).reshape(3, -1, 3)
+        arm_m, path_m = vectors_m[:2], vectors_m[2]
         distance_m = np.sqrt(np.vecdot(path_m, path_m) + 1e-24)
         return arm_m, distance_m, path_m / distance_m[:, None]
 
@@ -62,10 +69,15 @@ class Geometry:
         blocks = np.empty((2, len(self.channels), 6))
         blocks[..., :3] = by_position
         blocks[..., 3:] = by_rotation
+        return self._placed(state, blocks * self._end_signs)
+
+    def _placed(self, state: Kinematics, blocks: Floats) -> Floats:
+        """Each end's six partials, put in the columns of its craft's free coordinates."""
         if self.freedom.any_euler:
+            blocks = blocks.reshape(2, -1, 6)
             blocks[..., 3:] = np.vecmat(blocks[..., 3:], self.freedom.axes(state)[self.ends])
-        partials = np.zeros((len(self.channels), self.freedom.size + 1))
-        partials.put(self._cells, blocks * self._end_signs)
+        partials = np.zeros((self.ends.shape[1], self.freedom.size + 1))
+        partials.put(self._cells, blocks)
         return partials[:, :-1]
 
     def bend_per_step(self, distance_m: Floats) -> Floats:

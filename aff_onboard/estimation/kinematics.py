@@ -17,8 +17,6 @@ from aff_onboard.formation import POSE_KEYS, Formation
 # Cross-product matrices of the three axes: (vector @ SKEW).reshape(3, 3) @ b is vector × b.
 SKEW = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1).reshape(3, 9)
 
-_ZERO = np.zeros(1)
-
 
 @dataclass(slots=True)
 class Kinematics:
@@ -71,6 +69,7 @@ class Freedom:
         self.is_angle = self.index % 6 >= 3
         # A known coordinate points at a spare column past the last.
         self.column = np.where(self.free, np.cumsum(self.free).reshape(-1, 6) - 1, self.size)
+        self._spreader = np.eye(self.free.size)[:, self.index]
         self.uses_euler = ~self.free[:, 3:].all(axis=1)
         self.any_euler = bool(self.uses_euler.any())
         clock_m = np.array([values.clock_m for values in known], dtype=float)
@@ -93,7 +92,8 @@ class Freedom:
 
     def spread(self, free_values: Floats) -> Floats:
         """One value for each free coordinate, as (craft, 6) with zeros for the known ones."""
-        return np.concatenate((free_values, _ZERO)).take(self.column)
+        spread: Floats = self._spreader.dot(free_values).reshape(-1, 6)
+        return spread
 
     def moved(self, state: Kinematics, pose_step: Floats, rate_step: Floats | None = None) -> Kinematics:
         rates = state.rates if rate_step is None else state.rates + self.spread(rate_step)

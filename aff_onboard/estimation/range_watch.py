@@ -17,9 +17,9 @@ _BIAS_FALSE_ALARM = 1e-5
 class RangeWatch:
     def __init__(self, coordinate_count: int, channel_count: int) -> None:
         self._coordinates = coordinate_count
-        self.sums = np.zeros((2, coordinate_count + channel_count))
-        self.variances = np.zeros_like(self.sums)
-        self._memory, self._memory_squared = _MEMORY + self.sums, _MEMORY**2 + self.sums
+        self._totals = np.zeros((2, 2, coordinate_count + channel_count))
+        self.sums, self.variances = self._totals  # views, for each time scale
+        self._memory = self._totals + np.array([_MEMORY, _MEMORY**2])
         self._least_variances = np.repeat(
             [[1e-3, np.inf]] * 2, [coordinate_count, channel_count], axis=1
         )  # no channel alarms
@@ -29,8 +29,9 @@ class RangeWatch:
         ways = partials.T
         absorbed = ways.dot(influence)
         pull_variance = np.vecdot(ways, ways) - np.vecdot(absorbed, absorbed)
-        self.sums = self._memory * self.sums + np.concatenate((ways.dot(residual), residual))
-        self.variances = self._memory_squared * self.variances + np.concatenate((pull_variance, variance))
+        latest = np.concatenate((ways.dot(residual), residual, pull_variance, variance))
+        self._totals *= self._memory
+        self._totals += latest.reshape(2, 1, -1)
 
     def pulled(self) -> int | None:
         """The coordinate that the ranges most clearly disagree with, if any."""

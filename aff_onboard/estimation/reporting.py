@@ -18,16 +18,19 @@ class Reporter:
         self._geometry, freedom = geometry, geometry.freedom
         self._touches = geometry.channels.touches
         self._all_fixed = [Mode.FIXED] * freedom.craft_count if geometry.channels.count_at.all() else None
-        # The row of a covariance root for each craft's six coordinates, six rates and clock; if known, a spare one.
+        # Picks from a covariance root the rows of each craft's six coordinates, six rates and clock; zero if known.
         clocks, spare = len(freedom.free_clocks), len(freedom.free_clocks) + 2 * freedom.size
         clock_rows = np.full((freedom.craft_count, 1), spare)
         clock_rows[freedom.free_clocks, 0] = np.arange(clocks)
-        self._rows = np.hstack(
-            [*(np.where(freedom.free, clocks + freedom.column + n, spare) for n in (0, freedom.size)), clock_rows]
-        )
+        motion_rows = (np.where(freedom.free, clocks + freedom.column + n, spare) for n in (0, freedom.size))
+        self._picker = np.eye(spare + 1, spare)[np.hstack([*motion_rows, clock_rows])]
         self._free_position = np.pad(freedom.free[:, :3], ((0, 0), (0, 10))) * 1.0
         self._position_and_attitude = np.pad(np.kron(np.eye(2), np.ones((3, 1))), ((0, 7), (0, 0)))  # sums their axes
-        self._identities = np.tile(np.eye(13), (freedom.craft_count, 1, 1))
+        self._fault_sums = (
+            np.stack([freedom.spread(row) for row in np.eye(freedom.size)])
+            .dot(self._position_and_attitude[:6])
+            .reshape(freedom.size, -1)
+        )
         self._protection_sigmas = float(-ndtri(geometry.formation.integrity.wrong_fix_risk / 12))  # six axes, two tails
 
     def _modes(self, used: Mask, validated: Mask, attitude_variance_rad2: Floats) -> list[Mode]:
@@ -57,12 +60,13 @@ class Reporter:
         """
         freedom = self._geometry.freedom
         body_from_angles = freedom.body_from_angles(state)
-        into_body = self._identities.copy()
-        into_body[:, 3:6, 3:6] = into_body[:, 9:12, 9:12] = body_from_angles
-        rows = into_body @ np.concatenate((spread, np.zeros((1, spread.shape[1])))).take(self._rows, axis=0)
+        picker = self._picker.copy()
+        angles = picker[:, :12].reshape(-1, 2, 6, picker.shape[2])[:, :, 3:]
+        angles[:] = body_from_angles[:, None] @ angles
+        rows = picker.reshape(-1, len(spread)).dot(spread).reshape(freedom.craft_count, 13, -1)
         variance = np.vecdot(rows, rows) + bend_m**2 * self._free_position
         sigma, total_variance = np.sqrt(variance), variance.dot(self._position_and_attitude)
-        fault = np.sqrt(freedom.spread(hidden_error * hidden_error).dot(self._position_and_attitude[:6]))
+        fault = np.sqrt((hidden_error * hidden_error).dot(self._fault_sums)).reshape(-1, 2)
         protection = self._protection_sigmas * np.sqrt(total_variance) + fault
         return Estimate(
             time_ns,

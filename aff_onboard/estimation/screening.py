@@ -34,18 +34,18 @@ def solve(prior: Floats, rows: Floats, used: Mask) -> Solution:
     all_used = every(used)
     factor = absorb(prior, rows if all_used else rows.compress(used, axis=0)) if some(used) else prior.copy()
     chi_square, root = factor.item(-1) ** 2, factor[:-1, :-1]
-    # With -1 in its corner, the factor's inverse ends in the step, so one product gives residuals and influence.
-    factor[-1, -1] = -1.0
+    # With 1 in its corner, the factor's inverse ends in minus the step: one product gives residuals and influence.
+    factor[-1, -1] = 1.0
     inverse = invert(factor)
     product = rows.dot(inverse)
-    influence, residual = product[:, :-1], -product[:, -1]
+    influence, residual = product[:, :-1], product[:, -1]
     leverage = np.vecdot(influence, influence)
     variance = np.maximum(1 - leverage if all_used else np.where(used, 1 - leverage, 1 + leverage), _LEAST_REDUNDANCY)
     score = residual / np.sqrt(variance)
     return Solution(
         root,
         inverse[:-1, :-1],
-        inverse[:-1, -1],
+        -inverse[:-1, -1],
         chi_square,
         used,
         residual,

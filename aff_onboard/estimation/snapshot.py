@@ -85,6 +85,8 @@ def _restore(target: object, fields: dict[str, str], stored: dict[str, Any]) -> 
         owner: Any = attrgetter(owner_path)(target) if owner_path else target
         if key == "group":
             owner.regroup(_rich(stored[key]))
+        elif key.startswith("watch_"):  # views of one array
+            getattr(owner, attribute)[:] = _rich(stored[key])
         else:
             setattr(owner, attribute, _rich(stored[key]))
 

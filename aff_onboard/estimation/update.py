@@ -85,13 +85,11 @@ def update(
     poses = slice(first + belief.poses.start, first + belief.poses.stop)
     rates = slice(poses.stop, poses.stop + size)
 
-    design = np.zeros((2, count, first + len(belief.root) + 1))
+    design = belief.linear_design(problem.bias_partials, first).copy()
     if problem.nuisance is not None:
         design[..., moving:first] = problem.nuisance
-    design[..., first : poses.start] = geometry.clock_partials
-    design[..., rates.stop : first + belief.constants.start] = problem.bias_partials
-    design[1, :, first + belief.constants.start : -1] = belief.ambiguities.partials
-    unbiased_m = problem.measured_m - design[..., rates.stop : -1] @ np.concatenate((belief.bias_m, belief.constant_m))
+    linear_m = np.concatenate((belief.bias_m, belief.constant_m))
+    unbiased_m = problem.measured_m - design.reshape(2 * count, -1)[:, rates.stop : -1].dot(linear_m).reshape(2, count)
     rows, (suspect, offered) = np.zeros((moving + 2 * count, design.shape[2])), _row_masks(moving, count)
     if not (complete := every(problem.offered) and with_phases):
         offered = np.concatenate([offered[:moving], problem.offered[0], problem.offered[1] & with_phases])
