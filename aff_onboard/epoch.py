@@ -1,14 +1,12 @@
 """What goes into an estimator: one instant's measurements."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Self
 
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every
 from aff_onboard.errors import InputError
-from aff_onboard.formation import Signal
 
 MAX_RANGE_M = 1e12
 MAX_PHASE_CYCLES = 1e14
@@ -44,12 +42,11 @@ class Epoch:
         filled = (np.full(len(self.range_m), np.nan) if row is None else row for row in optional)
         return np.array([self.range_m, self.phase_cycles, *filled, self.lock_lost])
 
-    def sigmas_m(self, signal: Signal) -> Floats:
-        """A row of range sigmas and a row of phase sigmas."""
-        sigma_m = _nominal_sigmas_m(signal.range_sigma_m, signal.phase_sigma_m, len(self.range_m))
+    def sigmas_m(self, nominal_m: Floats) -> Floats:
+        """A row of range sigmas and a row of phase sigmas: `nominal_m` itself, if the epoch has none of its own."""
         if self.range_sigma_m is None and self.phase_sigma_m is None:
-            return sigma_m
-        sigma_m = sigma_m.copy()
+            return nominal_m
+        sigma_m = nominal_m.copy()
         for row, own_m in enumerate((self.range_sigma_m, self.phase_sigma_m)):
             if own_m is not None:
                 np.copyto(sigma_m[row], own_m, where=np.isfinite(own_m))
@@ -63,10 +60,3 @@ class Epoch:
     def require_after(self, time_ns: int | None) -> None:
         if time_ns is not None and self.time_ns <= time_ns:
             raise InputError(f"epochs must advance in time, but {self.time_ns} ns follows {time_ns} ns")
-
-
-@lru_cache(maxsize=8)
-def _nominal_sigmas_m(range_sigma_m: float, phase_sigma_m: float, count: int) -> Floats:
-    sigma_m = np.outer([range_sigma_m, phase_sigma_m], np.ones(count))
-    sigma_m.flags.writeable = False
-    return sigma_m

@@ -80,7 +80,7 @@ def _range_solutions(model: Model, epochs: list[Epoch]) -> list[Stage]:
     geometry, signal, stages = model.geometry, model.geometry.formation.signal, []
     fix: RangeFix | None = None
     for epoch in epochs:
-        sigma_m = epoch.sigmas_m(signal)
+        sigma_m = epoch.sigmas_m(geometry.nominal_sigma_m)
         cold_sigma_m, last = np.hypot(sigma_m[0], signal.range_bias_sigma_m), fix
         if last is not None:
             fix = refine(geometry, last.kinematics, last.clock_m, epoch.range_m, cold_sigma_m)

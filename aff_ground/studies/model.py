@@ -51,10 +51,9 @@ class Model:
 
     def planned(self, time_ns: int, position_m: Floats, quaternion_xyzw: Floats, constant: Ints) -> Stage:
         """A stage with every channel measured, at the formation's sigmas."""
-        signal, count = self.geometry.formation.signal, len(self.channels)
         pose = self.freedom.at_rest(position_m, Rotation.from_quat(quaternion_xyzw).as_matrix())
-        sigma_m = np.outer([signal.range_sigma_m, signal.phase_sigma_m], np.ones(count))
-        return Stage(time_ns, pose, self.freedom.known_clock_m, sigma_m, np.ones((2, count), dtype=bool), constant)
+        sigma_m = self.geometry.nominal_sigma_m.copy()
+        return Stage(time_ns, pose, self.freedom.known_clock_m, sigma_m, np.ones(sigma_m.shape, dtype=bool), constant)
 
     def forward(self, stages: Sequence[Stage], chain: Chain, keep_constants: bool = False) -> Iterator[int]:
         """Add the stages in turn, yielding each one's index once it is in."""

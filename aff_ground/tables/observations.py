@@ -123,6 +123,8 @@ def _batches(spool: IO[bytes]) -> Iterator[Rows]:
 
 def _refuse_conflicts(rows: Rows, path: Path, channels: Channels) -> None:
     """A row may be repeated, but one channel cannot have two values at one time."""
+    if ((np.diff(rows["time_ns"]) > 0) | (np.diff(rows["channel"]) > 0)).all():
+        return
     rows = rows[np.lexsort((rows["channel"], rows["time_ns"]))]
     twice = np.flatnonzero((np.diff(rows["time_ns"]) == 0) & (np.diff(rows["channel"]) == 0))
     for first, second in zip(rows[twice], rows[twice + 1], strict=True):

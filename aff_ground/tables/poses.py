@@ -49,7 +49,7 @@ class Poses:
     def of(cls, names: tuple[str, ...], rows: Sequence[Estimate] | Sequence[Truth]) -> Self:
         shape = (len(rows), len(names))
         fields = {
-            key: np.array([getattr(row, key) for row in rows]).reshape(*shape, len(columns))
+            key: np.concatenate([getattr(row, key) for row in rows]).reshape(*shape, len(columns))
             if rows and hasattr(rows[0], key)
             else np.full((*shape, len(columns)), np.nan)
             for key, columns in COLUMNS.items()

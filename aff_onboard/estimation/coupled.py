@@ -15,12 +15,12 @@ from aff_onboard.estimation.diagnosis import diagnose, hides_slips, is_routine
 from aff_onboard.estimation.dynamics import Dynamics, Transition
 from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.information import invert
+from aff_onboard.estimation.integrity import Integrity
 from aff_onboard.estimation.observability import require_observable
 from aff_onboard.estimation.phase_lock import PhaseLock
 from aff_onboard.estimation.prediction import Prediction, Predictor
-from aff_onboard.estimation.range_watch import RangeWatch
 from aff_onboard.estimation.reporting import Reporter
-from aff_onboard.estimation.screening import GATE_SIGMAS, tail_factors
+from aff_onboard.estimation.screening import tail_factors
 from aff_onboard.estimation.update import Fit, Problem, update
 from aff_onboard.formation import Formation
 
@@ -48,7 +48,7 @@ class CoupledEstimator:
         self.geometry = geometry = Geometry(formation)
         require_observable(geometry)
         self._dynamics, self._reporter = Dynamics(geometry), Reporter(geometry)
-        self._sigma_m = np.empty((2, 0))  # of the epoch in hand
+        self._sigma_m = self.geometry.nominal_sigma_m  # of the epoch in hand
         self._offset_s: Floats | None = None
         self._corrections = Corrections(geometry)
         self.time_ns: int | None = None
@@ -57,7 +57,7 @@ class CoupledEstimator:
         self.predictor = Predictor(geometry, self._dynamics)
         self.lock = PhaseLock(geometry)
         self.turns = TurnAllowance(geometry)
-        self.watch = RangeWatch(geometry.freedom.size, len(geometry.channels))
+        self.integrity = Integrity(geometry.freedom.size, len(geometry.channels))
 
     def step(self, epoch: Epoch) -> Estimate:
         """Take one epoch, later than the last, and return the estimate at its time."""
@@ -65,7 +65,7 @@ class CoupledEstimator:
         dt_s = 1.0 if self.time_ns is None else (epoch.time_ns - self.time_ns) / NS_PER_S
         self.time_ns, self.trace = epoch.time_ns, None
         events: list[Event] = []
-        self._sigma_m, self._offset_s = epoch.sigmas_m(self.formation.signal), epoch.offsets_s()
+        self._sigma_m, self._offset_s = epoch.sigmas_m(self.geometry.nominal_sigma_m), epoch.offsets_s()
         self.belief.let_biases_drift(dt_s)
         values = self.lock.without_frozen(epoch, events)
         for _ in range(2):
@@ -92,17 +92,16 @@ class CoupledEstimator:
             events += [self.lock.event("outlier", c, "left out of the cold start") for c in np.flatnonzero(bad)]
         self.lock.follow(self.belief, prediction, values[1], offered[1], epoch.lock_lost, events)
         fit, residual_m = self._update(prediction, values, offered, events)
-        self._check_against_ranges(fit)
+        self._check_against_ranges(fit, prediction, events)
         fit.commit(self.belief)
         self.trace = Trace(self.belief, fit.transition, fit.sigma_m, fit.used, self.lock.opened)
         inverse = fit.solution.inverse[fit.first_column :, fit.first_column :]
-        hidden_error = self._hidden_error(fit, inverse)
-        if self.lock.resolve(self.belief, fit, inverse, residual_m[1], self.watch, events):
+        if self.lock.resolve(self.belief, fit, inverse, residual_m[1], self.integrity, events):
             inverse = invert(self.belief.root)
         if self.lock.is_hopeless():
             self.predictor.start_over()
             events.append(Event("reset", "", "no integers fit the float solution: check line_bias_sigma_m"))
-        return self._estimate(epoch, prediction, fit, inverse, hidden_error, residual_m, events)
+        return self._estimate(epoch, prediction, fit, inverse, residual_m, events)
 
     def _update(self, prediction: Prediction, values: Floats, offered: Mask, events: list[Event]) -> tuple[Fit, Floats]:
         """Fit the epoch; if it does not fit, find why, and fit it again without the cause."""
@@ -170,27 +169,19 @@ class CoupledEstimator:
             nuisance=nuisance,
         )
 
-    def _check_against_ranges(self, fit: Fit) -> None:
-        solution, used = fit.solution, fit.used[0]
-        ranges = slice(-2 * len(used), -len(used))
-        sigma_m, residual, variance = fit.sigma_m[0], solution.residual[ranges], solution.variance[ranges]
-        if not every(used):
-            sigma_m, residual, variance = np.where(used, sigma_m, np.inf), residual * used, variance * used
-        self.watch.add(fit.partials / sigma_m[:, None], solution.influence[ranges], residual, variance)
-        if (coordinate := self.watch.pulled()) is not None:
+    def _check_against_ranges(self, fit: Fit, prediction: Prediction, events: list[Event]) -> None:
+        alike = fit.sigma_m is self.geometry.nominal_sigma_m and prediction.coasted and self.lock.regular
+        quiet = (
+            not (events or self.predictor.surprise_m_s2)
+            and every(fit.used)
+            and every(self.belief.ambiguities.validated)
+        )
+        self.integrity.add(fit, self.belief.poses, steady=alike and quiet)
+        if (coordinate := self.integrity.pulled()) is not None:
             freedom = self.geometry.freedom
             part = "attitude" if freedom.is_angle[coordinate] else "position"
             name = self.formation.names[freedom.craft_of[coordinate]]
             raise _StartOver(f"the ranges have come to disagree with {name}'s {part}")
-
-    def _hidden_error(self, fit: Fit, inverse: Floats) -> Floats:
-        """For each pose coordinate, the most that one faulty measurement could move it and still pass the gate."""
-        solution, rows = fit.solution, slice(-fit.used.size, None)
-        gain = inverse[self.belief.poses].dot(solution.influence[rows, fit.first_column :].T)
-        passing = np.sqrt(solution.variance[rows]) / GATE_SIGMAS
-        moves: Floats = np.abs(gain) / (passing if every(fit.used) else np.where(fit.used.ravel(), passing, np.inf))
-        largest_move: Floats = np.maximum.reduce(moves, axis=1)
-        return largest_move
 
     def _estimate(
         self,
@@ -198,7 +189,6 @@ class CoupledEstimator:
         prediction: Prediction,
         fit: Fit,
         inverse: Floats,
-        hidden_error: Floats,
         residual_m: Floats,
         events: list[Event],
     ) -> Estimate:
@@ -210,7 +200,7 @@ class CoupledEstimator:
             belief.kinematics,
             belief.clock_m,
             spread,
-            hidden_error,
+            self.integrity.hidden_error,
             bend_m,
             belief.ambiguities.validated,
             residual_m,
@@ -231,7 +221,7 @@ class CoupledEstimator:
         """Forget all but the last pose, which may still tell each craft from its mirror image."""
         last, self.belief = self.belief, Belief(self.geometry, self.belief.biases)
         self.belief.kinematics, self.belief.clock_m = last.kinematics, last.clock_m
-        self.watch = RangeWatch(self.geometry.freedom.size, len(self.geometry.channels))
+        self.integrity = Integrity(self.geometry.freedom.size, len(self.geometry.channels))
         self.predictor.start_over()
 
     def _unsolved(self, epoch: Epoch, events: list[Event]) -> Estimate:

@@ -11,6 +11,7 @@ from aff_onboard.formation import Formation
 
 # From the products (arm, 1) ⊗ direction to the partials by position, the direction, and by rotation, arm × direction.
 _PARTIALS_OF_PRODUCTS = np.block([[np.zeros((9, 3)), -SKEW.reshape(9, 3)], [np.eye(3), np.zeros((3, 3))]])
+_ONES = np.ones(3)
 
 
 class Geometry:
@@ -29,6 +30,9 @@ class Geometry:
         self._vectors_of_axes = np.stack([*arms, path]).reshape(3 * len(channels), -1)
         self._cells = np.arange(len(channels))[:, None] * (freedom.size + 1) + freedom.column[self.ends]
         self._end_signs = np.ones((2, len(channels), 1)) * [[[1]], [[-1]]]  # receiver, transmitter
+        signal = formation.signal
+        self.nominal_sigma_m = np.outer([signal.range_sigma_m, signal.phase_sigma_m], np.ones(len(channels)))
+        self.nominal_sigma_m.flags.writeable = False
         self._bends: dict[int, Floats] = {}
         self.clock_partials = channels.incidence[:, freedom.free_clocks]
         # The longest arm from a reference point to an antenna turns radians into metres.
@@ -58,7 +62,7 @@ class Geometry:
         axes = np.concatenate((state.array_from_body.transpose(0, 2, 1), state.coordinates[:, None, :3]), axis=1)
         vectors_m = self._vectors_of_axes.dot(axes.reshape(-1, 3)).reshape(3, -1, 3)
         arm_m, path_m = vectors_m[:2], vectors_m[2]
-        distance_m = np.sqrt(np.vecdot(path_m, path_m) + 1e-24)
+        distance_m = np.sqrt((path_m * path_m).dot(_ONES) + 1e-24)
         return arm_m, distance_m, path_m / distance_m[:, None]
 
     def partials(self, state: Kinematics, by_position: Floats, by_rotation: Floats) -> Floats:

@@ -6,7 +6,7 @@ from aff_onboard.arrays import Floats, Mask, largest, some
 
 _NOISE_DECAY = 0.8  # for each epoch
 _MAX_NOISE_FACTOR = 100.0
-_NOISY_SIGMAS = 3.5
+NOISY_SIGMAS = 3.5
 
 
 class Health:
@@ -50,8 +50,6 @@ class Health:
             change = max(_NOISE_DECAY, min(spread / 1.1, 2.0) ** 0.5)
             # Many residuals, all far smaller than allowed for, are evidence enough to hurry.
             self.noise_factor[doubted] *= min(change, max(0.3, 4 * spread)) if len(checked) >= 12 else change
-        elif largest(size) < _NOISY_SIGMAS:
-            return
         self.noise_factor = np.clip(
-            self.noise_factor * np.where(size > _NOISY_SIGMAS, size / 2, 1), 1, _MAX_NOISE_FACTOR
+            self.noise_factor * np.where(size > NOISY_SIGMAS, size / 2, 1), 1, _MAX_NOISE_FACTOR
         )

@@ -7,10 +7,10 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.geometry import Geometry
-from aff_onboard.estimation.health import Health
+from aff_onboard.estimation.health import NOISY_SIGMAS, Health
 from aff_onboard.estimation.information import invert
+from aff_onboard.estimation.integrity import Integrity
 from aff_onboard.estimation.prediction import Prediction
-from aff_onboard.estimation.range_watch import RangeWatch
 from aff_onboard.estimation.resolution import Fix, Resolver, resting_on_integers
 from aff_onboard.estimation.update import Fit
 
@@ -30,6 +30,7 @@ class PhaseLock:
         self.refusals, self.patience = 0, _FIRST_PATIENCE
         self.resuming = False  # the next gap is the filter's own: the receivers kept lock through it
         self.held_back = False
+        self.regular = False  # this epoch came after about the usual interval
         self.opened = self._none = np.zeros(len(self._channels), dtype=bool)
         self._on_trial = False
 
@@ -61,7 +62,7 @@ class PhaseLock:
         self.health.silent_s = np.zeros(len(offered)) if every(offered) else silent_s * ~offered
         usual_s, self.interval_s = self.interval_s, prediction.dt_s if some(tracked) else 0.0
         self._on_trial, self.resuming, self.opened = False, self.resuming and some(tracked), self._none
-        broken = lock_lost
+        broken, self.regular = lock_lost, 0.9 * usual_s < prediction.dt_s < 1.1 * usual_s
         if prediction.fresh_channels is not None or largest(silent_s) > _GAP_INTERVALS * usual_s or self.resuming:
             stray_m = prediction.acceleration_m_s2 * np.maximum(silent_s, silent_s**0.75) ** 2 / np.sqrt(3)
             interrupted = silent_s > _GAP_INTERVALS * (usual_s or prediction.dt_s)
@@ -109,11 +110,12 @@ class PhaseLock:
         self.opened = self.opened | new
 
     def resolve(
-        self, belief: Belief, fit: Fit, inverse: Floats, residual_m: Floats, watch: RangeWatch, events: list[Event]
+        self, belief: Belief, fit: Fit, inverse: Floats, residual_m: Floats, integrity: Integrity, events: list[Event]
     ) -> bool:
         """Fix what can be fixed, and leave out a phase that is off the integers. Returns whether anything changed."""
         ambiguities, changed = belief.ambiguities, False
-        self.health.learn_noise(fit.score[1] if every(fit.used) else fit.score[1] * fit.used[1])
+        if self.health.doubts_any or fit.solution.worst_score > NOISY_SIGMAS:
+            self.health.learn_noise(fit.score[1] * fit.used[1])
         self._resolver.refuted = False
         while len(ambiguities.open):
             solution = belief.float_solution(inverse)
@@ -124,7 +126,7 @@ class PhaseLock:
             if decision is None:
                 break
             if isinstance(decision, Fix):
-                if not fixed[decision.differences.craft].all() and self._holds_back(watch, events):
+                if not fixed[decision.differences.craft].all() and self._holds_back(integrity, events):
                     break
                 events += decision.events(self._channels.names)
                 belief.hold(decision)
@@ -139,9 +141,9 @@ class PhaseLock:
         self.refusals = self.refusals + 1 if self._resolver.refuted else 0
         return changed
 
-    def _holds_back(self, watch: RangeWatch, events: list[Event]) -> bool:
+    def _holds_back(self, integrity: Integrity, events: list[Event]) -> bool:
         """Averaged ranges lead to wrong integers if they are biased."""
-        was_held_back, self.held_back = self.held_back, watch.ranges_are_biased()
+        was_held_back, self.held_back = self.held_back, integrity.ranges_are_biased()
         if self.held_back and not was_held_back:
             events.append(Event("unfixed", "", "the ranges are more biased than range_bias_sigma_m allows"))
         return self.held_back

@@ -1,5 +1,6 @@
 """Where each craft should be at the next epoch: by the motion model, or failing that by a cold start."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,7 +34,12 @@ class Prediction:
     distance_m: Floats
     bend_m: float  # the model's curvature over `pose_sigma`
     start_bend_m: float  # and over this epoch's unpredictable motion
-    acceleration_m_s2: float  # of an antenna, 1 sigma
+    metres_per_unit: Floats
+
+    @property
+    def acceleration_m_s2(self) -> float:
+        """Of an antenna, 1 sigma."""
+        return largest(self.transition.acceleration * self.metres_per_unit)
 
 
 class Predictor:
@@ -50,7 +56,7 @@ class Predictor:
     def predict(self, belief: Belief, range_m: Floats, sigma_m: Floats, dt_s: float, events: list[Event]) -> Prediction:
         acceleration = self._acceleration(belief, dt_s, self.surprise_m_s2)
         variance, bend = self.sigma * self.sigma, self._geometry.bend_per_step(belief.distance_m)
-        stray_variance = (variance[1] + acceleration * acceleration * (dt_s / 3)) * dt_s**2
+        stray_variance = variance[1] * dt_s**2 + acceleration * acceleration * (dt_s**3 / 3)
         prediction = Prediction(
             dt_s,
             Transition(dt_s, acceleration, None),
@@ -64,10 +70,10 @@ class Predictor:
             belief.distance_m,
             bend_m=largest(bend * variance[0]),
             start_bend_m=2 * largest(bend * stray_variance),
-            acceleration_m_s2=largest(acceleration * self._dynamics.metres_per_unit),
+            metres_per_unit=self._dynamics.metres_per_unit,
         )
         sharp = prediction.bend_m + prediction.start_bend_m < self._sharp_m
-        slow = largest(np.abs(belief.kinematics.rates[:, 3:])) * dt_s <= 1
+        slow = math.hypot(*belief.kinematics.rates[:, 3:].flat) * dt_s <= 1
         if slow and not self.starting_over and every(self.acquisition.held) and sharp:
             return prediction
         # A position's doubt counts by the angle that it subtends from the nearest craft.

@@ -23,7 +23,7 @@ class Reporter:
         clock_rows = np.full((freedom.craft_count, 1), spare)
         clock_rows[freedom.free_clocks, 0] = np.arange(clocks)
         motion_rows = (np.where(freedom.free, clocks + freedom.column + n, spare) for n in (0, freedom.size))
-        self._picker = np.eye(spare + 1, spare)[np.hstack([*motion_rows, clock_rows])]
+        self._picker = np.eye(spare + 1, spare)[np.hstack([*motion_rows, clock_rows]).ravel()]
         self._free_position = np.pad(freedom.free[:, :3], ((0, 0), (0, 10))) * 1.0
         self._position_and_attitude = np.pad(np.kron(np.eye(2), np.ones((3, 1))), ((0, 7), (0, 0)))  # sums their axes
         self._fault_sums = (
@@ -60,11 +60,11 @@ class Reporter:
         """
         freedom = self._geometry.freedom
         body_from_angles = freedom.body_from_angles(state)
-        picker = self._picker.copy()
-        angles = picker[:, :12].reshape(-1, 2, 6, picker.shape[2])[:, :, 3:]
-        angles[:] = body_from_angles[:, None] @ angles
-        rows = picker.reshape(-1, len(spread)).dot(spread).reshape(freedom.craft_count, 13, -1)
-        variance = np.vecdot(rows, rows) + bend_m**2 * self._free_position
+        rows = self._picker.dot(spread).reshape(freedom.craft_count, 13, -1)
+        rows[:, 3:6], rows[:, 9:12] = body_from_angles @ rows[:, 3:6], body_from_angles @ rows[:, 9:12]
+        variance = np.vecdot(rows, rows)
+        if bend_m > 1e-7:
+            variance += bend_m**2 * self._free_position
         sigma, total_variance = np.sqrt(variance), variance.dot(self._position_and_attitude)
         fault = np.sqrt((hidden_error * hidden_error).dot(self._fault_sums)).reshape(-1, 2)
         protection = self._protection_sigmas * np.sqrt(total_variance) + fault

@@ -65,7 +65,7 @@ class RtgEstimator:
         epoch.require_after(self.time_ns)
         self.time_ns = epoch.time_ns
         events: list[Event] = []
-        sigma_m = epoch.sigmas_m(self.formation.signal)
+        sigma_m = epoch.sigmas_m(self.geometry.nominal_sigma_m)
         dt_s = 1.0 if self.solved_ns is None else (epoch.time_ns - self.solved_ns) / NS_PER_S
         # With phases weighed down, the motion model counts for more, so a steady turn's acceleration needs more room.
         turning_m_s2 = self.geometry.lever_m * (self.kinematics.rates[:, 3:] ** 2).sum(axis=1).max()

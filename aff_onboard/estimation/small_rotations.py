@@ -19,7 +19,7 @@ def matrices_of(rotation_vectors_rad: Floats) -> Floats:
         xy, xz, yz, xx, yy, zz = b * x * y, b * x * z, b * y * z, b * x * x, b * y * y, b * z * z
         x, y, z = a * x, a * y, a * z
         elements += (1 - yy - zz, xy - z, xz + y, xy + z, 1 - xx - zz, yz - x, xz - y, yz + x, 1 - xx - yy)
-    return np.array(elements).reshape(-1, 3, 3)
+    return np.fromiter(elements, float, len(elements)).reshape(-1, 3, 3)
 
 
 def quaternions_of(matrices: Floats) -> Floats:
@@ -36,4 +36,4 @@ def quaternions_of(matrices: Floats) -> Floats:
             x, y, z, w = c + g, f + h, 1 - a - e + i, d - b
         norm = math.copysign(math.hypot(x, y, z, w), w)
         elements += (x / norm, y / norm, z / norm, w / norm)
-    return np.array(elements).reshape(-1, 4)
+    return np.fromiter(elements, float, len(elements)).reshape(-1, 4)

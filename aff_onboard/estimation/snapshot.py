@@ -41,8 +41,10 @@ _FIELDS = {
         "patience": "lock.patience",
         "resuming": "lock.resuming",
         "turns_m": "turns.total_m",
-        "watch_sums": "watch.sums",
-        "watch_variances": "watch.variances",
+        "range_totals": "integrity.totals",
+        "pull_variance": "integrity.pull_variance",
+        "hidden_error": "integrity.hidden_error",
+        "reuses_left": "integrity.reuses_left",
     },
     "rtg": {
         "time_ns": "time_ns",
@@ -85,8 +87,6 @@ def _restore(target: object, fields: dict[str, str], stored: dict[str, Any]) -> 
         owner: Any = attrgetter(owner_path)(target) if owner_path else target
         if key == "group":
             owner.regroup(_rich(stored[key]))
-        elif key.startswith("watch_"):  # views of one array
-            getattr(owner, attribute)[:] = _rich(stored[key])
         else:
             setattr(owner, attribute, _rich(stored[key]))
 
