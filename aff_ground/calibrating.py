@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.transform import Rotation
 
 from aff_ground.tables.poses import Poses
@@ -184,7 +185,8 @@ def _normal(design: sparse.csr_array, error_m: Floats, trust: Floats) -> tuple[F
 
 
 def _ridge(matrix: Floats, vector: Floats, ridged: np.ndarray, ridge: float) -> Floats:
-    return np.asarray(np.linalg.solve(matrix + np.diag(np.where(ridged, ridge, 1e-6)), vector), dtype=float)
+    factor = cho_factor(matrix + np.diag(np.where(ridged, ridge, 1e-6)), overwrite_a=True, check_finite=False)
+    return np.asarray(cho_solve(factor, vector, check_finite=False), dtype=float)
 
 
 def _robust_sigma(values: Floats) -> float:

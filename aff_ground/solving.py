@@ -1,17 +1,28 @@
 """Estimates from a table or a recording, with no sockets."""
 
+import gc
+import itertools
+import logging
+from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.recording.reproduction import Reproduction, recorded_identity
 from aff_ground.sources import read_epochs
+from aff_ground.tables.diagnostics import EventWriter, ResidualWriter
+from aff_ground.tables.poses import Poses, PoseWriter, in_batches
 from aff_ground.threads import one_blas_thread
+from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
+from aff_onboard.errors import RunError
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation import Estimator, make_estimator
 from aff_onboard.formation import Formation, load_formation
+
+log = logging.getLogger(__name__)
 
 
 def solve(
@@ -36,6 +47,34 @@ def solve(
     ):
         return _on_one_thread(iter(again))
     return _on_one_thread(_estimates(new_estimator(), new_estimator, read_epochs(source, formation)))
+
+
+def write_solution(
+    estimates: Iterator[Estimate], formation: Formation, out: Path, residuals: Path | None, events: Path | None
+) -> None:
+    """Write the tables, and log what they came to."""
+    gc.freeze()  # what the imports made is never garbage
+    modes: Counter[str] = Counter()
+    obstacle = "there were no measurements"
+    with ExitStack() as stack:
+        table = stack.enter_context(PoseWriter(out, formation.names, estimates=True))
+        others: list[ResidualWriter | EventWriter] = []
+        if residuals is not None:
+            others.append(stack.enter_context(ResidualWriter(residuals, Channels(formation))))
+        if events is not None:
+            others.append(stack.enter_context(EventWriter(events)))
+        for batch in in_batches(estimates):
+            table.write(poses := Poses.of(formation.names, batch))
+            modes.update(poses.modes.ravel().tolist())
+            obstacle = next((e.cause for each in batch for e in each.events if e.kind == "unsolved"), obstacle)
+            for other, estimate in itertools.product(others, batch):
+                other.write(estimate)
+        if not modes:
+            raise RunError("the recorded filters answered no epoch; try --fresh")
+    shares = ", ".join(f"{mode} {count / modes.total():.0%}" for mode, count in modes.most_common())
+    log.info("%s: %d epochs; %s", out, modes.total() // len(formation.names), shares)
+    if modes.keys() == {"none"}:
+        log.warning("no epoch was solved: %s", obstacle)
 
 
 def _estimates(

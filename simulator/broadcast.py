@@ -36,7 +36,7 @@ class Broadcast:
         self.truth = (
             None
             if formation.simulator.truth is None
-            else Publisher(network, formation.simulator.truth, GROUND, lossless)
+            else Publisher(network, formation.simulator.truth, GROUND, lossless, is_craft=False)
         )
         self._publishers = [*self.receivers.values(), *filter(None, [self.truth])]
         self.inbox = Inbox(network, "simulator")

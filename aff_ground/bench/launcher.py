@@ -127,10 +127,11 @@ class Launcher:
 
     def _start_children(self, scratch: Path) -> None:
         plan, formation = self._plan, self.scenario.formation
-        self.formation_path, scenario_path = self.folder / "formation.toml", self.folder / "scenario.toml"
+        # The output folder keeps what was flown, unless files of those names are there already.
+        names = ("formation.toml", "scenario.toml")
+        folder = scratch if any((self.folder / name).exists() for name in names) else self.folder
+        self.formation_path, scenario_path = (folder / name for name in names)
         for path, model in ((self.formation_path, formation), (scenario_path, self.scenario)):
-            if path.exists():
-                raise InputError(f"{path}: exists already, and the run would replace it; choose another folder")
             path.write_text(to_toml(model), encoding="utf-8")
         common = ["--formation", self.formation_path, *plan.security]
         for name in formation.names:

@@ -36,39 +36,18 @@ def solve(
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Use every recorded packet, not just those each filter used.")
     ] = False,
+    residuals: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write each residual, and if it was used.")
+    ] = None,
+    events: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the slips, fixes and resets.")] = None,
 ) -> None:
     """Estimate every epoch of a table or a recording."""
-    import gc
-    import logging
-    from collections import Counter
+    from aff_ground.solving import solve, write_solution
 
-    from aff_ground.solving import solve
-    from aff_ground.tables.poses import PoseWriter, batched
-    from aff_onboard.errors import RunError
-    from aff_onboard.estimate import Estimate
-
-    refuse_overwriting(out, source, formation)
+    for output in filter(None, (out, residuals, events)):
+        refuse_overwriting(output, source, formation)
     flying = formation_for(source, formation, calibration)
-    modes: Counter[str] = Counter()
-    obstacle = "there were no measurements"
-
-    def watched(estimate: Estimate) -> Estimate:
-        nonlocal obstacle
-        obstacle = next((event.cause for event in estimate.events if event.kind == "unsolved"), obstacle)
-        return estimate
-
-    estimates = solve(source, flying, estimator, fresh)
-    gc.freeze()  # what the imports made is never garbage
-    with PoseWriter(out, flying.names, estimates=True) as table:
-        for poses in batched(flying.names, map(watched, estimates)):
-            table.write(poses)
-            modes.update(poses.modes.ravel().tolist())
-    shares = ", ".join(f"{mode} {100 * count / modes.total():.0f}%" for mode, count in modes.most_common())
-    logging.getLogger(__name__).info("%s: %d epochs; %s", out, modes.total() // len(flying.names), shares)
-    if not modes:
-        raise RunError(f"{source}: its filters answered no epoch; try --fresh")
-    if modes.keys() == {"none"}:
-        logging.getLogger(__name__).warning("no epoch was solved: %s", obstacle)
+    write_solution(solve(source, flying, estimator, fresh), flying, out, residuals, events)
 
 
 @app.command()

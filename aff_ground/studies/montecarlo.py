@@ -16,7 +16,7 @@ from scipy.special import betaincinv
 from aff_ground.scoring import SIGMAS, Score, errors_of
 from aff_ground.studies.journal import Journal
 from aff_ground.studies.workers import completed
-from aff_ground.tables.poses import Poses
+from aff_ground.tables.poses import Poses, in_batches
 from aff_ground.threads import one_blas_thread
 from aff_onboard.errors import InputError
 from aff_onboard.estimation import make_estimator
@@ -24,7 +24,6 @@ from simulator.scenario import Scenario
 from simulator.world import World
 
 MAX_RUNS = 1_000_000
-_BATCH_EPOCHS = 512
 
 
 @dataclass(frozen=True)
@@ -115,10 +114,10 @@ def montecarlo(
 def score_run(table: dict[str, Any], seed: int, estimator: str) -> str:
     """One run's score, as JSON. It depends on nothing but its arguments, wherever it runs."""
     scenario, score = Scenario.model_validate(table | {"seed": seed}), Score()
-    formation, world = scenario.formation, iter(World(scenario))
+    formation = scenario.formation
     filter_ = make_estimator(formation, estimator)
     with one_blas_thread():
-        while flown := [(filter_.step(epoch), truth) for truth, epoch in itertools.islice(world, _BATCH_EPOCHS)]:
+        for flown in in_batches((filter_.step(epoch), truth) for truth, epoch in World(scenario)):
             estimates, truths = (Poses.of(formation.names, rows) for rows in zip(*flown, strict=True))
             score.add(errors_of(formation, estimates, truths))
     return json.dumps(asdict(score))

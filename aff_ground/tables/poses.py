@@ -1,9 +1,10 @@
 """The truth and estimates tables: a row for each craft at each epoch."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -34,6 +35,8 @@ COLUMNS = {
 }
 _POSE = ("position_m", "quaternion_xyzw", "clock_m")
 _BATCH_EPOCHS = 256
+
+Row = TypeVar("Row")
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,15 +114,14 @@ class PoseWriter(TableWriter):
         self.write_lines(f"{a},{b}{c}{d}" for a, b, c, d in zip(starts, left, modes, right, strict=True))
 
 
-def batched(names: tuple[str, ...], rows: Iterable[Estimate] | Iterable[Truth]) -> Iterable[Poses]:
-    batch: list = []  # type: ignore[type-arg]
-    for row in rows:
-        batch.append(row)
-        if len(batch) == _BATCH_EPOCHS:
-            yield Poses.of(names, batch)
-            batch = []
-    if batch:
-        yield Poses.of(names, batch)
+def in_batches(rows: Iterable[Row], size: int = _BATCH_EPOCHS) -> Iterator[list[Row]]:
+    remaining = iter(rows)
+    return iter(lambda: list(itertools.islice(remaining, size)), [])
+
+
+def batched(names: tuple[str, ...], rows: Iterable[Estimate] | Iterable[Truth]) -> Iterator[Poses]:
+    parts: Iterator[list[Any]] = in_batches(rows)
+    return (Poses.of(names, part) for part in parts)
 
 
 def read_poses(path: Path, names: tuple[str, ...] | None = None) -> Poses:

@@ -8,7 +8,7 @@ from typing import Self
 
 from pydantic_core import to_json
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import Floats, Ints
 from aff_onboard.errors import InputError, RunError
 
 
@@ -60,6 +60,6 @@ class TableWriter:
             raise RunError(f"{self.path}: {error.strerror}") from None
 
 
-def cells_of(values: Floats) -> list[str]:
+def cells_of(values: Floats | Ints) -> list[str]:
     """Each row as cells that read back to the same doubles, and empty for NaN."""
     return to_json(values.tolist()).decode()[2:-2].replace("NaN", "").split("],[")  # five times as fast as repr

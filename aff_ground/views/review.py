@@ -13,7 +13,7 @@ from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.scoring import Score, errors_of
 from aff_ground.solving import solve
 from aff_ground.sources import load_truth
-from aff_ground.tables.poses import Poses, batched, read_poses
+from aff_ground.tables.poses import Poses, batched, in_batches, read_poses
 from aff_ground.tables.reader import has_columns
 from aff_ground.views.history import History
 from aff_ground.views.rows import status_number
@@ -90,8 +90,7 @@ class Review:
             return poses.names, formation, iter([(poses, None)])
         names = formation.names
         self._truth = self._truth if truth is None else load_truth(truth, names)
-        parts = iter(lambda: list(itertools.islice(estimates, _BATCH_EPOCHS)), [])
-        return names, formation, ((Poses.of(names, part), part) for part in parts)
+        return names, formation, ((Poses.of(names, part), part) for part in in_batches(estimates, _BATCH_EPOCHS))
 
     def _add(self, formation: Formation | None, poses: Poses, estimates: list[Estimate] | None) -> None:
         errors = errors_of(formation, poses, (self._truth or Poses.of(poses.names, [])).at(poses.time_ns))

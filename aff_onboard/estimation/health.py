@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, largest, some
+from aff_onboard.arrays import Floats, Ints, Mask, largest, some
 
 _NOISE_DECAY = 0.8  # for each epoch
 _MAX_NOISE_FACTOR = 100.0
@@ -10,7 +10,9 @@ NOISY_SIGMAS = 3.5
 
 
 class Health:
-    def __init__(self, channel_count: int, relock_noise_factor: float) -> None:
+    def __init__(self, pair: Ints, relock_noise_factor: float) -> None:
+        """`pair` numbers each channel's pair of craft."""
+        self._pair, channel_count = pair, len(pair)
         self._relock_noise_factor = relock_noise_factor
         self.ever_locked = np.zeros(channel_count, dtype=bool)
         self.previous = np.full((2, channel_count), np.nan)  # ranges and phases
@@ -19,12 +21,12 @@ class Health:
         self.silent_s = np.zeros(channel_count)  # since each phase was last heard
 
     def find_frozen(self, values: Floats) -> Mask:
-        """Measurements that repeat to the last digit while most of their kind have changed."""
+        """Measurements that repeat to the last digit while others between the same two craft have changed."""
         same: Mask = values == self.previous
         previous, self.previous = self.previous, values
         if some(same):
             changed = np.isfinite(values - previous) & ~same
-            same &= (changed.sum(axis=1) > same.sum(axis=1))[:, None]
+            same &= np.array([np.isin(self._pair, self._pair[row]) for row in changed])
         return same
 
     @property

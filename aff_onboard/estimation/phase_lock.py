@@ -24,7 +24,7 @@ class PhaseLock:
         self._geometry, self._channels = geometry, geometry.channels
         self._wavelength_m = geometry.formation.signal.wavelength_m
         self._resolver = Resolver(geometry)
-        self.health = Health(len(self._channels), geometry.formation.signal.relock_noise_factor)
+        self.health = Health(geometry.pair, geometry.formation.signal.relock_noise_factor)
         self.left_out = np.zeros(len(self._channels), dtype=bool)
         self.interval_s = 0.0
         self.refusals, self.patience = 0, _FIRST_PATIENCE

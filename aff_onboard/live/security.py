@@ -55,7 +55,11 @@ class Keys:
 def generate_keys(folder: Path, names: Iterable[str]) -> list[str]:
     """Make a key pair for each name that has none, and return those names. No key is ever overwritten."""
     folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    missing = [name for name in names if not any((folder / f"{name}{end}").exists() for end in (".key", ".key_secret"))]
+    missing = [
+        name
+        for name in dict.fromkeys(names)
+        if not any((folder / f"{name}{end}").exists() for end in (".key", ".key_secret"))
+    ]
     for name in missing:
         public, secret = (key.decode() for key in zmq.curve_keypair())
         certificate = f'curve\n    public-key = "{public}"\n'

@@ -96,12 +96,14 @@ class Network:
 class Publisher:
     """Drops what a slow subscriber has no room for; or, if `lossless`, refuses to send until there is room."""
 
-    def __init__(self, network: Network, endpoint: str, owner: str, lossless: bool = False) -> None:
+    def __init__(
+        self, network: Network, endpoint: str, owner: str, lossless: bool = False, is_craft: bool = True
+    ) -> None:
         options: dict[int, int] = {zmq.XPUB_VERBOSER: 1, zmq.SNDHWM: _QUEUE_MESSAGES, zmq.LINGER: 500}
         if lossless:  # short queues, so that the sender is never far ahead
             options |= {zmq.XPUB_NODROP: 1, zmq.SNDHWM: 128, zmq.SNDBUF: 64 * 1024}
         self.socket = network.bound(zmq.XPUB, endpoint, owner, options)
-        self.craft, self.run = "" if owner == GROUND else owner, new_run()
+        self.craft, self.run = owner if is_craft else "", new_run()
         self.seq: Counter[str] = Counter()  # the next on each topic
         self._subscriptions: Counter[str] = Counter()
 

@@ -139,3 +139,18 @@ def test_the_hostile_scenario():
     score, _ = campaign(scenario("hostile"), 3)
     assert_never_confidently_wrong(score)
     assert score.fixed_share > 0.7
+
+
+def test_noise_free_craft_at_rest_are_not_taken_for_frozen():
+    quiet = dict.fromkeys(("range_sigma_m", "phase_sigma_m", "clock_walk_m"), 0)
+    flight = fly(scenario("still", epochs=10, errors=quiet, craft__B__velocity_m_s=[0, 0, 0]))
+    assert flight.estimates[-1].used.all()
+
+
+@pytest.mark.parametrize("gap_ns", [1, 10**18])
+def test_any_step_in_time_is_survived(gap_ns):
+    def spoil(k, epoch, estimator):
+        epoch.time_ns += (gap_ns - 10**9) * (k >= 5)
+
+    flight = fly_spoiled(scenario("still", epochs=10), spoil)
+    assert flight.estimates[-1].modes == [Mode.FLOAT] * 3

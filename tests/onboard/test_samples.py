@@ -1,5 +1,7 @@
 """Streams from an independent generator (tests/data/README.md)."""
 
+import csv
+
 import numpy as np
 import pytest
 
@@ -61,3 +63,15 @@ def test_after_a_blackout_the_fix_comes_no_slower_than_from_cold():
     _, errors = solved_sample("blackout")
     assert (errors.modes[70] != "fixed").all()
     assert first_fix(errors, after=70) - 70 <= first_fix(errors)
+
+
+def test_solve_writes_the_residuals_and_events(aff, tmp_path):
+    sample, outputs = SAMPLES / "half-cycle", {name: tmp_path / name for name in ("out", "residuals", "events")}
+    flags = [f"--{name}={path}" for name, path in outputs.items()]
+    assert aff("solve", sample / "observations.csv", "--formation", sample / "formation.toml", *flags)[0] == 0
+    residuals, events = (
+        list(csv.DictReader(outputs[name].read_text().splitlines())) for name in ("residuals", "events")
+    )
+    (left_out,) = (row for row in residuals if (row["time_s"], row["phase_used"]) == ("80", "0"))
+    assert abs(float(left_out["phase_residual_m"])) == pytest.approx(0.005, abs=1e-3)
+    assert {"time_s": "70", "event": "slip", "craft": "C", "cause": "B.1>C.3: +0.50 cycles, unflagged"} in events

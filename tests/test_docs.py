@@ -1,0 +1,101 @@
+"""The manual's commands, as a new user would type them."""
+
+import os
+import re
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from aff_ground.bench.processes import free_endpoints
+from aff_onboard import load_formation
+from aff_onboard.calibration import Calibration
+from simulator import load_scenario
+from tests.support import DATA, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def shell(bench, script):
+    """Background processes of the script end with it."""
+    script = f"set -e; trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n{script}"
+    process = bench.spawn(["bash", "-c", script], cwd=bench.folder / "user", env=ENVIRONMENT)
+    assert process.wait() == 0, process.output
+    return process.output
+
+
+def test_the_walk_through(bench):
+    (folder := bench.folder / "user").mkdir()
+    first, *rest = blocks("docs/walkthrough.md", "sh")
+    assert "Mission (1 cm, 1 arcmin): met" in shell(bench, first)
+    ports = iter(free_endpoints(11))  # the test must not count on the default ones
+    (folder / "formation.toml").write_text(
+        re.sub(r"tcp://[\d.:]+", lambda _: next(ports), (folder / "formation.toml").read_text())
+    )
+    output = "".join(shell(bench, script) for script in rest)
+    assert "sent 60 epochs" in output
+    assert "replayed 240 messages" in output
+
+
+def test_the_readmes_commands(bench):
+    (bench.folder / "user").mkdir()
+    make, others = blocks("README.md", "sh")
+    for target, command in (("run", "aff run"), ("test", "pytest")):
+        assert f"make {target}" in make
+        assert (
+            command
+            in subprocess.run(["make", "-n", target], cwd=ROOT, capture_output=True, text=True, check=True).stdout
+        )
+    assert "wrote report.html" in shell(bench, others)
+
+
+def test_the_python_example(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    exec(blocks("docs/interface.md", "python")[0], {})
+    assert "met; all fixed" in capsys.readouterr().out
+
+
+def test_the_calibration_example_is_a_calibration():
+    assert Calibration.model_validate(tomllib.loads(blocks("docs/calibration.md", "toml")[0])).range.width_rad == 0.3
+
+
+def test_stored_files_of_format_1_still_open():
+    stored = DATA / "format-1"
+    formation = load_formation(stored / "recording/formation.toml", stored / "calibration.toml")
+    assert formation.calibration.range.antennas[0].weights_m == (0.004, -0.002)
+    assert load_scenario(stored / "recording/scenario.toml").craft["B"].position_m == (1000, 0, 0)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_help_loads_no_numerical_library():
+    script = "import sys, aff_ground.cli; print({'numpy', 'scipy', 'pydantic', 'zmq'} & set(sys.modules))"
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "set()\n"
+    )
+
+
+def test_the_wheel_holds_the_built_in_files(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    names = zipfile.ZipFile(next(tmp_path.glob("aff_onboard-*.whl"))).namelist()
+    assert {
+        "simulator/scenarios/paper.toml",
+        "simulator/formations/ds3.toml",
+        "simulator/templates/scenario.toml",
+    } <= set(names)
