@@ -63,7 +63,8 @@ def headline(observer: Observer) -> str:
         return "waiting for the first epoch"
     age_s = time.monotonic() - max(process.answered_s for process in observer.filters.values())
     stale = f"; NO NEW EPOCH for {age_s:.0f} s" if age_s > 3 else ""
-    return f"t = {format_time(observer.latest.estimates[-1].time_ns)} s{stale}"
+    unread = f"; {observer.bad_messages} unreadable messages" if observer.bad_messages else ""
+    return f"t = {format_time(observer.latest.estimates[-1].time_ns)} s{stale}{unread}"
 
 
 def channel_rows(observer: Observer) -> Rows:

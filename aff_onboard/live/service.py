@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable
@@ -33,6 +34,7 @@ from aff_onboard.messages import (
 )
 
 _HOUSEKEEPING_S = 0.4  # status, watchdog and checkpoint
+_JOINING_S = 0.25
 _LATENCY_WINDOW = 1000
 
 log = logging.getLogger(__name__)
@@ -71,6 +73,7 @@ class FilterService:
         self._latencies_s: deque[float] = deque(maxlen=_LATENCY_WINDOW)
         self._mode, self._starts, self._started_s = Mode.NONE, 0, time.monotonic()
         self._time_ns: int | None = None
+        self._first_arrival_s = math.inf
         self._unsaved = self._restored = False
         self._restore()
 
@@ -84,7 +87,7 @@ class FilterService:
                 housekeeping_s = now_s + _HOUSEKEEPING_S
                 self._keep_house(now_s)
             self._receive(min(self._assembler.wait_s(now_s), housekeeping_s - now_s))
-            if (assembled := self._assembler.take(time.monotonic())) is not None:
+            if (assembled := self._assembler.take(time.monotonic())) is not None and not self._joining(assembled):
                 self._answer(assembled)
         notify_supervisor("STOPPING=1")
         if self._checkpoints is not None:
@@ -102,6 +105,14 @@ class FilterService:
             except BadPacket as error:
                 self._count_bad(index, error, now_s)
             self._inbox.pause(subscription, self._assembler.is_full(index))
+
+    def _joining(self, assembled: Assembled) -> bool:
+        """A restarted filter's subscriptions arrive one by one, so its first epochs are partial through no fault of
+        the sources. They could not vouch for the stored integers, and are passed over.
+        """
+        self._first_arrival_s = min(self._first_arrival_s, assembled.first_arrival_s)
+        early = assembled.first_arrival_s < self._first_arrival_s + _JOINING_S
+        return self._restored and early and len(assembled.packets) < len(self._sources)
 
     def _answer(self, assembled: Assembled) -> None:
         if assembled.new_timeline:

@@ -109,6 +109,7 @@ def test_after_kill_9_the_fix_is_back_within_five_epochs(bench):
     process.end(signal.SIGKILL)
     process, tap = bench.filter("A", "--state-dir", state)
     receivers.await_subscribers()
+    receivers.send(229, "A")  # it joins in the middle of an epoch
     assert modes(fly(receivers, tap, [230])) == {"fixed"}
     assert process.end() == 0
 
