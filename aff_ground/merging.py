@@ -13,6 +13,7 @@ class Merger:
         self._queues: dict[str, deque[tuple[Message, bool]]] = {name: deque() for name in names}
         self._latest_ns: dict[str, int] = {}
         self._given_ns: int | None = None
+        self._in_step = set(names)  # those that had a part in the last epoch given
 
     def add(self, name: str, message: Message) -> None:
         """Take a filter's `est` message."""
@@ -21,18 +22,22 @@ class Merger:
         self._latest_ns[name] = time_ns
         self._queues[name].append((message, rewound))
 
+    def is_ahead(self, name: str) -> bool:
+        """A restarted filter begins past epochs that the others have yet to answer. Read no more of it for now."""
+        return name not in self._in_step and len(self._queues[name]) > self._patience
+
     def ready(self, awaited: set[str] | None = None) -> Iterator[Message]:
         """The epochs that every awaited filter (by default, all) has answered or gone past."""
         while True:
             heads = self._heads()
-            overdue = any(len(queue) > self._patience for queue in self._queues.values())
+            overdue = any(len(q) > self._patience * (1 if n in self._in_step else 8) for n, q in self._queues.items())
             if not heads or not (overdue or heads.keys() >= (self._queues.keys() if awaited is None else awaited)):
                 return
             onward = {name: message for name, (message, rewound) in heads.items() if not rewound}
             candidates = onward or {name: message for name, (message, _) in heads.items()}
             self._given_ns = min(message["time_ns"] for message in candidates.values())
             answers = {n: self._queues[n].popleft()[0] for n, m in candidates.items() if m["time_ns"] == self._given_ns}
-            first = next(iter(answers.values()))
+            first, self._in_step = next(iter(answers.values())), set(answers)
             yield first | {"states": {name: _state(answers.get(name, first), name) for name in self._queues}}
 
     def _heads(self) -> dict[str, tuple[Message, bool]]:

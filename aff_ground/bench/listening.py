@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
-from aff_onboard.live.inbox import Inbox
+from aff_onboard.live.inbox import Inbox, Subscription
 from aff_onboard.live.security import GROUND
 
 
@@ -14,7 +14,7 @@ def subscribe_to_formation(
     observations: Sequence[str] = (),
     estimates: Sequence[str] = (),
     truth: Sequence[str] = (),
-) -> None:
+) -> list[Subscription]:
     """Subscribe to these topic prefixes on every endpoint of each kind that the formation file gives."""
     wanted = [(formation.simulator.truth, GROUND, truth)]
     for name, craft in formation.craft.items():
@@ -22,5 +22,5 @@ def subscribe_to_formation(
     chosen = [(endpoint, owner, topics) for endpoint, owner, topics in wanted if endpoint and topics]
     if not chosen:
         raise InputError("the formation file gives no endpoint to listen to")
-    for endpoint, owner, topics in chosen:
-        inbox.subscribe(endpoint, owner, *topics, queue=512)
+    # A short queue: a backlog is better left in the sender's socket than in this process's memory.
+    return [inbox.subscribe(endpoint, owner, *topics, queue=64) for endpoint, owner, topics in chosen]

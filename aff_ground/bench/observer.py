@@ -19,7 +19,7 @@ from aff_onboard.messages import EST, SIM, STATUS, TRUTH, BadPacket, Message, de
 from simulator.truth import Truth
 
 SILENT_S = 2.0
-_PATIENCE_EPOCHS = 128
+_PATIENCE_EPOCHS = 48
 _KEPT_TRUTHS = 1024  # more than the queues can put a simulator ahead of its filters
 _BATCH_S = 0.05
 
@@ -47,7 +47,8 @@ class Observer:
     def __init__(self, network: Network, formation: Formation, name: str) -> None:
         self.formation, self.channels = formation, Channels(formation)
         self._inbox = Inbox(network, name)
-        subscribe_to_formation(self._inbox, formation, estimates=[EST, STATUS], truth=[TRUTH, SIM])
+        subscriptions = subscribe_to_formation(self._inbox, formation, estimates=[EST, STATUS], truth=[TRUTH, SIM])
+        self._answers = [each for each in subscriptions if each.endpoint != formation.simulator.truth]
         self.filters = {craft: Process() for craft in formation.names}
         self.simulator = Process()
         self.score = Score()
@@ -63,7 +64,9 @@ class Observer:
         self._batch_at_s = 0.0
 
     def listen(self, timeout_s: float) -> None:
-        for subscription, frames in self._inbox.receive(timeout_s):
+        for subscription in self._answers:
+            self._inbox.pause(subscription, self._merger.is_ahead(subscription.owner))
+        for subscription, frames in self._inbox.receive(timeout_s, most=16):
             try:
                 self._take(subscription.owner, frames)
             except BadPacket:

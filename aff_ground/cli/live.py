@@ -159,7 +159,7 @@ def record(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the MCAP files.")],
     rotate_mb: Annotated[
         float, typer.Option(parser=positive, metavar="MB", help="Start a new file at this size.")
-    ] = 256,
+    ] = 64,
     rotate_s: Annotated[float, typer.Option(parser=positive, metavar="SECONDS", help="Or at this age.")] = 1800,
     keys: KeysOption = None,
     insecure: InsecureOption = False,

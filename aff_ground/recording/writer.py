@@ -23,7 +23,7 @@ _MAX_CHUNKS = 3600  # the index holds memory for each, until the file is closed
 
 class RecordingWriter:
     def __init__(
-        self, folder: Path, formation_toml: str, max_bytes: int = 256 << 20, max_age_s: float = 1800.0
+        self, folder: Path, formation_toml: str, max_bytes: int = 64_000_000, max_age_s: float = 1800.0
     ) -> None:
         self._folder, self._formation_toml = folder, formation_toml
         self._max_bytes, self._max_age_s = max_bytes, max_age_s
@@ -75,7 +75,7 @@ class RecordingWriter:
         self._number += 1
         self.path = self._folder / f"aff-{self._number:06d}.mcap"
         self._file = self.path.open("xb")
-        chunk_bytes = min(1 << 20, max(4096, self._max_bytes // 4))
+        chunk_bytes = min(1 << 18, max(4096, self._max_bytes // 4))
         self._writer = Writer(self._file, chunk_bytes, index_types=IndexType.CHUNK | IndexType.METADATA)
         self._writer.start()
         self._writer.add_metadata(METADATA, {"format": str(FORMAT), "formation": self._formation_toml})
