@@ -86,8 +86,8 @@ def run(
     console.print(score_view(score))
     if not stop and not score.epochs:
         raise RunError("no filter answered")
-    # A run that was cut short may not have had the time to fix.
-    if not score.meets_mission and (score.fixed_share or not (stop or epochs)):
+    # The mission's limits are for the scenario as written: a shorter run may not fix, a longer may turn edge-on.
+    if score.wrong_fixes or not (score.meets_mission or stop or epochs):
         raise typer.Exit(1)
 
 

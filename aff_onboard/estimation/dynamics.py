@@ -35,7 +35,7 @@ class Dynamics:
         own_rates = (freedom.craft_of[:, None] == np.arange(freedom.free.size) // 6) & (
             np.arange(freedom.free.size) % 6 >= 3
         )
-        self._gyroscopic = tumbles[:, None] * own_rates / 3
+        self._gyroscopic = tumbles[:, None] * own_rates * 2 / 3
         self.metres_per_unit = np.where(freedom.is_angle, geometry.lever_m, 1.0)
         self._max_surprise = np.where(freedom.is_angle, _MAX_SURPRISE_RAD_S2, np.inf)
         self.start_rate_sigma = np.where(freedom.is_angle, _START_RATE_RAD_S, _START_SPEED_M_S) + 2 * self._nominal
@@ -56,6 +56,7 @@ class Dynamics:
         """Each free coordinate's acceleration sigma.
 
         A turning body of unknown inertia accelerates by up to the product of two of its rates (Euler's equations).
+        That lasts, unlike noise, so twice its typical size is allowed, or a weakly seen axis would lag its sigma.
         `persistence` widens the variance where nothing is measured for over a second, since a real acceleration
         lasts.
         """

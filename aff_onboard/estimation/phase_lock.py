@@ -95,6 +95,9 @@ class PhaseLock:
             events += [
                 self.event("slip", c, f"{jump_cycles[c]:+.2f} cycles, unflagged") for c in np.flatnonzero(faulty)
             ]
+        stray_m = np.sqrt(prediction.start_bend_m * self._geometry.lever_m / 2)
+        if stray_m > self._wavelength_m / 2 and not some(belief.ambiguities.validated):
+            faulty = np.isfinite(cycles) & belief.ambiguities.tracked  # with no rates yet, any could be the culprits
         # If most of what a craft hears or sends has slipped, the rest may have too, passing for a step of its clock.
         for end in self._geometry.ends:
             slipped, tracked = (np.bincount(end, mask * 1.0) for mask in (faulty, belief.ambiguities.tracked))

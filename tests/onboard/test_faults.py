@@ -154,3 +154,12 @@ def test_any_step_in_time_is_survived(gap_ns):
 
     flight = fly_spoiled(scenario("still", epochs=10), spoil)
     assert flight.estimates[-1].modes == [Mode.FLOAT] * 3
+
+
+def test_a_slip_before_the_rates_are_known_is_not_pinned_on_other_channels():
+    slip = {"kind": "slip", "at_s": 1, "cycles": 6, "receiver": "B", "transmitter": "A"}
+    assert_never_confidently_wrong(campaign(scenario("nodding", epochs=8, faults=[slip]), 20)[0])
+
+
+def test_a_slew_through_the_antennas_plane_stays_honest():
+    assert_never_confidently_wrong(fly(scenario("paper", seed=6, epochs=130)).score)
