@@ -109,6 +109,9 @@ class Receivers:
 class Bench:
     def __init__(self, folder):
         self.folder, self.context, self._processes, self._kept = folder, zmq.Context(), [], []
+        # libzmq's defaults wait for ever, even at teardown, for a message that a refused peer could never deliver.
+        self.context.linger = 0
+        self.context.sndtimeo = self.context.rcvtimeo = 1000 * PATIENCE_S
         self.use(scenario("nodding"))
 
     def use(self, flown):

@@ -39,6 +39,9 @@ class Network:
     def __exit__(self, *exception: object) -> None:
         if self._authenticator is not None:
             self._authenticator.stop()
+        for socket in self._sockets:
+            if not socket.closed:
+                socket.disable_monitor()  # an event for a closed monitor would block libzmq's one I/O thread
         self._context.destroy()
 
     def bound(self, kind: int, endpoint: str, owner: str, options: dict[int, int]) -> Socket:
@@ -186,12 +189,17 @@ class CommandServer:
 
 
 def send_command(network: Network, endpoint: str, owner: str, request: Message, timeout_s: float = 3.0) -> Message:
-    with network.client(zmq.REQ, endpoint, owner, {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES}) as socket:
+    # Sending can block too: libzmq drops its queue to a peer that refuses the handshake.
+    timeouts: dict[int, int] = dict.fromkeys((zmq.SNDTIMEO, zmq.RCVTIMEO), round(1000 * timeout_s))
+    with network.client(zmq.REQ, endpoint, owner, timeouts | {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES}) as socket:
         socket.connect(endpoint)
-        socket.send(msgpack.packb({"v": VERSION, **request}))
-        if not socket.poll(round(1000 * timeout_s)):
-            raise RunError(f"no answer from {endpoint} in {timeout_s:g} s: is it running, and with the same keys?")
-        reply: Message = msgpack.unpackb(socket.recv())
+        try:
+            socket.send(msgpack.packb({"v": VERSION, **request}))
+            reply: Message = msgpack.unpackb(socket.recv())
+        except zmq.Again:
+            raise RunError(
+                f"no answer from {endpoint} in {timeout_s:g} s: is it running, and with the same keys?"
+            ) from None
     if not reply.get("ok"):
         raise InputError(printable(str(reply.get("error"))))
     return reply

@@ -1,6 +1,7 @@
 import shutil
 import stat
 import subprocess
+from contextlib import suppress
 
 import msgpack
 import pytest
@@ -8,7 +9,8 @@ import zmq
 from zmq.auth import load_certificate
 
 from aff_onboard import InputError, load_formation
-from aff_onboard.live.transport import Network, Publisher
+from aff_onboard.errors import RunError
+from aff_onboard.live.transport import Network, Publisher, send_command
 from tests.bench import PATIENCE_S
 from tests.support import ROOT
 
@@ -53,13 +55,34 @@ def test_an_unknown_key_gets_nothing_in_or_out(bench, keys):
                 socket.setsockopt(option, value)
             monitors.append(socket.get_monitor_socket(zmq.EVENT_DISCONNECTED))
             socket.connect(bench.formation.endpoint("A", role))
-            socket.subscribe("") if kind == zmq.SUB else socket.send(msgpack.packb({"v": 1, "command": "reset"}))
+            if kind == zmq.SUB:
+                socket.subscribe("")
+            else:
+                with suppress(zmq.Again):  # it was refused already
+                    socket.send(msgpack.packb({"v": 1, "command": "reset"}), zmq.DONTWAIT)
     assert all(monitor.poll(1000 * PATIENCE_S) for monitor in monitors)
+    for socket in outsiders:
+        socket.disable_monitor()
     impostor.send_multipart([b"obs/B", b"junk"])
     since_s = friend.next("status/")["uptime_s"]
     status = friend.next("status/", lambda message: message["uptime_s"] > since_s + 1)
     assert not any(socket.poll(0) for socket in outsiders)
     assert (status["cold_starts"], status["sources"]["B"]["malformed"]) == (0, 0)
+
+
+def test_a_command_to_a_peer_that_refuses_the_connection_times_out(bench, keys, monkeypatch):
+    connect = zmq.Socket.connect
+
+    def refused_before_sending(socket, endpoint):
+        connect(socket, endpoint)
+        while socket.poll(0, zmq.POLLOUT):  # libzmq drops the queue of a peer that it cannot talk to
+            socket.poll(10)
+
+    keyless, endpoint = bench.context.socket(zmq.REP), bench.formation.endpoint("A", "commands")
+    keyless.bind(endpoint)
+    monkeypatch.setattr(zmq.Socket, "connect", refused_before_sending)
+    with Network(keys=keys) as network, pytest.raises(RunError, match="no answer"):
+        send_command(network, endpoint, "A", {"command": "reset"}, timeout_s=0.1)
 
 
 def test_binding_beyond_loopback_needs_keys_or_insecure(monkeypatch):
