@@ -71,9 +71,7 @@ def stages_along(model: Model, truth: Poses, data: str, as_in_paper: bool = Fals
             dt_s = (after.time_ns - before.time_ns) / NS_PER_S or 1.0
             rates = freedom.spread(freedom.difference(after.kinematics, before.kinematics)) / dt_s
             stage.kinematics = replace(stage.kinematics, rates=rates)
-            stage.transition = Transition(
-                dt_s, model.dynamics.acceleration(stage.kinematics, 0.0, max(1.0, dt_s)), None
-            )
+            stage.transition = Transition(dt_s, model.dynamics.acceleration(stage.kinematics, dt_s), None)
     return stages
 
 

@@ -114,7 +114,7 @@ def refine(geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Float
     redundancy = float(solution.variance[solution.used].sum())
     # Generous, since real errors have heavy tails; and rejections must leave enough over to check the rest.
     plausible = solution.chi_square < 2 * redundancy + 4 * np.sqrt(2 * redundancy) + 1
-    fits = bool(bend_m < sigma_m.min() and plausible and redundancy > 3 * rejected - 0.5)
+    fits = bool(bend_m < sigma_m.min() and plausible and redundancy > 4 * rejected - 0.5)
     cost = solution.chi_square + GATE_SIGMAS**2 * rejected + (bend_m / sigma_m.min()) ** 2
     return RangeFix(pose, clock_m, solution, solved, cost, fits)
 

@@ -11,16 +11,17 @@ from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.biases import Biases
 from aff_onboard.estimation.corrections import Corrections, clock_nuisance
 from aff_onboard.estimation.curvature import TurnAllowance, distance_nuisance
-from aff_onboard.estimation.diagnosis import diagnose, hides_slips, is_routine
-from aff_onboard.estimation.dynamics import Dynamics, Transition
+from aff_onboard.estimation.diagnosis import diagnose, is_routine
+from aff_onboard.estimation.dynamics import Dynamics, Transition, hides_slips
 from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.information import invert
 from aff_onboard.estimation.integrity import Integrity
 from aff_onboard.estimation.observability import require_observable
 from aff_onboard.estimation.phase_lock import PhaseLock
 from aff_onboard.estimation.prediction import Prediction, Predictor
+from aff_onboard.estimation.probation import Probation
 from aff_onboard.estimation.reporting import Reporter
-from aff_onboard.estimation.screening import tail_factors
+from aff_onboard.estimation.screening import suspect_factors, tail_factors
 from aff_onboard.estimation.update import Fit, Problem, update
 from aff_onboard.formation import Formation
 
@@ -56,6 +57,7 @@ class CoupledEstimator:
         self.belief = Belief(geometry, Biases(geometry))
         self.predictor = Predictor(geometry, self._dynamics)
         self.lock = PhaseLock(geometry)
+        self.probation = Probation(len(geometry.channels))
         self.turns = TurnAllowance(geometry)
         self.integrity = Integrity(geometry.freedom.size, len(geometry.channels))
 
@@ -67,11 +69,11 @@ class CoupledEstimator:
         events: list[Event] = []
         self._sigma_m, self._offset_s = epoch.sigmas_m(self.geometry.nominal_sigma_m), epoch.offsets_s()
         self.belief.let_biases_drift(dt_s)
-        values = self.lock.without_frozen(epoch, events)
+        values = self.lock.health.without_frozen(epoch, events)
         for _ in range(2):
             try:
                 return self._advance(epoch, values, dt_s, events)
-            except (_StartOver, np.linalg.LinAlgError) as cause:
+            except (_StartOver, np.linalg.LinAlgError, ArithmeticError) as cause:
                 events.append(Event("reset", "", str(cause)))
                 self._start_over()
         return self._unsolved(epoch, events)
@@ -94,6 +96,7 @@ class CoupledEstimator:
         fit, residual_m = self._update(prediction, values, offered, events)
         self._check_against_ranges(fit, prediction, events)
         fit.commit(self.belief)
+        self.probation.note(prediction, fit)
         self.trace = Trace(self.belief, fit.transition, fit.sigma_m, fit.used, self.lock.opened)
         inverse = fit.solution.inverse[fit.first_column :, fit.first_column :]
         if self.lock.resolve(self.belief, fit, inverse, residual_m[1], self.integrity, events):
@@ -118,8 +121,13 @@ class CoupledEstimator:
             return update(belief, self._dynamics, transition, replace(problem, start_bend_m=slack_m), with_phases)
 
         first = fit = update(belief, self._dynamics, prediction.transition, problem)
+        if self.probation.is_failed_by(first):
+            values[0, self.probation.disputed(first)] = np.nan  # for the cold start that follows
+            raise _StartOver("the first epochs disagree, and either may be at fault")
         if not is_routine(first):
-            diagnosis = diagnose(first, attempt, wavelength_m, prediction.dt_s, predictor.surprise_m_s2)
+            diagnosis = diagnose(
+                first, attempt, self.geometry.rx_antennas, wavelength_m, prediction.dt_s, predictor.surprise_m_s2
+            )
             predictor.be_surprised(diagnosis.surprise_m_s2, events)
             if hides_slips(diagnosis.surprise_m_s2, wavelength_m, prediction.dt_s):
                 belief.loosen_distances()
@@ -128,7 +136,10 @@ class CoupledEstimator:
             fit = attempt(diagnosis.surprise_m_s2)
             if not is_routine(fit):
                 raise _StartOver("the measurements fit neither the prediction nor a manoeuvre")
-        if (factors := tail_factors(fit.score[0], fit.used[0])) is not None:
+        factors = tail_factors(fit.score[0], fit.used[0])
+        if factors is None and not prediction.coasted:
+            factors = suspect_factors(fit.score[0], fit.used[0])
+        if factors is not None:
             problem = replace(problem, sigma_m=problem.sigma_m * [factors, np.ones_like(factors)])
             fit = robust if is_routine(robust := attempt(predictor.surprise_m_s2)) else fit
         if fit is first and every(fit.used):
@@ -222,6 +233,7 @@ class CoupledEstimator:
         last, self.belief = self.belief, Belief(self.geometry, self.belief.biases)
         self.belief.kinematics, self.belief.clock_m = last.kinematics, last.clock_m
         self.integrity = Integrity(self.geometry.freedom.size, len(self.geometry.channels))
+        self.probation.epochs_left = 0
         self.predictor.start_over()
 
     def _unsolved(self, epoch: Epoch, events: list[Event]) -> Estimate:

@@ -19,6 +19,7 @@ from aff_onboard.estimation.geometry import Geometry
 _SAFETY = 5.0
 _TURN_SHARE = 0.5  # as in the second-order term of a Taylor series
 _MAX_TURN_RAD = 0.5  # beyond this the errors no longer share a sign
+_VAGUE_SHARE = 0.1  # of a range's sigma; a cold start's bend stays well below it
 _MAX_SHARE = 0.3  # of the position's own sigma, or the allowance would feed on itself
 
 
@@ -71,5 +72,8 @@ class TurnAllowance:
         sigma_m = np.sqrt(self.total_m**2 - before_m**2)
         receiver, transmitter = geometry.ends[:, leader]
         link = geometry.channels.link[leader]
-        by_link = (link[:, None] == np.unique(link)) * sigma_m[transmitter, None]
+        # Ranges pin a link's constant whatever the attitudes, so a large bend, when it is put right, would spoil that.
+        vague_m = bend_m * (bend_m > _VAGUE_SHARE * geometry.formation.signal.range_sigma_m)
+        link_sigma_m = np.hypot(sigma_m[transmitter], vague_m[transmitter] + vague_m[receiver])
+        by_link = (link[:, None] == np.unique(link)) * link_sigma_m[:, None]
         return np.hstack([np.diag(sigma_m[receiver]), by_link])

@@ -14,6 +14,13 @@ from aff_onboard.estimation.kinematics import SKEW, Kinematics
 _START_SPEED_M_S, _START_RATE_RAD_S = 1.0, 0.05
 _LEAST_SIGMA = 1e-9  # keeps a row's weight within what double precision resolves at a kilometre
 _MAX_SURPRISE_RAD_S2 = 0.2
+_SLIP_SAFE_STRAY = 0.1  # in wavelengths: up to here a half cycle still stands out
+_UNWATCHED_GROWTH = 10.0
+
+
+def hides_slips(surprise_m_s2: float, wavelength_m: float, dt_s: float) -> bool:
+    """Whether a craft this unpredictable could seem to have moved when a whole link has slipped."""
+    return bool(surprise_m_s2 * np.sqrt(dt_s**3 / 3) > 1.01 * _SLIP_SAFE_STRAY * wavelength_m)
 
 
 @dataclass(slots=True)
@@ -29,6 +36,7 @@ class Dynamics:
     def __init__(self, geometry: Geometry) -> None:
         self._freedom = freedom = geometry.freedom
         motion, size = geometry.formation.motion, freedom.size
+        self._wavelength_m = geometry.formation.signal.wavelength_m
         self._nominal = np.where(freedom.is_angle, motion.angular_acceleration_rad_s2, motion.acceleration_m_s2)
         # Each free angle's share of its craft's squared angular rates.
         tumbles = freedom.is_angle & ~freedom.uses_euler[freedom.craft_of]
@@ -52,18 +60,27 @@ class Dynamics:
         self._skew_of_rates = np.tile(np.kron(np.eye(freedom.craft_count)[:, tumbling], np.vstack([0 * SKEW, SKEW])), 2)
         self._for_interval = lru_cache(maxsize=4)(self._constants)
 
-    def acceleration(self, state: Kinematics, surprise_m_s2: float, persistence: Floats | float) -> Floats:
+    def acceleration(
+        self, state: Kinematics, dt_s: float, surprise_m_s2: float = 0.0, unheard_s: Floats | None = None
+    ) -> Floats:
         """Each free coordinate's acceleration sigma.
 
         A turning body of unknown inertia accelerates by up to the product of two of its rates (Euler's equations).
         That lasts, unlike noise, so twice its typical size is allowed, or a weakly seen axis would lag its sigma.
-        `persistence` widens the variance where nothing is measured for over a second, since a real acceleration
-        lasts.
+        For the same reason the variance is widened where a craft is not measured for over a second.
         """
         sigma: Floats = np.hypot(self._nominal, self._gyroscopic.dot((state.rates * state.rates).ravel()))
         if surprise_m_s2:
-            sigma = np.hypot(sigma, np.minimum(surprise_m_s2 / self.metres_per_unit, self._max_surprise))
-        return sigma if isinstance(persistence, float) and persistence == 1 else sigma * np.sqrt(persistence)
+            surprise = np.minimum(surprise_m_s2 / self.metres_per_unit, self._max_surprise)
+            if hides_slips(surprise_m_s2, self._wavelength_m, dt_s):
+                # The phases no longer watch the distances, so a thrust could grow a long way before the ranges object.
+                surprise = np.where(self._freedom.is_angle, surprise, _UNWATCHED_GROWTH * surprise)
+            sigma = np.hypot(sigma, surprise)
+        if unheard_s is not None:
+            sigma *= np.sqrt(np.maximum(1.0, 2 * unheard_s + dt_s)).take(self._freedom.craft_of)
+        elif dt_s > 1:
+            sigma *= dt_s**0.5
+        return sigma
 
     def rows(self, transition: Transition, old: Kinematics, new: Kinematics, coasted: bool) -> tuple[Floats, Floats]:
         """Rows of unit variance on the steps of (old pose, old rate, new pose, new rate), and their right-hand side.

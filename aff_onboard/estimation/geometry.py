@@ -38,12 +38,11 @@ class Geometry:
         # The longest arm from a reference point to an antenna turns radians into metres.
         self.lever_m = max(float(np.linalg.norm(body_m, axis=2).max()), 1e-3)
 
+        receivers = [(r, j) for r, craft in enumerate(formation.craft.values()) for j in range(len(craft.receivers))]
+        craft_of, antenna = np.array(receivers, dtype=np.int64).reshape(-1, 2).T
+        self.rx_antennas = 1.0 * ((channels.receiver[:, None] == craft_of) & (channels.rx_antenna[:, None] == antenna))
         # Line biases are counted from receiver 1, whichever transmitter is heard.
-        receivers = [(r, j) for r, craft in enumerate(formation.craft.values()) for j in range(1, len(craft.receivers))]
-        self.line_bias_craft, antenna = np.array(receivers, dtype=np.int64).reshape(-1, 2).T
-        self.line_bias_partials = 1.0 * (
-            (channels.receiver[:, None] == self.line_bias_craft) & (channels.rx_antenna[:, None] == antenna)
-        )
+        self.line_bias_craft, self.line_bias_partials = craft_of[antenna > 0], self.rx_antennas[:, antenna > 0]
 
     def distances(self, state: Kinematics) -> tuple[Floats, Floats]:
         """Each channel's distance, and its partials by the free pose errors."""

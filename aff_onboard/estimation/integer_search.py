@@ -32,8 +32,10 @@ def bootstrap_risk(conditional_variances: list[float]) -> float:
 
 def least_risk(covariance: Floats) -> float:
     """No decorrelation gets below this risk, that of equal conditional variances. It is cheap to compute."""
-    size = len(covariance)
-    return bootstrap_risk([math.exp(np.linalg.slogdet(covariance)[1] / size)] * size)
+    size, (sign, log_determinant) = len(covariance), np.linalg.slogdet(covariance)
+    if sign <= 0:  # one integer is so vague that rounding has swallowed the others
+        return 1.0
+    return bootstrap_risk([math.exp(log_determinant / size)] * size)
 
 
 class Lattice:

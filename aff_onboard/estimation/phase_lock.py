@@ -3,11 +3,10 @@
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, largest, some
-from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.geometry import Geometry
-from aff_onboard.estimation.health import NOISY_SIGMAS, Health
+from aff_onboard.estimation.health import NOISY_SIGMAS, Health, channel_event
 from aff_onboard.estimation.information import invert
 from aff_onboard.estimation.integrity import Integrity
 from aff_onboard.estimation.prediction import Prediction
@@ -24,7 +23,7 @@ class PhaseLock:
         self._geometry, self._channels = geometry, geometry.channels
         self._wavelength_m = geometry.formation.signal.wavelength_m
         self._resolver = Resolver(geometry)
-        self.health = Health(geometry.pair, geometry.formation.signal.relock_noise_factor)
+        self.health = Health(geometry)
         self.left_out = np.zeros(len(self._channels), dtype=bool)
         self.interval_s = 0.0
         self.refusals, self.patience = 0, _FIRST_PATIENCE
@@ -35,18 +34,7 @@ class PhaseLock:
         self._on_trial = False
 
     def event(self, kind: str, channel: int | np.integer, cause: str) -> Event:
-        channel = int(channel)
-        return Event(kind, self._channels.keys[channel][0], f"{self._channels.label(channel)}: {cause}")
-
-    def without_frozen(self, epoch: Epoch, events: list[Event]) -> Floats:
-        """The epoch's ranges and phases, with NaN for those of a channel that has stopped updating."""
-        values = np.array([epoch.range_m, epoch.phase_cycles])
-        same, was_frozen = self.health.find_frozen(values), self.health.frozen
-        self.health.frozen = same[1]
-        if not some(same):
-            return values
-        events += [self.event("frozen", c, "repeats its last value") for c in np.flatnonzero(same[1] & ~was_frozen)]
-        return np.where(same, np.nan, values)
+        return channel_event(self._channels, kind, channel, cause)
 
     def follow(
         self,

@@ -11,13 +11,15 @@ from aff_onboard.estimation.acquisition import Acquisition
 from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.cold_start import MAX_ATTITUDE_SIGMA_RAD
 from aff_onboard.estimation.curvature import sigma_with_bend
-from aff_onboard.estimation.dynamics import Dynamics, Transition
+from aff_onboard.estimation.dynamics import Dynamics, Transition, hides_slips
 from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.kinematics import Kinematics
 
 _USELESS_SIGMA_RAD = np.pi
 _RESTART_SIGMA_RAD = 0.05  # the least that a pose which has just been contradicted is doubted
-_SURPRISE_DECAY = 0.5  # for each epoch
+# Of a surprise, for each epoch: fast while it could hide a slip; then slow, since a thrust is followed by its reverse.
+_FAST_DECAY, _SLOW_DECAY = 0.5, 0.9
+_NOISE_SIGMAS = 5.0  # of a pose: the most that its noise changes a rate, over one epoch
 
 
 @dataclass(slots=True)
@@ -163,18 +165,26 @@ class Predictor:
             self.unheard_s = (self.unheard_s + prediction.dt_s) * (held & ~heard)
         self.sigma = np.sqrt(variance)
         if self.surprise_m_s2:
-            change = (belief.kinematics.rates - prediction.start.rates).take(freedom.index)
-            seen_m_s2 = float(np.abs(change * self._dynamics.metres_per_unit).max() / np.sqrt(prediction.dt_s))
-            lasting_m_s2 = max(_SURPRISE_DECAY * self.surprise_m_s2, min(self.surprise_m_s2, seen_m_s2 / 2))
-            self.surprise_m_s2 = lasting_m_s2 if lasting_m_s2 > 0.1 * prediction.acceleration_m_s2 else 0.0
+            self.surprise_m_s2 = self._lasting_surprise_m_s2(belief, prediction)
         bend_m = largest(self._geometry.bend_per_step(belief.distance_m) * variance[0])
         if bend_m >= self._sharp_m:
             blurred = self.sigma[0] > MAX_ATTITUDE_SIGMA_RAD * np.where(freedom.is_angle, 1.0, belief.distance_m.max())
             self.acquisition.release(freedom.spread(blurred * 1.0).max(axis=1) > 0, belief.kinematics)
         return bend_m
 
+    def _lasting_surprise_m_s2(self, belief: Belief, prediction: Prediction) -> float:
+        """A surprise fades unless the rates go on changing by more than the measurements' noise explains.
+
+        Noise must not count, or a widened model would follow it, and so keep itself wide for ever.
+        """
+        dt_s, metres_per_unit, present_m_s2 = prediction.dt_s, self._dynamics.metres_per_unit, self.surprise_m_s2
+        change = np.abs(belief.kinematics.rates - prediction.start.rates).take(self._freedom.index)
+        seen_m_s2 = largest((change - _NOISE_SIGMAS * self.sigma[0] / dt_s) * metres_per_unit) / dt_s**0.5
+        risky = hides_slips(present_m_s2, self._geometry.formation.signal.wavelength_m, dt_s)
+        lasting_m_s2 = max((_FAST_DECAY if risky else _SLOW_DECAY) * present_m_s2, min(present_m_s2, seen_m_s2 / 2))
+        usual_m_s2 = largest(self._acceleration(belief, dt_s, 0.0) * metres_per_unit)
+        return lasting_m_s2 if lasting_m_s2 > 0.1 * usual_m_s2 else 0.0
+
     def _acceleration(self, belief: Belief, dt_s: float, surprise_m_s2: float) -> Floats:
-        persistence: Floats | float = max(1.0, dt_s)
-        if largest(self.unheard_s):
-            persistence = np.maximum(1.0, 2 * self.unheard_s + dt_s).take(self._freedom.craft_of)
-        return self._dynamics.acceleration(belief.kinematics, surprise_m_s2, persistence)
+        unheard_s = self.unheard_s if largest(self.unheard_s) else None
+        return self._dynamics.acceleration(belief.kinematics, dt_s, surprise_m_s2, unheard_s)

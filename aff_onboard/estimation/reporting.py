@@ -61,8 +61,11 @@ class Reporter:
         freedom = self._geometry.freedom
         body_from_angles = freedom.body_from_angles(state)
         rows = self._picker.dot(spread).reshape(freedom.craft_count, 13, -1)
+        turn_bend_rad2 = _euler_bend_rad2(rows[:, 3:6]) * freedom.uses_euler if freedom.any_euler else None
         rows[:, 3:6], rows[:, 9:12] = body_from_angles @ rows[:, 3:6], body_from_angles @ rows[:, 9:12]
         variance = np.vecdot(rows, rows)
+        if turn_bend_rad2 is not None:
+            variance[:, 3:6] += turn_bend_rad2[:, None]
         if bend_m > 1e-7:
             variance += bend_m**2 * self._free_position
         sigma, total_variance = np.sqrt(variance), variance.dot(self._position_and_attitude)
@@ -89,3 +92,13 @@ class Reporter:
             used=used.copy(),
             events=events,
         )
+
+
+def _euler_bend_rad2(angle_rows: Floats) -> Floats:
+    """Errors in two Euler angles turn a craft by half their product about a third axis, even a nearly known one.
+
+    A product of Gaussians has long tails, so its sigma is taken four times over.
+    """
+    variance_rad2 = np.vecdot(angle_rows, angle_rows)
+    bend_rad2: Floats = 4 * np.vecdot(variance_rad2, np.roll(variance_rad2, 1, axis=1))
+    return bend_rad2

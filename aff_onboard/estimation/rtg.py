@@ -20,6 +20,7 @@ from aff_onboard.estimation.cold_start import MAX_ATTITUDE_SIGMA_RAD, RangeFix, 
 from aff_onboard.estimation.corrections import Corrections
 from aff_onboard.estimation.dynamics import Dynamics
 from aff_onboard.estimation.geometry import Geometry
+from aff_onboard.estimation.health import Health
 from aff_onboard.estimation.kinematics import Kinematics
 from aff_onboard.estimation.observability import require_observable
 from aff_onboard.estimation.reporting import Reporter
@@ -51,6 +52,7 @@ class RtgEstimator:
         self._freedom, self._biases = geometry.freedom, Biases(geometry)
         self._dynamics, self._reporter = Dynamics(geometry), Reporter(geometry)
         self._corrections = Corrections(geometry)
+        self.health = Health(geometry)
         self.acquisition = Acquisition(geometry)
         self.filters = [self._new_filter(craft) for craft in range(self._freedom.craft_count)]
         self.kinematics = self._freedom.placeholder(geometry.lever_m)
@@ -65,12 +67,15 @@ class RtgEstimator:
         epoch.require_after(self.time_ns)
         self.time_ns = epoch.time_ns
         events: list[Event] = []
-        sigma_m = epoch.sigmas_m(self.geometry.nominal_sigma_m)
+        range_m, phase_cycles = self.health.without_frozen(epoch, events)
+        epoch = replace(epoch, range_m=range_m, phase_cycles=phase_cycles)
+        self.health.locked(np.isfinite(phase_cycles) & (epoch.lock_lost | ~self.health.ever_locked))
+        sigma_m = epoch.sigmas_m(self.geometry.nominal_sigma_m) * [np.ones_like(range_m), self.health.noise_factor]
         dt_s = 1.0 if self.solved_ns is None else (epoch.time_ns - self.solved_ns) / NS_PER_S
         # With phases weighed down, the motion model counts for more, so a steady turn's acceleration needs more room.
         turning_m_s2 = self.geometry.lever_m * (self.kinematics.rates[:, 3:] ** 2).sum(axis=1).max()
         acceleration = self._dynamics.acceleration(
-            self.kinematics, turning_m_s2 * (not all(f.is_fixed for f in self.filters)), max(1.0, dt_s)
+            self.kinematics, dt_s, turning_m_s2 * (not all(f.is_fixed for f in self.filters))
         )
         ranges = self._update_ranges(epoch, sigma_m[0], dt_s, acceleration, events)
         if ranges is None:
@@ -85,6 +90,7 @@ class RtgEstimator:
             own = self.filters[craft].own
             residuals, told = self._update_phases(craft, ranges, epoch, sigma_m, events)
             residual_m[1, own], used[1, own] = residuals[own], told[own]
+        self.health.learn_noise(np.sum([f.score for f in self.filters], axis=0))
         self.acquisition.held[:], self.solved_ns, self.interval_s = True, epoch.time_ns, dt_s
         return self._estimate(epoch.time_ns, ranges, last, acceleration, residual_m, used, events)
 

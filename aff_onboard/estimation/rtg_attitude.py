@@ -9,6 +9,7 @@ from aff_onboard.estimation import square_root
 from aff_onboard.estimation.ambiguities import Ambiguities
 from aff_onboard.estimation.biases import Biases
 from aff_onboard.estimation.geometry import Geometry
+from aff_onboard.estimation.health import channel_event
 from aff_onboard.estimation.information import triangularise
 from aff_onboard.estimation.kinematics import rotation_of
 from aff_onboard.estimation.resolution import Fix, FloatSolution, Resolver, resting_on_integers
@@ -37,6 +38,7 @@ class AttitudeFilter:
         self.ambiguities = Ambiguities(channels)
         self.root = np.diag(np.concatenate([np.ones(self._size), rate_sigma[self.angles], biases.sigma_m[mine]]))
         self.mean = np.zeros(self._constants)
+        self.score = np.zeros(len(channels))  # each phase's last residual over its sigma
 
     def take_step(self) -> Floats:
         """The attitude and rate errors found since the last call."""
@@ -82,7 +84,7 @@ class AttitudeFilter:
         heard = self.own & np.isfinite(misfit_m)
         self.drop(~heard)
         opened = heard & ~self.ambiguities.tracked
-        residual_m = np.full(len(channels), np.nan)
+        residual_m, self.score = np.full(len(channels), np.nan), np.zeros(len(channels))
         if not heard.any():
             return residual_m, heard
         links = (channels.link[heard, None] == np.unique(channels.link[heard])).astype(float)
@@ -101,13 +103,13 @@ class AttitudeFilter:
             if not retry:
                 residual_m[heard] = screened.residual * spread_m
             if screened.used.all():
+                self.score[heard] = screened.score
                 break
             slipped = np.isin(np.arange(len(channels)), np.flatnonzero(heard)[~screened.used])
             cycles = residual_m[slipped] / wavelength_m
             if retry or len(cycles) > 1 or abs(cycles[0]) < 0.3:
                 raise Contradicted("its phases disagree with the prediction")
-            label = channels.label(int(slipped.argmax()))
-            events.append(Event("slip", channels.names[self._craft], f"{label}: {cycles[0]:+.2f} cycles, unflagged"))
+            events.append(channel_event(channels, "slip", slipped.argmax(), f"{cycles[0]:+.2f} cycles, unflagged"))
             self.drop(slipped)
             opened |= slipped
         step, root = square_root.updated(root, partials, residual, noise_root)

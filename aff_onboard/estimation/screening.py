@@ -8,6 +8,7 @@ from aff_onboard.arrays import Floats, Mask, every, largest, some
 from aff_onboard.estimation.information import absorb, invert
 
 GATE_SIGMAS = 5.0
+_SUSPECT_SIGMAS = 3.3  # one row in a thousand
 _RIVAL_MARGIN = 18.0  # in chi-square: a row that is over 1e-4 times as likely to be the culprit goes too
 _TAIL_SAMPLE = 64  # residuals, to tell the shape of their distribution
 _LEAST_REDUNDANCY = 1e-6  # a row with less cannot be checked: only rounding is left in its residual
@@ -96,6 +97,15 @@ def tail_factors(score: Floats, used: Mask) -> Floats | None:
     if np.sqrt(np.mean(size**2)) < core * (1 + max(0.14, 1.5 / np.sqrt(len(size)))):
         return None
     return np.where(used, np.hypot(1, score / (2.385 * core)), 1.0)
+
+
+def suspect_factors(score: Floats, used: Mask) -> Floats | None:
+    """Factors on the sigmas of rows that are unlikely, if within the gate; None if there is none.
+
+    With no past to check it against, most of an outlier goes into the estimate, and little into its residual.
+    """
+    size = np.abs(score) * used
+    return np.where(size > _SUSPECT_SIGMAS, size / 1.5, 1.0) if largest(size) > _SUSPECT_SIGMAS else None
 
 
 def _misfits(solution: Solution, suspect: Mask) -> Mask:

@@ -12,6 +12,7 @@ from aff_onboard.estimation import Estimator
 from aff_onboard.estimation.kinematics import Kinematics
 
 _AMBIGUITIES = {"group": "ambiguities.group", "whole_cycles": "ambiguities.whole_cycles"}
+_HEALTH = {key: f"health.{key}" for key in ("previous", "ever_locked", "frozen", "noise_factor", "silent_s")}
 _FIELDS = {
     "coupled": {
         "time_ns": "time_ns",
@@ -30,16 +31,14 @@ _FIELDS = {
         "unheard_s": "predictor.unheard_s",
         "surprise_m_s2": "predictor.surprise_m_s2",
         "starting_over": "predictor.starting_over",
-        "previous": "lock.health.previous",
-        "ever_locked": "lock.health.ever_locked",
-        "frozen": "lock.health.frozen",
-        "noise_factor": "lock.health.noise_factor",
-        "silent_s": "lock.health.silent_s",
+        **{key: f"lock.{path}" for key, path in _HEALTH.items()},
         "left_out": "lock.left_out",
         "interval_s": "lock.interval_s",
         "refusals": "lock.refusals",
         "patience": "lock.patience",
         "resuming": "lock.resuming",
+        "probation_epochs": "probation.epochs_left",
+        "probation_ranges": "probation.trusted",
         "turns_m": "turns.total_m",
         "range_totals": "integrity.totals",
         "pull_variance": "integrity.pull_variance",
@@ -55,6 +54,7 @@ _FIELDS = {
         "pose_sigma": "pose_sigma",
         "held": "acquisition.held",
         "turned_away": "acquisition.turned_away",
+        **_HEALTH,
     },
 }
 _ATTITUDE_FILTER = {"root": "root", "mean": "mean", **_AMBIGUITIES}
