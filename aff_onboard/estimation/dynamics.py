@@ -60,14 +60,12 @@ class Dynamics:
         self._skew_of_rates = np.tile(np.kron(np.eye(freedom.craft_count)[:, tumbling], np.vstack([0 * SKEW, SKEW])), 2)
         self._for_interval = lru_cache(maxsize=4)(self._constants)
 
-    def acceleration(
-        self, state: Kinematics, dt_s: float, surprise_m_s2: float = 0.0, unheard_s: Floats | None = None
-    ) -> Floats:
+    def acceleration(self, state: Kinematics, dt_s: float, surprise_m_s2: float = 0.0) -> Floats:
         """Each free coordinate's acceleration sigma.
 
         A turning body of unknown inertia accelerates by up to the product of two of its rates (Euler's equations).
         That lasts, unlike noise, so twice its typical size is allowed, or a weakly seen axis would lag its sigma.
-        For the same reason the variance is widened where a craft is not measured for over a second.
+        For the same reason the variance is widened for a step of over a second.
         """
         sigma: Floats = np.hypot(self._nominal, self._gyroscopic.dot((state.rates * state.rates).ravel()))
         if surprise_m_s2:
@@ -76,11 +74,7 @@ class Dynamics:
                 # The phases no longer watch the distances, so a thrust could grow a long way before the ranges object.
                 surprise = np.where(self._freedom.is_angle, surprise, _UNWATCHED_GROWTH * surprise)
             sigma = np.hypot(sigma, surprise)
-        if unheard_s is not None:
-            sigma *= np.sqrt(np.maximum(1.0, 2 * unheard_s + dt_s)).take(self._freedom.craft_of)
-        elif dt_s > 1:
-            sigma *= dt_s**0.5
-        return sigma
+        return sigma if dt_s <= 1 else sigma * dt_s**0.5
 
     def rows(self, transition: Transition, old: Kinematics, new: Kinematics, coasted: bool) -> tuple[Floats, Floats]:
         """Rows of unit variance on the steps of (old pose, old rate, new pose, new rate), and their right-hand side.

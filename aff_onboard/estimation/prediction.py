@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, every, largest
+from aff_onboard.arrays import Floats, Ints, Mask, every, largest
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.acquisition import Acquisition
 from aff_onboard.estimation.belief import Belief
@@ -54,6 +54,7 @@ class Predictor:
         self.unheard_s = np.zeros(geometry.freedom.craft_count)
         self.surprise_m_s2 = 0.0  # acceleration beyond the model, while a manoeuvre lasts
         self.starting_over = False
+        self._sources_needed = np.minimum(2, self._sources(self._all_channels))  # one leaves the roll about it unseen
 
     def predict(self, belief: Belief, range_m: Floats, sigma_m: Floats, dt_s: float, events: list[Event]) -> Prediction:
         acceleration = self._acceleration(belief, dt_s, self.surprise_m_s2)
@@ -161,7 +162,8 @@ class Predictor:
             self.unheard_s = np.zeros(len(held))
         else:
             variance *= held.take(freedom.craft_of)
-            heard = (used @ self._geometry.channels.touches).any(axis=0)
+            measured = used[0] | used[1]
+            heard = (measured @ self._geometry.channels.touches) & (self._sources(measured) >= self._sources_needed)
             self.unheard_s = (self.unheard_s + prediction.dt_s) * (held & ~heard)
         self.sigma = np.sqrt(variance)
         if self.surprise_m_s2:
@@ -171,6 +173,12 @@ class Predictor:
             blurred = self.sigma[0] > MAX_ATTITUDE_SIGMA_RAD * np.where(freedom.is_angle, 1.0, belief.distance_m.max())
             self.acquisition.release(freedom.spread(blurred * 1.0).max(axis=1) > 0, belief.kinematics)
         return bend_m
+
+    def _sources(self, channels: Mask) -> Ints:
+        """How many other craft each one hears on these channels."""
+        hears = np.zeros((self._freedom.craft_count,) * 2, dtype=np.int64)
+        hears[*self._geometry.ends[:, channels]] = 1
+        return np.asarray(hears.sum(axis=1))
 
     def _lasting_surprise_m_s2(self, belief: Belief, prediction: Prediction) -> float:
         """A surprise fades unless the rates go on changing by more than the measurements' noise explains.
@@ -186,5 +194,9 @@ class Predictor:
         return lasting_m_s2 if lasting_m_s2 > 0.1 * usual_m_s2 else 0.0
 
     def _acceleration(self, belief: Belief, dt_s: float, surprise_m_s2: float) -> Floats:
-        unheard_s = self.unheard_s if largest(self.unheard_s) else None
-        return self._dynamics.acceleration(belief.kinematics, dt_s, surprise_m_s2, unheard_s)
+        acceleration = self._dynamics.acceleration(belief.kinematics, dt_s, surprise_m_s2)
+        if largest(self.unheard_s):
+            # A real acceleration lasts, so a rate that is not measured must blur as time, not as its root.
+            unseen_s = np.minimum(self.unheard_s.take(self._freedom.craft_of), self.sigma[1] / (acceleration + 1e-30))
+            acceleration = acceleration * np.sqrt(np.maximum(1.0, (2 * unseen_s + dt_s) / max(1.0, dt_s)))
+        return acceleration
