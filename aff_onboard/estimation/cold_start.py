@@ -17,6 +17,7 @@ WIDE_POSITION_M, WIDE_ANGLE_RAD, WIDE_CLOCK_M = 1e5, 10.0, 1e6  # sigmas that sa
 _MARGIN = 28.0  # in chi-square, for odds of a million to one
 _WRONG_SIDE = 3 * _MARGIN  # so that a side decides unless the ranges clearly contradict it
 _MAX_STARTS = 24
+_MAX_DILUTION, _MAX_BEND = 4.0, 0.2  # of an attitude's sigma, and of its square, over what one range resolves
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,6 +111,9 @@ def refine(geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Float
     sigma = freedom.spread(np.linalg.norm(solution.inverse[: freedom.size], axis=1))
     solved = (sigma[:, 3:].max(axis=1) < MAX_ATTITUDE_SIGMA_RAD) & channels.touches[solution.used].any(axis=0)
     solved &= sigma[:, :3].max(axis=1) < MAX_ATTITUDE_SIGMA_RAD * distance_m.max()
+    # Near a fold of the model, a turn that it barely sees has a twin, and a sigma that changes fast along the way.
+    sigma_rad, noise_rad = sigma[:, 3:].max(axis=1), float(np.median(sigma_m)) / geometry.lever_m
+    solved &= (sigma_rad < _MAX_DILUTION * noise_rad) | (sigma_rad**2 < _MAX_BEND * noise_rad)
     rejected = int((heard & ~solution.used).sum())
     redundancy = float(solution.variance[solution.used].sum())
     # Generous, since real errors have heavy tails; and rejections must leave enough over to check the rest.

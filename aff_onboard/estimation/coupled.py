@@ -10,7 +10,7 @@ from aff_onboard.estimate import Estimate, Event
 from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.biases import Biases
 from aff_onboard.estimation.corrections import Corrections, clock_nuisance
-from aff_onboard.estimation.curvature import TurnAllowance, distance_nuisance
+from aff_onboard.estimation.curvature import TurnAllowance, blind_turn_allowance, distance_nuisance
 from aff_onboard.estimation.diagnosis import diagnose, is_routine
 from aff_onboard.estimation.dynamics import Dynamics, Transition, hides_slips
 from aff_onboard.estimation.geometry import Geometry
@@ -157,14 +157,20 @@ class CoupledEstimator:
             sigma_m = np.array((sigma_m[0], sigma_m[1] * self.lock.health.noise_factor))
         if not (complete := every(offered)):
             measured_m[~offered] = 0.0
+        nuisances = []
+        if not complete and (
+            blind := blind_turn_allowance(
+                self.geometry, prediction.pose_sigma, prediction.distance_m, offered[0] | offered[1]
+            )
+        ):
+            sigma_m, nuisances = np.hypot(sigma_m, blind[0]), [blind[1]]
         least_sigma_m = smallest(sigma_m if complete else np.where(offered, sigma_m, np.inf))
         negligible_m = 0.1 * least_sigma_m
-        nuisance = None
         if prediction.bend_m > 0.05 * negligible_m:
-            nuisance = distance_nuisance(self.geometry, prediction.pose_sigma, prediction.distance_m, 5 * negligible_m)
+            bends = distance_nuisance(self.geometry, prediction.pose_sigma, prediction.distance_m, 5 * negligible_m)
+            nuisances += [] if bends is None else [bends]
         if self._offset_s is not None:
-            wander = clock_nuisance(self.geometry, self._offset_s)
-            nuisance = wander if nuisance is None else np.hstack([nuisance, wander])
+            nuisances.append(clock_nuisance(self.geometry, self._offset_s))
         return Problem(
             measured_m,
             sigma_m,
@@ -177,7 +183,7 @@ class CoupledEstimator:
             prediction.start_bend_m,
             curved=prediction.bend_m > negligible_m and self.belief.ambiguities.count > 0,
             correct=lambda state: self._corrections.at(state, self._offset_s, self.belief.wind_up_cycles),
-            nuisance=nuisance,
+            nuisance=np.hstack(nuisances) if nuisances else None,
         )
 
     def _check_against_ranges(self, fit: Fit, prediction: Prediction, events: list[Event]) -> None:

@@ -5,11 +5,14 @@ formation of four or more, whose sideways position rests on bearings alone.
 
 And a turn, modelled at an attitude that is wrong by δ, changes each phase by a little more or less than the model
 says: about lever × δ² × the turn. This matters while δ stays large, as it does with biased ranges.
+
+A craft that has lost channels may be free to turn about an axis that nothing sees. As the estimate wanders along it,
+the tilting partials make it seem to be measured, and its sigma would shrink while its error grows.
 """
 
 import numpy as np
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.cold_start import RangeFix
 from aff_onboard.estimation.geometry import Geometry
@@ -17,6 +20,7 @@ from aff_onboard.estimation.geometry import Geometry
 # Each move of the estimate tilts the lines of sight, which looks like new information about the sideways position:
 # about 1 ÷ _SAFETY² of what is known already, in every epoch.
 _SAFETY = 5.0
+VAGUE_SIGMA_RAD = 0.03
 _TURN_SHARE = 0.5  # as in the second-order term of a Taylor series
 _MAX_TURN_RAD = 0.5  # beyond this the errors no longer share a sign
 _VAGUE_SHARE = 0.1  # of a range's sigma; a cold start's bend stays well below it
@@ -33,6 +37,22 @@ def distance_nuisance(geometry: Geometry, sigma: Floats, distance_m: Floats, neg
     _, first, index = np.unique(geometry.pair, return_index=True, return_inverse=True)
     nuisance: Floats = np.diag(bend_m[first])[index]
     return nuisance
+
+
+def blind_turn_allowance(
+    geometry: Geometry, sigma: Floats, distance_m: Floats, heard: Mask
+) -> tuple[Floats, Floats] | None:
+    """For craft that miss channels and have grown vague: each channel's extra sigma, and its partials by one
+    unit-variance error for each link that they send on. None if there are none.
+    """
+    channels, lever_m = geometry.channels, geometry.lever_m
+    variance_rad2 = geometry.freedom.spread(sigma**2)[:, 3:].max(axis=1) * (~heard @ channels.touches)
+    bend_m = _SAFETY * lever_m * np.maximum(variance_rad2 - VAGUE_SIGMA_RAD**2, 0.0)
+    if not bend_m.any():
+        return None
+    received_m, sent_m = bend_m[geometry.ends]
+    by_link = (channels.link[:, None] == np.unique(channels.link[sent_m > 0])) * sent_m[:, None]
+    return np.hypot(received_m, sent_m * lever_m / distance_m), by_link  # the receivers of a link differ by parallax
 
 
 def sigma_with_bend(geometry: Geometry, fix: RangeFix, sigma_m: Floats) -> Floats:
