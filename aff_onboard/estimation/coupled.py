@@ -160,7 +160,11 @@ class CoupledEstimator:
         nuisances = []
         if not complete and (
             blind := blind_turn_allowance(
-                self.geometry, prediction.pose_sigma, prediction.distance_m, offered[0] | offered[1]
+                self.geometry,
+                prediction.pose_sigma,
+                prediction.distance_m,
+                offered[0] | offered[1],
+                self.belief.ambiguities.validated,
             )
         ):
             sigma_m, nuisances = np.hypot(sigma_m, blind[0]), [blind[1]]

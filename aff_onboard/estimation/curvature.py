@@ -20,7 +20,7 @@ from aff_onboard.estimation.geometry import Geometry
 # Each move of the estimate tilts the lines of sight, which looks like new information about the sideways position:
 # about 1 ÷ _SAFETY² of what is known already, in every epoch.
 _SAFETY = 5.0
-VAGUE_SIGMA_RAD = 0.03
+_VAGUE_SIGMA_RAD = 0.03
 _TURN_SHARE = 0.5  # as in the second-order term of a Taylor series
 _MAX_TURN_RAD = 0.5  # beyond this the errors no longer share a sign
 _VAGUE_SHARE = 0.1  # of a range's sigma; a cold start's bend stays well below it
@@ -40,17 +40,19 @@ def distance_nuisance(geometry: Geometry, sigma: Floats, distance_m: Floats, neg
 
 
 def blind_turn_allowance(
-    geometry: Geometry, sigma: Floats, distance_m: Floats, heard: Mask
+    geometry: Geometry, sigma: Floats, distance_m: Floats, heard: Mask, validated: Mask
 ) -> tuple[Floats, Floats] | None:
     """For craft that miss channels and have grown vague: each channel's extra sigma, and its partials by one
     unit-variance error for each link that they send on. None if there are none.
     """
     channels, lever_m = geometry.channels, geometry.lever_m
     variance_rad2 = geometry.freedom.spread(sigma**2)[:, 3:].max(axis=1) * (~heard @ channels.touches)
-    bend_m = _SAFETY * lever_m * np.maximum(variance_rad2 - VAGUE_SIGMA_RAD**2, 0.0)
-    if not bend_m.any():
+    received_m, sent_m = _SAFETY * lever_m * np.maximum(variance_rad2 - _VAGUE_SIGMA_RAD**2, 0.0)[geometry.ends]
+    # Short of vague, the update's relinearising will do; but not for a line bias, which the wandering would drag along.
+    tied_m = 2 * _SAFETY * lever_m * variance_rad2[channels.receiver]
+    received_m = np.where(validated, tied_m, received_m)
+    if max(received_m.max(), sent_m.max()) < 0.1 * geometry.formation.signal.phase_sigma_m:
         return None
-    received_m, sent_m = bend_m[geometry.ends]
     by_link = (channels.link[:, None] == np.unique(channels.link[sent_m > 0])) * sent_m[:, None]
     return np.hypot(received_m, sent_m * lever_m / distance_m), by_link  # the receivers of a link differ by parallax
 

@@ -5,7 +5,7 @@ import pytest
 
 from aff_ground import fly
 from aff_onboard import Channels, Mode
-from simulator import load_scenario
+from simulator import World, load_scenario
 from tests.support import assert_never_confidently_wrong, campaign, fly_spoiled, scenario
 
 CHANNELS = Channels(load_scenario("nodding").formation)
@@ -163,3 +163,56 @@ def test_a_slip_before_the_rates_are_known_is_not_pinned_on_other_channels():
 
 def test_a_slew_through_the_antennas_plane_stays_honest():
     assert_never_confidently_wrong(fly(scenario("paper", seed=6, epochs=130)).score)
+
+
+@pytest.mark.parametrize(
+    ("name", "epochs", "outage"),
+    [
+        ("nodding", 110, {"at_s": 30, "duration_s": 60, "receiver": "A"}),  # seen by its transmitter alone
+        ("nodding", 30, {"at_s": 0, "duration_s": 10, "receiver": "B", "rx_antenna": 1}),  # two poses fit
+        (
+            "still",
+            470,
+            {"at_s": 150, "duration_s": 300, "receiver": "A", "rx_antenna": 1},
+        ),  # a turn shows as its square
+        ("pair", 70, {"at_s": 23, "duration_s": 17, "receiver": "B"}),
+    ],
+)
+def test_a_turn_that_nothing_sees_is_not_taken_as_measured(name, epochs, outage):
+    score, _ = campaign(scenario(name, epochs=epochs, faults=[{"kind": "outage"} | outage]), 4)
+    assert_never_confidently_wrong(score)
+    assert score.fixed_share > 0.1
+
+
+@pytest.mark.parametrize(
+    ("seed", "epochs"),
+    [
+        (2130, 20),  # a frozen phase's constant, too vague for double precision
+        (1943, 20),  # slips that pass for a turn, against the ranges
+        (7874, 20),  # the same before there are rates
+        (2434, 20),  # an outlier that the cold start half swallows
+        (1474, 90),  # a manoeuvre and a half cycle, which a dozen slips would mimic
+        (5780, 60),
+        (2496, 40),  # a thrust that grows while the phases no longer watch the distances
+        (5609, 135),  # one antenna's slip while the prediction is vague
+    ],
+)
+def test_faults_that_hide_each_other(seed, epochs):
+    faults = [fault.model_dump() for fault in World(scenario("nodding", epochs=150, random_faults=6, seed=seed)).faults]
+    assert_never_confidently_wrong(fly(scenario("nodding", epochs=epochs, seed=seed, faults=faults)).score)
+
+
+def test_a_manoeuvre_leaves_no_lasting_doubt():
+    thrust = {"kind": "manoeuvre", "craft": "B", "duration_s": 4, "by_m": [0.5, 0, 0]}
+    assert flown(thrust, epochs=100).estimates[-1].position_sigma_m.max() < 1e-3
+
+
+def test_rtg_leaves_out_a_frozen_channel():
+    frozen = {"kind": "frozen", "at_s": 5, "duration_s": 20, **ONE}
+    flight = fly(scenario("nodding", epochs=25, faults=[frozen]), "rtg")
+    assert not flight.estimates[20].used[:, CHANNELS.index_of["B", 3, "C", 1]].any()
+    assert_never_confidently_wrong(flight.score)
+
+
+def test_known_roll_does_not_hide_the_turn_that_yaw_and_pitch_errors_make_together():
+    assert_never_confidently_wrong(campaign(scenario("pair", epochs=2), 70)[0])
