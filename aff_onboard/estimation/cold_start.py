@@ -12,12 +12,15 @@ from aff_onboard.estimation.kinematics import Kinematics
 from aff_onboard.estimation.screening import GATE_SIGMAS, Solution, solve, solve_screened
 
 MAX_ATTITUDE_SIGMA_RAD = 0.3  # beyond this a linear covariance means nothing, and the mode is `none`
+MAX_DILUTION = (
+    3.0  # an attitude's sigma × lever ÷ a range's sigma, beyond which a turn is barely seen; the paper's is 1.3
+)
 WIDE_POSITION_M, WIDE_ANGLE_RAD, WIDE_CLOCK_M = 1e5, 10.0, 1e6  # sigmas that say nothing, yet keep a root regular
 
 _MARGIN = 28.0  # in chi-square, for odds of a million to one
 _WRONG_SIDE = 3 * _MARGIN  # so that a side decides unless the ranges clearly contradict it
 _MAX_STARTS = 24
-_MAX_DILUTION, _MAX_BEND = 4.0, 0.2  # of an attitude's sigma, and of its square, over what one range resolves
+_MAX_BEND = 0.1  # of a range's sigma
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,9 +114,10 @@ def refine(geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Float
     sigma = freedom.spread(np.linalg.norm(solution.inverse[: freedom.size], axis=1))
     solved = (sigma[:, 3:].max(axis=1) < MAX_ATTITUDE_SIGMA_RAD) & channels.touches[solution.used].any(axis=0)
     solved &= sigma[:, :3].max(axis=1) < MAX_ATTITUDE_SIGMA_RAD * distance_m.max()
-    # Near a fold of the model, a turn that it barely sees has a twin, and a sigma that changes fast along the way.
+    # A craft that misses ranges may be near a fold of the model: a turn that is barely seen there has a twin.
     sigma_rad, noise_rad = sigma[:, 3:].max(axis=1), float(np.median(sigma_m)) / geometry.lever_m
-    solved &= (sigma_rad < _MAX_DILUTION * noise_rad) | (sigma_rad**2 < _MAX_BEND * noise_rad)
+    near_fold = (sigma_rad > MAX_DILUTION * noise_rad) & (sigma_rad**2 > _MAX_BEND * noise_rad)
+    solved &= ~(near_fold & (~solution.used @ channels.touches))
     rejected = int((heard & ~solution.used).sum())
     redundancy = float(solution.variance[solution.used].sum())
     # Generous, since real errors have heavy tails; and rejections must leave enough over to check the rest.

@@ -158,16 +158,10 @@ class CoupledEstimator:
         if not (complete := every(offered)):
             measured_m[~offered] = 0.0
         nuisances = []
-        if not complete and (
-            blind := blind_turn_allowance(
-                self.geometry,
-                prediction.pose_sigma,
-                prediction.distance_m,
-                offered[0] | offered[1],
-                self.belief.ambiguities.validated,
-            )
-        ):
-            sigma_m, nuisances = np.hypot(sigma_m, blind[0]), [blind[1]]
+        if not complete:
+            ahead = np.hypot(prediction.pose_sigma, self.predictor.sigma[1] * prediction.dt_s * prediction.coasted)
+            if blind := blind_turn_allowance(self.belief, ahead, offered[0] | offered[1]):
+                sigma_m, nuisances = np.hypot(sigma_m, blind[0]), [blind[1]]
         least_sigma_m = smallest(sigma_m if complete else np.where(offered, sigma_m, np.inf))
         negligible_m = 0.1 * least_sigma_m
         if prediction.bend_m > 0.05 * negligible_m:

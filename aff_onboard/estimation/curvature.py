@@ -14,13 +14,13 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimation.belief import Belief
-from aff_onboard.estimation.cold_start import RangeFix
+from aff_onboard.estimation.cold_start import MAX_DILUTION, RangeFix
 from aff_onboard.estimation.geometry import Geometry
 
 # Each move of the estimate tilts the lines of sight, which looks like new information about the sideways position:
 # about 1 ÷ _SAFETY² of what is known already, in every epoch.
 _SAFETY = 5.0
-_VAGUE_SIGMA_RAD = 0.03
+_BLIND_SAFETY = 10.0  # the same for a turn; more, since a line bias follows the wandering and holds it
 _TURN_SHARE = 0.5  # as in the second-order term of a Taylor series
 _MAX_TURN_RAD = 0.5  # beyond this the errors no longer share a sign
 _VAGUE_SHARE = 0.1  # of a range's sigma; a cold start's bend stays well below it
@@ -39,22 +39,23 @@ def distance_nuisance(geometry: Geometry, sigma: Floats, distance_m: Floats, neg
     return nuisance
 
 
-def blind_turn_allowance(
-    geometry: Geometry, sigma: Floats, distance_m: Floats, heard: Mask, validated: Mask
-) -> tuple[Floats, Floats] | None:
-    """For craft that miss channels and have grown vague: each channel's extra sigma, and its partials by one
-    unit-variance error for each link that they send on. None if there are none.
+def blind_turn_allowance(belief: Belief, sigma: Floats, heard: Mask) -> tuple[Floats, Floats] | None:
+    """For craft with a turn that the `heard` channels barely see: each channel's extra sigma, and its partials by one
+    unit-variance error for each link that they send on. None if that is negligible.
     """
-    channels, lever_m = geometry.channels, geometry.lever_m
-    variance_rad2 = geometry.freedom.spread(sigma**2)[:, 3:].max(axis=1) * (~heard @ channels.touches)
-    received_m, sent_m = _SAFETY * lever_m * np.maximum(variance_rad2 - _VAGUE_SIGMA_RAD**2, 0.0)[geometry.ends]
-    # Short of vague, the update's relinearising will do; but not for a line bias, which the wandering would drag along.
-    tied_m = 2 * _SAFETY * lever_m * variance_rad2[channels.receiver]
-    received_m = np.where(validated, tied_m, received_m)
-    if max(received_m.max(), sent_m.max()) < 0.1 * geometry.formation.signal.phase_sigma_m:
+    geometry = belief.geometry
+    channels, freedom, lever_m = geometry.channels, geometry.freedom, geometry.lever_m
+    bend_m = _BLIND_SAFETY * lever_m * freedom.spread(sigma**2)[:, 3:].max(axis=1) * (~heard @ channels.touches)
+    if bend_m.max() < 0.1 * geometry.formation.signal.phase_sigma_m:
         return None
+    design = np.hstack([belief.partials, geometry.clock_partials])[heard]
+    variance = np.linalg.inv(design.T @ design + 1e-9 * np.eye(design.shape[1])).diagonal()[: freedom.size]
+    bend_m *= freedom.spread(variance)[:, 3:].max(axis=1) * lever_m**2 > MAX_DILUTION**2
+    if not bend_m.any():
+        return None
+    received_m, sent_m = bend_m[geometry.ends]
     by_link = (channels.link[:, None] == np.unique(channels.link[sent_m > 0])) * sent_m[:, None]
-    return np.hypot(received_m, sent_m * lever_m / distance_m), by_link  # the receivers of a link differ by parallax
+    return np.hypot(received_m, sent_m * lever_m / belief.distance_m), by_link  # a link's receivers differ by parallax
 
 
 def sigma_with_bend(geometry: Geometry, fix: RangeFix, sigma_m: Floats) -> Floats:
