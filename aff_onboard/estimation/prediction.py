@@ -16,6 +16,7 @@ from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.kinematics import Kinematics
 
 _USELESS_SIGMA_RAD = np.pi
+_CURVED_SIGMA_RAD = 0.02
 _RESTART_SIGMA_RAD = 0.05  # the least that a pose which has just been contradicted is doubted
 # Of a surprise, for each epoch: fast while it could hide a slip; then slow, since a thrust is followed by its reverse.
 _FAST_DECAY, _SLOW_DECAY = 0.5, 0.9
@@ -54,9 +55,11 @@ class Predictor:
         self.unheard_s = np.zeros(geometry.freedom.craft_count)
         self.surprise_m_s2 = 0.0  # acceleration beyond the model, while a manoeuvre lasts
         self.starting_over = False
+        self._regained_rad: Floats | float = 0.0
         self._sources_needed = np.minimum(2, self._sources(self._all_channels))  # one leaves the roll about it unseen
 
     def predict(self, belief: Belief, range_m: Floats, sigma_m: Floats, dt_s: float, events: list[Event]) -> Prediction:
+        self._regained_rad = self._regained_turns_rad(belief, range_m) if largest(self.unheard_s) else 0.0
         acceleration = self._acceleration(belief, dt_s, self.surprise_m_s2)
         variance, bend = self.sigma * self.sigma, self._geometry.bend_per_step(belief.distance_m)
         stray_variance = variance[1] * dt_s**2 + acceleration * acceleration * (dt_s**3 / 3)
@@ -174,6 +177,19 @@ class Predictor:
             self.acquisition.release(freedom.spread(blurred * 1.0).max(axis=1) > 0, belief.kinematics)
         return bend_m
 
+    def _regained_turns_rad(self, belief: Belief, range_m: Floats) -> Floats:
+        """For the angles of a craft that was partly seen and now is wholly: its worst sigma, if that has grown large.
+
+        What was learnt of it meanwhile lies along a curve, and holds no longer once the estimate moves far.
+        """
+        freedom, touches = self._freedom, self._geometry.channels.touches
+        missing = ~np.isfinite(range_m) & ~(touches @ ~self.acquisition.held)
+        regained = (self.unheard_s > 0) & (belief.ambiguities.tracked @ touches) & ~(missing @ touches)
+        sigma_rad = freedom.spread(self.sigma[0])[:, 3:].max(axis=1)
+        return np.asarray(
+            (sigma_rad * (regained & (sigma_rad > _CURVED_SIGMA_RAD))).take(freedom.craft_of) * freedom.is_angle
+        )
+
     def _sources(self, channels: Mask) -> Ints:
         """How many other craft each one hears on these channels."""
         hears = np.zeros((self._freedom.craft_count,) * 2, dtype=np.int64)
@@ -199,4 +215,5 @@ class Predictor:
             # A real acceleration lasts, so a rate that is not measured must blur as time, not as its root.
             unseen_s = np.minimum(self.unheard_s.take(self._freedom.craft_of), self.sigma[1] / (acceleration + 1e-30))
             acceleration = acceleration * np.sqrt(np.maximum(1.0, (2 * unseen_s + dt_s) / max(1.0, dt_s)))
+            acceleration = np.hypot(acceleration, self._regained_rad * (3 / dt_s**3) ** 0.5)
         return acceleration
