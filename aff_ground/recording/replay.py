@@ -73,10 +73,13 @@ def replay(network: Network, source: Path, formation: Formation, options: Replay
             math.inf if options.to_ns is None else options.to_ns,
         )
         bounded = options.from_ns is not None or options.to_ns is not None
-        return (pair for pair in timed if not bounded or first <= _tag_of(*pair) <= last)
+        items = (pair for pair in timed if not bounded or first <= _tag_of(*pair) <= last)
+        if (head := next(items, None)) is None:
+            raise InputError(f"{source}: holds no observations of {', '.join(formation.names)} in the time asked for")
+        return itertools.chain([head], items)
 
-    if (head := next(items := one_pass(), None)) is None:
-        raise InputError(f"{source}: holds no observations of {', '.join(formation.names)} in the time asked for")
+    if (items := stop.unless_stopped(one_pass)) is None:
+        return 0
     broadcast = Broadcast(network, formation, stop, lossless=math.isinf(options.speed))
     pacer = Pacer(options.speed, broadcast.idle)
     throttle = Throttle(broadcast, formation, stop) if math.isinf(options.speed) else None
@@ -84,8 +87,10 @@ def replay(network: Network, source: Path, formation: Formation, options: Replay
     sent, elapsed_ns, step_ns = 0, 0, 0
     last_ns: int | None = None
     for number in itertools.count() if options.passes is None else range(options.passes):
+        if stop:
+            return sent
         shift, previous_ns = new_run(), None  # a new run for each pass, so that no filter takes it for stale data
-        for item, time_ns in itertools.chain([head], items) if number == 0 else one_pass():
+        for item, time_ns in items if number == 0 else stop.unless_stopped(one_pass) or ():
             now_ns = item.recorded.arrival_ns if options.by_arrival else time_ns
             if throttle is not None and last_ns is not None and time_ns != last_ns:
                 throttle.sent(last_ns)

@@ -15,6 +15,7 @@ from aff_ground.studies.link import link_budget, slew_time
 from aff_ground.studies.model import Model
 from aff_ground.threads import one_blas_thread
 from aff_onboard.arrays import Floats, rms
+from aff_onboard.estimation.kinematics import euler_axes
 from aff_onboard.formation import Formation
 from simulator.link_budget import Link
 from simulator.scenario import load_scenario
@@ -168,9 +169,7 @@ def _sigmas(model: Model, offsets_rad: Floats, method: str, position_m: Floats =
     roots = []
     for k, estimated in zip(reversed(range(len(stages))), chain.backward(), strict=True):
         clocks, poses = (estimated.of([key])[1] for key in model.keys(k)[:2])
-        yaw_rad, forward = euler_rad[k, :, 0], stages[k].kinematics.array_from_body[..., 0]
-        pitch_axes = np.column_stack([-np.sin(yaw_rad), np.cos(yaw_rad), np.zeros(3)])
-        axes = np.stack([np.tile([0.0, 0.0, 1.0], (3, 1)), pitch_axes, forward], axis=2)
+        axes = euler_axes(euler_rad[k, :, 0], stages[k].kinematics.array_from_body)
         angles = np.linalg.solve(axes, poses[freedom.is_angle].reshape(3, 3, -1)).reshape(9, -1)
         roots.append(np.vstack([angles, clocks, poses[~freedom.is_angle]]))
     sigma = np.array([np.linalg.norm(root, axis=1) for root in roots])

@@ -12,7 +12,7 @@ from aff_onboard.estimation.biases import Biases
 from aff_onboard.estimation.corrections import Corrections, clock_nuisance
 from aff_onboard.estimation.curvature import TurnAllowance, blind_turn_allowance, distance_nuisance
 from aff_onboard.estimation.diagnosis import diagnose, is_routine
-from aff_onboard.estimation.dynamics import Dynamics, Transition, hides_slips
+from aff_onboard.estimation.dynamics import Dynamics, Transition
 from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.information import invert
 from aff_onboard.estimation.integrity import Integrity
@@ -108,16 +108,16 @@ class CoupledEstimator:
 
     def _update(self, prediction: Prediction, values: Floats, offered: Mask, events: list[Event]) -> tuple[Fit, Floats]:
         """Fit the epoch; if it does not fit, find why, and fit it again without the cause."""
-        predictor, belief = self.predictor, self.belief
+        predictor, disturbance, belief = self.predictor, self.predictor.disturbance, self.belief
         problem, wavelength_m = self._problem(prediction, values, offered), self.formation.signal.wavelength_m
         if problem.curved:
             belief.blur(self.turns.ways_m(belief, predictor.sigma, prediction.dt_s))
-        if predictor.surprise_m_s2 and hides_slips(predictor.surprise_m_s2, wavelength_m, prediction.dt_s):
+        if disturbance.hides_slips(prediction.dt_s):
             belief.loosen_distances()
 
         def attempt(surprise_m_s2: float, with_phases: bool = True) -> Fit:
             transition = predictor.transition(belief, prediction, surprise_m_s2)
-            slack_m = problem.start_bend_m + predictor.bend_by(surprise_m_s2, prediction.dt_s)
+            slack_m = problem.start_bend_m + disturbance.bend_by(surprise_m_s2, prediction.dt_s)
             return update(belief, self._dynamics, transition, replace(problem, start_bend_m=slack_m), with_phases)
 
         first = fit = update(belief, self._dynamics, prediction.transition, problem)
@@ -126,10 +126,10 @@ class CoupledEstimator:
             raise _StartOver("the first epochs disagree, and either may be at fault")
         if not is_routine(first):
             diagnosis = diagnose(
-                first, attempt, self.geometry.rx_antennas, wavelength_m, prediction.dt_s, predictor.surprise_m_s2
+                first, attempt, self.geometry.rx_antennas, wavelength_m, prediction.dt_s, disturbance.surprise_m_s2
             )
-            predictor.be_surprised(diagnosis.surprise_m_s2, events)
-            if hides_slips(diagnosis.surprise_m_s2, wavelength_m, prediction.dt_s):
+            disturbance.be_surprised(diagnosis.surprise_m_s2, events)
+            if disturbance.hides_slips(prediction.dt_s):
                 belief.loosen_distances()
             self.lock.reopen(belief, prediction, values[1], diagnosis.faulty_phases, diagnosis.jump_m, events)
             problem = self._problem(prediction, values, offered)
@@ -141,7 +141,7 @@ class CoupledEstimator:
             factors = suspect_factors(fit.score[0], fit.used[0])
         if factors is not None:
             problem = replace(problem, sigma_m=problem.sigma_m * [factors, np.ones_like(factors)])
-            fit = robust if is_routine(robust := attempt(predictor.surprise_m_s2)) else fit
+            fit = robust if is_routine(robust := attempt(disturbance.surprise_m_s2)) else fit
         if fit is first and every(fit.used):
             return fit, fit.residual_m.copy()
         if some(fit.rejected):
@@ -187,7 +187,7 @@ class CoupledEstimator:
     def _check_against_ranges(self, fit: Fit, prediction: Prediction, events: list[Event]) -> None:
         alike = fit.sigma_m is self.geometry.nominal_sigma_m and prediction.coasted and self.lock.regular
         quiet = (
-            not (events or self.predictor.surprise_m_s2)
+            not (events or self.predictor.disturbance.surprise_m_s2)
             and every(fit.used)
             and every(self.belief.ambiguities.validated)
         )

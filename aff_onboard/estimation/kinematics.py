@@ -55,6 +55,18 @@ def euler_of(array_from_body: Floats) -> Floats:
     return angles
 
 
+def euler_axes(yaw_rad: Floats, array_from_body: Floats) -> Floats:
+    """For each craft, the array-frame axes (columns) of its yaw, pitch and roll."""
+    axes = np.zeros_like(array_from_body)
+    axes[:, 2, 0], axes[:, 0, 1], axes[:, 1, 1], axes[..., 2] = (
+        1.0,
+        -np.sin(yaw_rad),
+        np.cos(yaw_rad),
+        array_from_body[..., 0],
+    )
+    return axes
+
+
 class Freedom:
     """Which of each craft's six coordinates and its clock are unknown, and the arithmetic of steps in them."""
 
@@ -117,12 +129,9 @@ class Freedom:
 
     def axes(self, state: Kinematics) -> Floats:
         """For each craft, the array-frame axes (columns) about which its three angle errors turn it."""
-        axes = np.tile(np.eye(3), (self.craft_count, 1, 1))
-        for craft in np.flatnonzero(self.uses_euler):
-            yaw_rad = state.coordinates[craft, 3]
-            pitch_axis = (-np.sin(yaw_rad), np.cos(yaw_rad), 0.0)
-            axes[craft] = np.column_stack([(0.0, 0.0, 1.0), pitch_axis, state.array_from_body[craft, :, 0]])
-        return axes
+        return np.where(
+            self.uses_euler[:, None, None], euler_axes(state.coordinates[:, 3], state.array_from_body), np.eye(3)
+        )
 
     def body_from_angles(self, state: Kinematics) -> Floats:
         """For each craft, the matrix that turns its angle errors or rates into body axes."""

@@ -5,22 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Ints, Mask, every, largest
+from aff_onboard.arrays import Floats, Mask, every, largest
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.acquisition import Acquisition
 from aff_onboard.estimation.belief import Belief
 from aff_onboard.estimation.cold_start import MAX_ATTITUDE_SIGMA_RAD
 from aff_onboard.estimation.curvature import sigma_with_bend
-from aff_onboard.estimation.dynamics import Dynamics, Transition, hides_slips
+from aff_onboard.estimation.disturbance import Disturbance
+from aff_onboard.estimation.dynamics import Dynamics, Transition
 from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.kinematics import Kinematics
 
 _USELESS_SIGMA_RAD = np.pi
-_CURVED_SIGMA_RAD = 0.02
 _RESTART_SIGMA_RAD = 0.05  # the least that a pose which has just been contradicted is doubted
-# Of a surprise, for each epoch: fast while it could hide a slip; then slow, since a thrust is followed by its reverse.
-_FAST_DECAY, _SLOW_DECAY = 0.5, 0.9
-_NOISE_SIGMAS = 5.0  # of a pose: the most that its noise changes a rate, over one epoch
 
 
 @dataclass(slots=True)
@@ -52,15 +49,14 @@ class Predictor:
         self._sharp_m = geometry.lever_m * MAX_ATTITUDE_SIGMA_RAD**2  # with less bend than this, no craft is vague
         self.acquisition = Acquisition(geometry)
         self.sigma = np.zeros((2, geometry.freedom.size))  # of each free coordinate, and of its rate
-        self.unheard_s = np.zeros(geometry.freedom.craft_count)
-        self.surprise_m_s2 = 0.0  # acceleration beyond the model, while a manoeuvre lasts
+        self.disturbance = Disturbance(geometry, dynamics)
         self.starting_over = False
-        self._regained_rad: Floats | float = 0.0
-        self._sources_needed = np.minimum(2, self._sources(self._all_channels))  # one leaves the roll about it unseen
 
     def predict(self, belief: Belief, range_m: Floats, sigma_m: Floats, dt_s: float, events: list[Event]) -> Prediction:
-        self._regained_rad = self._regained_turns_rad(belief, range_m) if largest(self.unheard_s) else 0.0
-        acceleration = self._acceleration(belief, dt_s, self.surprise_m_s2)
+        self.disturbance.note_returns(belief, self.sigma, range_m, self.acquisition.held)
+        acceleration = self.disturbance.acceleration(
+            belief.kinematics, self.sigma, dt_s, self.disturbance.surprise_m_s2
+        )
         variance, bend = self.sigma * self.sigma, self._geometry.bend_per_step(belief.distance_m)
         stray_variance = variance[1] * dt_s**2 + acceleration * acceleration * (dt_s**3 / 3)
         prediction = Prediction(
@@ -142,17 +138,8 @@ class Predictor:
         )
 
     def transition(self, belief: Belief, prediction: Prediction, surprise_m_s2: float) -> Transition:
-        return replace(prediction.transition, acceleration=self._acceleration(belief, prediction.dt_s, surprise_m_s2))
-
-    def bend_by(self, surprise_m_s2: float, dt_s: float) -> float:
-        """The model's curvature over the turn that this much acceleration could cause."""
-        lever_m = self._geometry.lever_m
-        return min(surprise_m_s2**2 * dt_s**3 / lever_m, 0.03 * lever_m)
-
-    def be_surprised(self, surprise_m_s2: float, events: list[Event]) -> None:
-        if surprise_m_s2 > self.surprise_m_s2:
-            events.append(Event("manoeuvre", "", f"beyond the motion model: allowing {surprise_m_s2:.1e} m/s²"))
-        self.surprise_m_s2 = surprise_m_s2
+        acceleration = self.disturbance.acceleration(belief.kinematics, self.sigma, prediction.dt_s, surprise_m_s2)
+        return replace(prediction.transition, acceleration=acceleration)
 
     def start_over(self) -> None:
         self.starting_over = True
@@ -161,59 +148,13 @@ class Predictor:
         """Take note of an update, given a root of its poses' and rates' covariance. Returns the model's bend."""
         freedom, held = self._freedom, self.acquisition.held
         variance = np.vecdot(spread, spread).reshape(2, -1)
-        if every(used) and every(held):
-            self.unheard_s = np.zeros(len(held))
-        else:
+        if not every(held):
             variance *= held.take(freedom.craft_of)
-            measured = used[0] | used[1]
-            heard = (measured @ self._geometry.channels.touches) & (self._sources(measured) >= self._sources_needed)
-            self.unheard_s = (self.unheard_s + prediction.dt_s) * (held & ~heard)
         self.sigma = np.sqrt(variance)
-        if self.surprise_m_s2:
-            self.surprise_m_s2 = self._lasting_surprise_m_s2(belief, prediction)
+        self.disturbance.note_heard(used, held, prediction.dt_s)
+        self.disturbance.fade(prediction.start, belief.kinematics, self.sigma, prediction.dt_s)
         bend_m = largest(self._geometry.bend_per_step(belief.distance_m) * variance[0])
         if bend_m >= self._sharp_m:
             blurred = self.sigma[0] > MAX_ATTITUDE_SIGMA_RAD * np.where(freedom.is_angle, 1.0, belief.distance_m.max())
             self.acquisition.release(freedom.spread(blurred * 1.0).max(axis=1) > 0, belief.kinematics)
         return bend_m
-
-    def _regained_turns_rad(self, belief: Belief, range_m: Floats) -> Floats:
-        """For the angles of a craft that was partly seen and now is wholly: its worst sigma, if that has grown large.
-
-        What was learnt of it meanwhile lies along a curve, and holds no longer once the estimate moves far.
-        """
-        freedom, touches = self._freedom, self._geometry.channels.touches
-        missing = ~np.isfinite(range_m) & ~(touches @ ~self.acquisition.held)
-        regained = (self.unheard_s > 0) & (belief.ambiguities.tracked @ touches) & ~(missing @ touches)
-        sigma_rad = freedom.spread(self.sigma[0])[:, 3:].max(axis=1)
-        return np.asarray(
-            (sigma_rad * (regained & (sigma_rad > _CURVED_SIGMA_RAD))).take(freedom.craft_of) * freedom.is_angle
-        )
-
-    def _sources(self, channels: Mask) -> Ints:
-        """How many other craft each one hears on these channels."""
-        hears = np.zeros((self._freedom.craft_count,) * 2, dtype=np.int64)
-        hears[*self._geometry.ends[:, channels]] = 1
-        return np.asarray(hears.sum(axis=1))
-
-    def _lasting_surprise_m_s2(self, belief: Belief, prediction: Prediction) -> float:
-        """A surprise fades unless the rates go on changing by more than the measurements' noise explains.
-
-        Noise must not count, or a widened model would follow it, and so keep itself wide for ever.
-        """
-        dt_s, metres_per_unit, present_m_s2 = prediction.dt_s, self._dynamics.metres_per_unit, self.surprise_m_s2
-        change = np.abs(belief.kinematics.rates - prediction.start.rates).take(self._freedom.index)
-        seen_m_s2 = largest((change - _NOISE_SIGMAS * self.sigma[0] / dt_s) * metres_per_unit) / dt_s**0.5
-        risky = hides_slips(present_m_s2, self._geometry.formation.signal.wavelength_m, dt_s)
-        lasting_m_s2 = max((_FAST_DECAY if risky else _SLOW_DECAY) * present_m_s2, min(present_m_s2, seen_m_s2 / 2))
-        usual_m_s2 = largest(self._acceleration(belief, dt_s, 0.0) * metres_per_unit)
-        return lasting_m_s2 if lasting_m_s2 > 0.1 * usual_m_s2 else 0.0
-
-    def _acceleration(self, belief: Belief, dt_s: float, surprise_m_s2: float) -> Floats:
-        acceleration = self._dynamics.acceleration(belief.kinematics, dt_s, surprise_m_s2)
-        if largest(self.unheard_s):
-            # A real acceleration lasts, so a rate that is not measured must blur as time, not as its root.
-            unseen_s = np.minimum(self.unheard_s.take(self._freedom.craft_of), self.sigma[1] / (acceleration + 1e-30))
-            acceleration = acceleration * np.sqrt(np.maximum(1.0, (2 * unseen_s + dt_s) / max(1.0, dt_s)))
-            acceleration = np.hypot(acceleration, self._regained_rad * (3 / dt_s**3) ** 0.5)
-        return acceleration

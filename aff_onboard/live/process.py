@@ -5,10 +5,18 @@ import os
 import signal
 import socket
 import threading
+from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeVar
 
 LIFELINE = "AFF_LIFELINE"  # set by a launcher that holds this process's standard input open for as long as it lives
 _LOG_EVERY_S = 5.0
+
+Result = TypeVar("Result")
+
+
+class _Stopped(BaseException):
+    """Breaks off work that cannot look at the flag."""
 
 
 class Stop:
@@ -16,12 +24,27 @@ class Stop:
 
     def __init__(self) -> None:
         self.signal_number = 0
+        self._breaks_off = False
 
     def __bool__(self) -> bool:
         return self.signal_number != 0
 
     def request(self, signal_number: int = signal.SIGTERM, frame: object = None) -> None:
         self.signal_number = signal_number
+        if self._breaks_off:
+            self._breaks_off = False
+            raise _Stopped
+
+    def unless_stopped(self, work: Callable[[], Result]) -> Result | None:
+        """Do long work that changes nothing, such as reading a file; None as soon as a signal asks to stop."""
+        try:
+            try:
+                self._breaks_off = True
+                return None if self else work()
+            finally:
+                self._breaks_off = False
+        except _Stopped:
+            return None
 
     @classmethod
     def on_signals(cls) -> "Stop":

@@ -1,9 +1,14 @@
 import resource
 import signal
 
+import msgpack
 import pytest
 
 from aff_ground.recording.reader import Recording
+from aff_ground.recording.replay import ReplayOptions, replay
+from aff_ground.recording.writer import RecordingWriter
+from aff_onboard.live.process import Stop
+from aff_onboard.live.transport import Network
 from tests.bench import at, modes
 from tests.support import DATA, SAMPLES, scenario
 
@@ -91,13 +96,6 @@ def test_a_looped_or_repeated_replay_is_a_new_run_each_time(bench, source):
 
 
 def test_a_replay_keeps_its_schedule_across_files_and_past_a_wild_tag(bench, monkeypatch):
-    import msgpack
-
-    from aff_ground.recording.replay import ReplayOptions, replay
-    from aff_ground.recording.writer import RecordingWriter
-    from aff_onboard.live.process import Stop
-    from aff_onboard.live.transport import Network
-
     seconds = [*range(40), *range(50, 90)]
     with RecordingWriter(bench.folder / "r", "", max_bytes=1) as writer:
         for seq, second in enumerate(seconds):
@@ -110,3 +108,15 @@ def test_a_replay_keeps_its_schedule_across_files_and_past_a_wild_tag(bench, mon
     with Network() as network:
         assert replay(network, bench.folder / "r", bench.formation, ReplayOptions(subscribers=0), Stop()) == 240
     assert due_s == seconds
+
+
+def test_a_replay_can_be_stopped_while_it_reads(bench, monkeypatch):
+    stop = Stop()
+
+    def stopped_midway(*_):
+        stop.request()
+        raise AssertionError("it read on")
+
+    monkeypatch.setattr("aff_ground.recording.replay.read_observations", stopped_midway)
+    with Network() as network:
+        assert replay(network, SAMPLES / "slew/observations.csv", bench.formation, ReplayOptions(), stop) == 0

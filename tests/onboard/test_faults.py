@@ -216,3 +216,8 @@ def test_rtg_leaves_out_a_frozen_channel():
 
 def test_known_roll_does_not_hide_the_turn_that_yaw_and_pitch_errors_make_together():
     assert_never_confidently_wrong(campaign(scenario("pair", epochs=2), 70)[0])
+
+
+def test_channels_that_return_to_a_vague_craft_do_not_make_it_sure_of_a_wrong_turn():
+    outage = {"kind": "outage", "at_s": 40, "duration_s": 18, "transmitter": "C"}
+    assert_never_confidently_wrong(campaign(scenario("paper", epochs=66, faults=[outage]), 12)[0])
