@@ -8,7 +8,7 @@ run: $(VENV)/.run
 	$(BIN)/aff run
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 3 --dist worksteal
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks

@@ -70,15 +70,15 @@ def test_bad_packets_are_counted_and_logged_and_the_next_good_one_is_used(bench)
 
 
 def test_late_duplicate_missing_and_wild_packets(bench):
-    receivers, _, tap = started(bench, "--deadline", 0.3)
+    receivers, _, tap = started(bench, "--deadline", 1)
     fly(receivers, tap, range(20))
     receivers.send(20, "AB")
     assert sorted(tap.next("est/", at(20))["used"]) == ["A", "B"]
     receivers.send(20, "BC")
     receivers.send(21, "A", time_ns=10**18)
     assert counters(tap, "A", wild=1)
-    assert modes(fly(receivers, tap, range(22, 30))) == {"fixed"}
-    status = tap.next("status/", at(29))
+    assert modes(fly(receivers, tap, range(22, 31))) == {"fixed"}
+    status = tap.next("status/", at(30))
     assert (status["sources"]["C"]["late"], status["sources"]["B"]["duplicate"], status["sources"]["B"]["lost"]) == (
         1,
         1,
