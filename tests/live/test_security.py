@@ -70,18 +70,10 @@ def test_an_unknown_key_gets_nothing_in_or_out(bench, keys):
     assert (status["cold_starts"], status["sources"]["B"]["malformed"]) == (0, 0)
 
 
-def test_a_command_to_a_peer_that_refuses_the_connection_times_out(bench, keys, monkeypatch):
-    connect = zmq.Socket.connect
-
-    def refused_before_sending(socket, endpoint):
-        connect(socket, endpoint)
-        while socket.poll(0, zmq.POLLOUT):  # libzmq drops the queue of a peer that it cannot talk to
-            socket.poll(10)
-
-    keyless, endpoint = bench.context.socket(zmq.REP), bench.formation.endpoint("A", "commands")
-    keyless.bind(endpoint)
-    monkeypatch.setattr(zmq.Socket, "connect", refused_before_sending)
-    with Network(keys=keys) as network, pytest.raises(RunError, match="no answer"):
+def test_a_command_to_a_peer_that_refuses_the_connection_times_out(bench, monkeypatch):
+    monkeypatch.setattr(zmq.Socket, "connect", lambda *_: None)  # libzmq leaves a refused socket with no peer at all
+    endpoint = bench.formation.endpoint("A", "commands")
+    with Network() as network, pytest.raises(RunError, match="no answer"):
         send_command(network, endpoint, "A", {"command": "reset"}, timeout_s=0.1)
 
 
