@@ -13,20 +13,35 @@ from aff_onboard.live.process import LIFELINE
 
 _PORTS = range(15_000, 32_000)  # below the ports that the system hands to outgoing connections
 _GRACE_S = 3.0
+_MAX_RESERVATIONS = 128
+
+_reservations: list[socket.socket] = []
 
 
 def free_endpoints(count: int) -> list[str]:
+    """The ports stay reserved, so that another bench cannot pick one before it is bound, or during a restart."""
     endpoints = []
     for port in random.SystemRandom().sample(_PORTS, 2000):
-        with socket.socket() as probe:
-            try:
+        try:
+            with socket.socket() as probe:
                 probe.bind(("127.0.0.1", port))
-            except OSError:
-                continue
+            _reserve(port)
+        except OSError:
+            continue
         endpoints.append(f"tcp://127.0.0.1:{port}")
         if len(endpoints) == count:
             return endpoints
     raise RunError("no free port on loopback")
+
+
+def _reserve(port: int) -> None:
+    """Linux lets libzmq bind beside a reusable socket that does not listen, but refuses a plain probe."""
+    if sys.platform == "linux":
+        if len(_reservations) == _MAX_RESERVATIONS:
+            _reservations.pop(0).close()
+        _reservations.append(reservation := socket.socket())
+        reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reservation.bind(("127.0.0.1", port))
 
 
 class Child:

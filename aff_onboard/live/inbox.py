@@ -48,6 +48,8 @@ class Subscription:
         """libzmq retries by itself after an ordinary close, but not after an oversized frame."""
         dropped = recv_monitor_message(self.monitor)["event"] == zmq.EVENT_DISCONNECTED
         self._dropped_at_s = time.monotonic() if dropped else math.inf
+        if not dropped:  # the next connection is new, and must not be cut for the silence of the last
+            self._quiet_since_s, self._patience_s = time.monotonic(), _IDLE_SILENCE_S
 
     def tend(self, now_s: float) -> None:
         broken = now_s - self._dropped_at_s > _RETRY_GRACE_S

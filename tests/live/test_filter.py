@@ -3,10 +3,13 @@ import os
 import signal
 import socket
 import threading
+import time
 
 import pytest
 
 from aff_ground.bench.processes import free_endpoints
+from aff_onboard.live.inbox import SILENCE_S, Subscription
+from aff_onboard.live.transport import Network
 from tests.bench import PATIENCE_S, at, modes
 from tests.support import scenario
 
@@ -176,3 +179,22 @@ def test_systemd_hears_ready_watchdog_and_a_clean_stop(bench, command):
         process = bench.tool(command, *arguments, env=os.environ | {"NOTIFY_SOCKET": "@" + name[1:]})
         assert [supervisor.recv(100) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
         assert process.end() == 0
+
+
+def test_a_source_that_restarts_is_not_cut_off_for_its_silence_before(bench):
+    receivers = bench.receivers()
+    with Network() as network:
+        subscription = Subscription(network, bench.formation.endpoint("A", "observations"), "A", ["obs/A"], 8)
+        receivers.await_subscribers(crafts="A")
+        receivers.send(0, "A")
+        assert subscription.socket.poll(1000 * PATIENCE_S)
+        assert subscription.receive(time.monotonic())
+        receivers.sockets["A"].close()
+        for _ in ("disconnected", "retried"):
+            assert subscription.monitor.poll(1000 * PATIENCE_S)
+            subscription.read_monitor()
+        subscription.socket.disable_monitor()
+        while subscription.monitor.poll(0):
+            subscription.read_monitor()
+        subscription.tend(time.monotonic() + SILENCE_S + 1)
+        assert subscription.reconnects == 0

@@ -5,9 +5,11 @@ import socket
 
 import pytest
 
+from aff_ground.bench.processes import free_endpoints
 from aff_ground.comparison import compare
 from aff_ground.sources import load_estimates
 from aff_ground.tables.poses import read_poses
+from aff_onboard.errors import RunError
 from tests.bench import PATIENCE_S, at, modes
 from tests.support import scenario
 
@@ -99,3 +101,10 @@ def test_an_earlier_run_is_not_overwritten(aff, tmp_path):
     status, _, error = aff("run", "--out", tmp_path)
     assert status == 2
     assert "already holds a recording" in error
+
+
+def test_two_benches_cannot_pick_the_same_port(monkeypatch):
+    (taken,) = free_endpoints(1)
+    monkeypatch.setattr("random.SystemRandom.sample", lambda *_: [int(taken.rpartition(":")[2])])
+    with pytest.raises(RunError, match="no free port"):
+        free_endpoints(1)
