@@ -9,7 +9,6 @@ from aff_onboard.estimation.geometry import Geometry
 from aff_onboard.estimation.kinematics import Kinematics
 
 _USEFUL_SIGMA_RAD = 0.3
-_LEAST_SPARE_RANGES = 3.5
 
 
 class Acquisition:
@@ -39,11 +38,6 @@ class Acquisition:
             least_cosine[guided] = np.cos(0.15 + 4 * sigma_rad[guided])
         try:
             fix = cold_start(self._geometry, range_m, sigma_m, Sides(axis, least_cosine))
-            strayed = Sides(axis, least_cosine).contradicted(
-                mean_bearings(fix.kinematics.position_m, fix.kinematics.array_from_body, heard)
-            )
-            if (strayed & guided).any() and fix.solution.variance[fix.solution.used].sum() < _LEAST_SPARE_RANGES:
-                raise NoSolution("too few ranges to overrule the last pose")
         except NoSolution as obstacle:
             if str(obstacle) != self.obstacle:
                 events.append(Event("unsolved", "", str(obstacle)))

@@ -12,9 +12,7 @@ from aff_onboard.estimation.kinematics import Kinematics
 from aff_onboard.estimation.screening import GATE_SIGMAS, Solution, solve, solve_screened
 
 MAX_ATTITUDE_SIGMA_RAD = 0.3  # beyond this a linear covariance means nothing, and the mode is `none`
-MAX_DILUTION = (
-    3.0  # an attitude's sigma × lever ÷ a range's sigma, beyond which a turn is barely seen; the paper's is 1.3
-)
+MAX_DILUTION = 3.0  # attitude sigma × lever ÷ range sigma, beyond which a turn is barely seen; the paper's is 1.3
 WIDE_POSITION_M, WIDE_ANGLE_RAD, WIDE_CLOCK_M = 1e5, 10.0, 1e6  # sigmas that say nothing, yet keep a root regular
 
 _MARGIN = 28.0  # in chi-square, for odds of a million to one
