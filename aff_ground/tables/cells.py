@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import TypeVar
 
 import numpy as np
+from pydantic_core import from_json
 
 from aff_ground.tables.reader import PADDING, Block
 from aff_onboard.arrays import NS_PER_S, Floats, Ints
@@ -66,8 +68,12 @@ class Cells:
             return np.full(len(cells), np.nan)
         if self._mark == "," or "_" in joined or not joined.isascii():
             return None
+        filled = cells if all(cells) else [cell or "NaN" for cell in cells]
+        if not joined.encode().translate(None, b"0123456789.+-eE"):
+            with suppress(ValueError, OverflowError):  # JSON has no .5, 5. or +5
+                return np.array(from_json(f"[{','.join(filled)}]"), dtype=float)  # four times as fast as float()
         try:
-            return np.array(cells if all(cells) else [cell or "nan" for cell in cells], dtype=float)
+            return np.array(filled, dtype=float)
         except ValueError:
             return None
 
