@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from aff_ground.flight import Flight, fly
-    from aff_ground.solving import solve
+    from aff_ground.offline.flight import Flight, fly
+    from aff_ground.offline.solving import solve
     from aff_ground.studies.batch import batch
     from aff_ground.studies.covariance import covariance
     from aff_ground.studies.link import link_budget, slew_time
@@ -29,17 +29,17 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Flight": "flight",
+    "Flight": "offline.flight",
     "batch": "studies.batch",
     "best_manoeuvre": "studies.manoeuvre",
     "compare_layouts": "studies.placement",
     "covariance": "studies.covariance",
-    "fly": "flight",
+    "fly": "offline.flight",
     "link_budget": "studies.link",
     "montecarlo": "studies.montecarlo",
     "reproduce_paper": "studies.paper",
     "slew_time": "studies.link",
-    "solve": "solving",
+    "solve": "offline.solving",
 }
 
 

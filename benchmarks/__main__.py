@@ -2,7 +2,7 @@
 
 import sys
 
-from aff_ground.terminal import console, table
+from aff_ground.views.terminal import console, table
 from benchmarks import epoch, files, live
 
 PARTS = {"epoch": epoch.measure, "files": files.measure, "live": live.measure}

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aff_ground import solve
-from aff_ground.calibrating import calibrate
+from aff_ground.receivers.calibrating import calibrate
 from aff_ground.tables.observations import read_observations
 from aff_ground.tables.poses import Poses, read_poses
 from aff_onboard import load_formation

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from aff_ground import Flight, fly, solve
-from aff_ground.scoring import Score, errors_of
+from aff_ground.offline.scoring import Score, errors_of
 from aff_ground.tables.observations import ObservationWriter
 from aff_ground.tables.poses import Poses, PoseWriter, read_poses
 from aff_onboard import load_formation, make_estimator

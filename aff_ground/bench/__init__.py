@@ -1,1 +1,1 @@
-"""Running and watching a live formation."""
+"""Running and commanding a live formation."""

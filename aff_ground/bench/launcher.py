@@ -8,10 +8,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from aff_ground.bench.observer import Observer
 from aff_ground.bench.processes import Child, free_endpoints
 from aff_ground.recording.tools import require_no_recording
 from aff_ground.tables.poses import PoseWriter
+from aff_ground.views.observer import Observer
 from aff_onboard.config import to_toml
 from aff_onboard.errors import InputError, RunError
 from aff_onboard.estimation import make_estimator

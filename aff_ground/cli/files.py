@@ -42,7 +42,7 @@ def solve(
     events: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the slips, fixes and resets.")] = None,
 ) -> None:
     """Estimate every epoch of a table or a recording."""
-    from aff_ground.solving import solve, write_solution
+    from aff_ground.offline.solving import solve, write_solution
 
     for output in filter(None, (out, residuals, events)):
         refuse_overwriting(output, source, formation)
@@ -61,9 +61,9 @@ def calibrate(
     """Learn each antenna's direction-dependent error from a run with truth."""
     from dataclasses import asdict
 
-    from aff_ground.calibrating import calibrate
-    from aff_ground.sources import load_truth, read_epochs
-    from aff_ground.terminal import console, print_json, table
+    from aff_ground.receivers.calibrating import calibrate
+    from aff_ground.recording.sources import load_truth, read_epochs
+    from aff_ground.views.terminal import console, print_json, table
     from aff_onboard.config import to_toml
 
     refuse_overwriting(out, source, formation, truth)
@@ -90,9 +90,9 @@ def diff(
     """Compare two runs' estimates; status 1 if they differ."""
     from dataclasses import asdict
 
-    from aff_ground.comparison import compare
-    from aff_ground.sources import load_estimates
-    from aff_ground.terminal import console, print_json, table
+    from aff_ground.offline.comparison import compare
+    from aff_ground.recording.sources import load_estimates
+    from aff_ground.views.terminal import console, print_json, table
 
     differences = compare(load_estimates(first), load_estimates(second), tolerance)
     if as_json:
@@ -121,7 +121,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to 
 @app.command()
 def scenarios() -> None:
     """List the built-in scenarios."""
-    from aff_ground.terminal import console, table
+    from aff_ground.views.terminal import console, table
     from simulator.scenario import built_in_scenarios, load_scenario
 
     console.print(
@@ -134,7 +134,7 @@ def info(source: RecordingArgument, as_json: JsonOption = False) -> None:
     """Say what a recording holds, and what could not be read."""
     from aff_ground.recording.reader import Recording
     from aff_ground.recording.tools import summarise
-    from aff_ground.terminal import console, print_json, table
+    from aff_ground.views.terminal import console, print_json, table
 
     summary = summarise(Recording(source))
     if as_json:

@@ -64,8 +64,8 @@ def run(
     from contextlib import ExitStack
 
     from aff_ground.bench.launcher import Launcher, Plan
-    from aff_ground.terminal import console
     from aff_ground.views.display import live_view, run_view, score_view
+    from aff_ground.views.terminal import console
     from aff_onboard.errors import RunError, printable
     from aff_onboard.live.transport import Network
 
@@ -221,7 +221,7 @@ def command(
     keys: KeysOption = None,
 ) -> None:
     """Send a command to a running simulator or filter."""
-    from aff_ground.terminal import print_json
+    from aff_ground.views.terminal import print_json
     from aff_onboard.errors import InputError
     from aff_onboard.live.security import GROUND
     from aff_onboard.live.transport import Network, send_command
@@ -257,10 +257,10 @@ def check(
     """Say what is wrong with a driver's packets, live or in a file."""
     from dataclasses import asdict
 
-    from aff_ground.checking import check, listen
+    from aff_ground.receivers.checking import check, listen
     from aff_ground.recording.reader import Recording, is_recording
     from aff_ground.recording.replay import table_messages
-    from aff_ground.terminal import console, print_json, table
+    from aff_ground.views.terminal import console, print_json, table
     from aff_onboard.errors import InputError
     from aff_onboard.live.transport import Network
 

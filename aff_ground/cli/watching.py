@@ -18,7 +18,7 @@ from aff_ground.cli.options import (
 from aff_ground.cli.stopping import stop_on_signals
 
 if TYPE_CHECKING:
-    from aff_ground.bench.observer import Observer
+    from aff_ground.views.observer import Observer
 
 app = typer.Typer()
 WebOption = Annotated[bool, typer.Option("--web", help="Also serve a live page on loopback.")]
@@ -47,9 +47,9 @@ def monitor(
 ) -> None:
     """Watch a running formation, without disturbing it."""
     stop = stop_on_signals()
-    from aff_ground.bench.observer import Observer
-    from aff_ground.terminal import console
     from aff_ground.views.display import live_view, monitor_view
+    from aff_ground.views.observer import Observer
+    from aff_ground.views.terminal import console
     from aff_onboard.live.transport import Network
 
     with ExitStack() as stack:
@@ -80,11 +80,11 @@ def report(
     junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the verdict as JUnit XML.")] = None,
 ) -> None:
     """Turn a finished run into one HTML file."""
-    from aff_ground.terminal import console
     from aff_ground.views.display import styled
     from aff_ground.views.report import report_html, verdict_rows
     from aff_ground.views.requirements import Requirement, junit_xml, mission
     from aff_ground.views.review import Review
+    from aff_ground.views.terminal import console
 
     required = [Requirement.parse(text) for text in require or ()]
     for output in filter(None, (out, junit)):

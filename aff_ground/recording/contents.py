@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from aff_ground.merging import Merger
+from aff_ground.recording.merging import Merger
 from aff_ground.recording.reader import Recording
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch

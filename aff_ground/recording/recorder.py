@@ -2,7 +2,7 @@
 
 import time
 
-from aff_ground.bench.listening import subscribe_to_formation
+from aff_ground.recording.listening import subscribe_to_formation
 from aff_ground.recording.writer import RecordingWriter
 from aff_onboard.formation import Formation
 from aff_onboard.live.inbox import Inbox

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from scipy.special import chdtri
 
-from aff_ground.sources import read_epochs
+from aff_ground.offline.threads import one_blas_thread
+from aff_ground.recording.sources import read_epochs
 from aff_ground.studies.chain import Chain
 from aff_ground.studies.model import Model, Stage
 from aff_ground.studies.smoother import smooth
-from aff_ground.threads import one_blas_thread
 from aff_onboard.arrays import Ints
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError, RunError, suggestion

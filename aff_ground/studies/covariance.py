@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aff_ground.sources import load_truth
+from aff_ground.recording.sources import load_truth
 from aff_ground.studies.chain import Chain
 from aff_ground.studies.model import Model, Stage
 from aff_ground.tables.cells import format_time

@@ -13,10 +13,10 @@ from scipy.optimize import differential_evolution
 from scipy.spatial.transform import Rotation
 from scipy.special import ndtri
 
+from aff_ground.offline.threads import one_blas_thread
 from aff_ground.studies.chain import Chain
 from aff_ground.studies.covariance import earliest_fix, fix_risk, stages_along, trajectory_of
 from aff_ground.studies.model import Model
-from aff_ground.threads import one_blas_thread
 from aff_onboard.arrays import Floats
 from aff_onboard.errors import InputError, RunError
 from aff_onboard.estimate import Mode

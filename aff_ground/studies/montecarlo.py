@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
-from aff_ground.scoring import SIGMAS, Score, errors_of
+from aff_ground.offline.scoring import SIGMAS, Score, errors_of
+from aff_ground.offline.threads import one_blas_thread
 from aff_ground.studies.journal import Journal
 from aff_ground.studies.workers import completed
 from aff_ground.tables.poses import Poses, in_batches
-from aff_ground.threads import one_blas_thread
 from aff_onboard.errors import InputError
 from aff_onboard.estimation import make_estimator
 from simulator.scenario import Scenario

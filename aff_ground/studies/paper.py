@@ -7,13 +7,13 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.spatial.transform import Rotation
 
-from aff_ground.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD
+from aff_ground.offline.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD
+from aff_ground.offline.threads import one_blas_thread
 from aff_ground.studies.batch import difference_phases, paper_model
 from aff_ground.studies.chain import Chain
 from aff_ground.studies.covariance import stages_along, trajectory_of
 from aff_ground.studies.link import link_budget, slew_time
 from aff_ground.studies.model import Model
-from aff_ground.threads import one_blas_thread
 from aff_onboard.arrays import Floats, rms
 from aff_onboard.estimation.kinematics import euler_axes
 from aff_onboard.formation import Formation

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from aff_ground.scoring import ARCSEC_PER_RAD
+from aff_ground.offline.scoring import ARCSEC_PER_RAD
 from aff_ground.studies.paper import LINE_BIASES_M, SCALES, PaperStudy
 
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
-from aff_ground.scoring import ARCSEC_PER_RAD
+from aff_ground.offline.scoring import ARCSEC_PER_RAD
 from aff_ground.tables.poses import PoseWriter, batched
-from aff_ground.terminal import console, number, print_json, table
+from aff_ground.views.terminal import console, number, print_json, table
 from aff_onboard.estimate import Estimate
 
 if TYPE_CHECKING:

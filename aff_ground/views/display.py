@@ -10,10 +10,10 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from aff_ground.bench.observer import Observer
-from aff_ground.scoring import Score
-from aff_ground.terminal import table
+from aff_ground.offline.scoring import Score
+from aff_ground.views.observer import Observer
 from aff_ground.views.rows import Rows, channel_rows, event_rows, headline, live_health_rows, pose_rows, score_rows
+from aff_ground.views.terminal import table
 
 _STYLES = {
     "none": "red",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aff_ground.scoring import ARCSEC_PER_RAD, Errors
+from aff_ground.offline.scoring import ARCSEC_PER_RAD, Errors
 from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import Floats
 from aff_onboard.estimate import Estimate

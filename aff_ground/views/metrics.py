@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from aff_ground.bench.observer import Observer
+from aff_ground.views.observer import Observer
 from aff_ground.views.rows import status_number
 from aff_onboard.errors import InputError
 from aff_onboard.estimate import Mode

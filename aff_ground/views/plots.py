@@ -9,7 +9,7 @@ from bokeh.palettes import Category20_20, Viridis256
 from bokeh.plotting import figure
 from scipy.spatial.transform import Rotation
 
-from aff_ground.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD, MISSION_POSITION_M
+from aff_ground.offline.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD, MISSION_POSITION_M
 from aff_ground.views.history import MODE_ORDER, History
 
 COLOURS = Category20_20[::2] + Category20_20[1::2]

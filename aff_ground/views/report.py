@@ -8,12 +8,12 @@ from bokeh.embed import components
 from bokeh.resources import Resources
 
 from aff_ground.tables.cells import format_time
-from aff_ground.terminal import number
 from aff_ground.views.markup import HEAD, html_table, text
 from aff_ground.views.plots import COLOURS, Plots, plot
 from aff_ground.views.requirements import Result
 from aff_ground.views.review import Review
 from aff_ground.views.rows import Rows, event_rows, health_rows, score_rows
+from aff_ground.views.terminal import number
 
 
 def verdict_rows(results: list[Result]) -> Rows:

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from aff_ground.offline.scoring import Score, errors_of
+from aff_ground.offline.solving import solve
 from aff_ground.recording.contents import recorded_estimates, recorded_truth
 from aff_ground.recording.reader import Recording, is_recording
-from aff_ground.scoring import Score, errors_of
-from aff_ground.solving import solve
-from aff_ground.sources import load_truth
+from aff_ground.recording.sources import load_truth
 from aff_ground.tables.poses import Poses, batched, in_batches, read_poses
 from aff_ground.tables.reader import has_columns
 from aff_ground.views.history import History

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aff_ground.bench.observer import Observer
-from aff_ground.scoring import ARCSEC_PER_RAD, Score
+from aff_ground.offline.scoring import ARCSEC_PER_RAD, Score
 from aff_ground.tables.cells import format_time
 from aff_ground.tables.poses import euler_rad
-from aff_ground.terminal import number
 from aff_ground.views.history import MODE_ORDER
+from aff_ground.views.observer import Observer
+from aff_ground.views.terminal import number
 from aff_onboard.estimate import Event
 from aff_onboard.live.counters import BAD_KINDS
 from aff_onboard.messages import Message

@@ -14,9 +14,9 @@ from bokeh.layouts import column
 from bokeh.models import Div
 from bokeh.server.server import Server
 
-from aff_ground.bench.observer import Observer
 from aff_ground.views.history import History
 from aff_ground.views.markup import HEAD, STYLE, html_table, text
+from aff_ground.views.observer import Observer
 from aff_ground.views.plots import Plots
 from aff_ground.views.rows import channel_rows, event_rows, headline, live_health_rows, pose_rows
 from aff_onboard.errors import InputError

@@ -3,7 +3,7 @@ import math
 import msgpack
 import pytest
 
-from aff_ground.checking import check
+from aff_ground.receivers.checking import check
 from aff_ground.recording.reader import Recorded
 from aff_ground.recording.replay import table_messages
 from aff_onboard import load_formation

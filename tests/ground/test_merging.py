@@ -1,4 +1,4 @@
-from aff_ground.merging import Merger
+from aff_ground.recording.merging import Merger
 
 
 def answer(name, time_ns):

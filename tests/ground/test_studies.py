@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from aff_ground import batch, best_manoeuvre, compare_layouts, covariance, fly, reproduce_paper, solve
-from aff_ground.scoring import Score, errors_of
+from aff_ground.offline.scoring import Score, errors_of
 from aff_ground.studies.covariance import trajectory_of
 from aff_ground.studies.paper_plots import draw
 from aff_ground.tables.poses import Poses, read_poses

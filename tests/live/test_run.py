@@ -6,8 +6,8 @@ import socket
 import pytest
 
 from aff_ground.bench.processes import free_endpoints
-from aff_ground.comparison import compare
-from aff_ground.sources import load_estimates
+from aff_ground.offline.comparison import compare
+from aff_ground.recording.sources import load_estimates
 from aff_ground.tables.poses import read_poses
 from aff_onboard.errors import RunError
 from tests.bench import PATIENCE_S, at, modes

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from aff_ground.scoring import Errors, Score, errors_of
+from aff_ground.offline.scoring import Errors, Score, errors_of
+from aff_ground.offline.threads import one_blas_thread
 from aff_ground.tables.poses import Poses
-from aff_ground.threads import one_blas_thread
 from aff_onboard.estimate import Estimate, Event, Mode
 from aff_onboard.estimation import make_estimator
 from simulator.scenario import DEFAULT_SCENARIO, Scenario, load_scenario

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from aff_ground.bench.listening import subscribe_to_formation
-from aff_ground.merging import Merger
-from aff_ground.scoring import Errors, Score, errors_of
+from aff_ground.offline.scoring import Errors, Score, errors_of
+from aff_ground.recording.listening import subscribe_to_formation
+from aff_ground.recording.merging import Merger
 from aff_ground.tables.poses import Poses
 from aff_onboard.channels import Channels
 from aff_onboard.estimate import Estimate, Event

@@ -9,12 +9,12 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+from aff_ground.offline.threads import one_blas_thread
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.recording.reproduction import Reproduction, recorded_identity
-from aff_ground.sources import read_epochs
+from aff_ground.recording.sources import read_epochs
 from aff_ground.tables.diagnostics import EventWriter, ResidualWriter
 from aff_ground.tables.poses import Poses, PoseWriter, in_batches
-from aff_ground.threads import one_blas_thread
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import RunError

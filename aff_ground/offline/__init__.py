@@ -1,0 +1,1 @@
+"""Running an estimator and judging its estimates, with no sockets."""

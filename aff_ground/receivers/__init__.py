@@ -1,0 +1,1 @@
+"""Tools for real hardware: checking a driver, and calibrating antennas."""
