@@ -1,4 +1,4 @@
-"""`aff run`: the simulator, a filter for each craft and a recorder, as processes of their own."""
+"""The simulator, a filter for each craft and a recorder, as processes of their own."""
 
 import math
 import tempfile
@@ -35,9 +35,15 @@ class Plan:
     lockstep: bool = False
     paused: bool = False
     own_endpoints: bool = False
-    external_receivers: tuple[str, ...] = ()
-    external_filters: tuple[str, ...] = ()
-    security: tuple[str, ...] = ()  # the flags that every child needs
+    external_receivers: Sequence[str] = ()
+    external_filters: Sequence[str] = ()
+    keys: Path | None = None
+    insecure: bool = False
+
+    @property
+    def security(self) -> list[str]:
+        """The flags that every child needs."""
+        return [*(("--keys", str(self.keys)) if self.keys else ()), *["--insecure"] * self.insecure]
 
 
 def with_endpoints(scenario: Scenario, plan: Plan) -> Scenario:

@@ -20,14 +20,17 @@ from aff_ground.cli.options import (
     SourceArgument,
     SpeedOption,
     SubscribersOption,
+    WebOption,
+    WebPortOption,
     formation_for,
     formation_of,
+    formation_to_check,
     parse_setting,
     positive,
     scenario_of,
+    time_of,
 )
 from aff_ground.cli.stopping import stop_on_signals
-from aff_ground.cli.watching import WebOption, WebPortOption, open_page
 
 app = typer.Typer()
 Names = list[str] | None
@@ -61,34 +64,14 @@ def run(
 ) -> None:
     """Fly a scenario with live filters, and score it."""
     stop = stop_on_signals()
-    from contextlib import ExitStack
+    from aff_ground.bench.launcher import Plan
+    from aff_ground.bench.running import run_scenario
 
-    from aff_ground.bench.launcher import Launcher, Plan
-    from aff_ground.views.display import live_view, run_view, score_view
-    from aff_ground.views.terminal import console
-    from aff_onboard.errors import RunError, printable
-    from aff_onboard.live.transport import Network
-
-    flown = scenario_of(scenario, settings, epochs=epochs, seed=seed)
-    if calibration is not None:
-        flown = flown.changed({"formation.calibration": str(calibration)})
-    security = (*(("--keys", str(keys)) if keys else ()), *["--insecure"] * insecure)
-    external = tuple(external_receiver or ()), tuple(external_filter or ())
-    plan = Plan(speed or flown.speed, estimator, out, lockstep, paused, own_endpoints, *external, security)
-    with ExitStack() as stack:
-        network = stack.enter_context(Network(keys=keys))
-        bench = stack.enter_context(Launcher(network, flown, plan, lambda line: console.print(printable(line))))
-        console.print(printable(flown.description or scenario))
-        console.print(f"Endpoints: {bench.formation_path}", style="dim", soft_wrap=True)
-        publish = open_page(stack, bench.observer, web_port if web else None)
-        bench.fly(stop, stack.enter_context(live_view(console, bench.observer, run_view)), publish)
-    score = bench.observer.score
-    console.print(score_view(score))
-    if not stop and not score.epochs:
-        raise RunError("no filter answered")
-    # The mission's limits are for the scenario as written: a shorter run may not fix, a longer may turn edge-on.
-    if score.wrong_fixes or not (score.meets_mission or stop or epochs):
-        raise typer.Exit(1)
+    flown = scenario_of(scenario, settings, calibration=calibration, epochs=epochs, seed=seed)
+    external = external_receiver or (), external_filter or ()
+    plan = Plan(speed or flown.speed, estimator, out, lockstep, paused, own_endpoints, *external, keys, insecure)
+    passed = run_scenario(flown, scenario, plan, stop, web_port=web_port if web else None, as_written=epochs is None)
+    raise typer.Exit(0 if passed else 1)
 
 
 @app.command()
@@ -115,9 +98,7 @@ def sim(
     from aff_onboard.live.transport import Network
     from simulator.service import Options, SimulatorService
 
-    flown = scenario_of(scenario, settings, epochs=epochs, seed=seed)
-    if formation is not None:
-        flown = flown.model_copy(update={"formation": formation_of(formation)}).changed({})
+    flown = scenario_of(scenario, settings, formation=formation, epochs=epochs, seed=seed)
     options = Options(
         speed or flown.speed, timeout if lockstep else None, subscribers, wait_for or (), external or (), paused
     )
@@ -167,16 +148,8 @@ def record(
     """Record every topic of a live formation until stopped."""
     stop = stop_on_signals()
     from aff_ground.recording.recorder import record
-    from aff_ground.recording.writer import RecordingWriter
-    from aff_onboard.config import to_toml
-    from aff_onboard.live.transport import Network
 
-    flying = formation_of(formation)
-    with (
-        Network(keys=keys) as network,
-        RecordingWriter(out, to_toml(flying), round(rotate_mb * 1e6), rotate_s) as writer,
-    ):
-        record(network, flying, writer, stop)
+    record(formation_of(formation), out, round(rotate_mb * 1e6), rotate_s, keys, stop)
 
 
 @app.command()
@@ -197,11 +170,9 @@ def replay(
     """Publish a recording or a table as if it were live."""
     stop = stop_on_signals()
     from aff_ground.recording.replay import ReplayOptions, replay
-    from aff_ground.tables.cells import parse_time_ns
     from aff_onboard.live.transport import Network
 
-    first_ns, last_ns = (None if text is None else parse_time_ns(text) for text in (from_, to))
-    options = ReplayOptions(speed or 1.0, first_ns, last_ns, None if loop else 1, by_arrival, subscribers)
+    options = ReplayOptions(speed or 1.0, time_of(from_), time_of(to), None if loop else 1, by_arrival, subscribers)
     with Network(keys=keys, insecure=insecure) as network:
         sent = replay(network, source, formation_for(source, formation), options, stop)
     print(f"replayed {sent} messages")
@@ -221,26 +192,11 @@ def command(
     keys: KeysOption = None,
 ) -> None:
     """Send a command to a running simulator or filter."""
+    from aff_ground.bench.commanding import Command
     from aff_ground.views.terminal import print_json
-    from aff_onboard.errors import InputError
-    from aff_onboard.live.security import GROUND
-    from aff_onboard.live.transport import Network, send_command
 
-    flying = formation_of(formation)
-    if craft is None and action == "reset":
-        raise InputError("reset needs --craft")
-    endpoint = flying.simulator.commands if craft is None else flying.endpoint(craft, "commands")
-    if endpoint is None:
-        raise InputError(f"{formation}: simulator.commands: missing, so the simulator takes no commands")
-    values = dict(map(parse_setting, settings or ()))
-    arguments: dict[str, dict[str, object]] = {
-        "step": {"count": count},
-        "inject": {"fault": values},
-        "set": {"values": values},
-    }
-    request = {"command": action, **arguments.get(action, {})}
-    with Network(keys=keys) as network:
-        print_json(send_command(network, endpoint, craft or GROUND, request))
+    request = Command(action, craft, count, list(map(parse_setting, settings or ())))
+    print_json(request.send(formation_of(formation), formation, keys))
 
 
 @app.command()
@@ -255,33 +211,11 @@ def check(
     as_json: JsonOption = False,
 ) -> None:
     """Say what is wrong with a driver's packets, live or in a file."""
-    from dataclasses import asdict
+    from aff_ground.receivers.printing import show_findings
+    from aff_ground.receivers.streams import check_stream
 
-    from aff_ground.receivers.checking import check, listen
-    from aff_ground.recording.reader import Recording, is_recording
-    from aff_ground.recording.replay import table_messages
-    from aff_ground.views.terminal import console, print_json, table
-    from aff_onboard.errors import InputError
-    from aff_onboard.live.transport import Network
-
-    if source is None and formation is None:
-        raise InputError("a live check needs --formation")
-    flying = formation_for(source or Path(), formation)
-    names = list(dict.fromkeys(craft or [name for name in flying.names if flying.craft[name].receivers]))
-    for name in names:
-        flying.index(name)
-    if source is None:
-        with Network(keys=keys) as network:
-            findings = check(listen(network, flying, names, seconds, stop_on_signals()), flying, names, live=True)
-    else:
-        findings = check(
-            Recording(source) if is_recording(source) else table_messages(source, flying), flying, names, live=False
-        )
-    if as_json:
-        print_json([asdict(finding) for finding in findings])
-    else:
-        rows = [[f.craft, f.check, "ok" if f.ok else "WRONG", f.text] for f in findings]
-        console.print(table(["craft", "check", "", ""], rows, left=4))
+    findings = check_stream(source, formation_to_check(source, formation), craft, seconds, keys, stop_on_signals)
+    show_findings(findings, as_json)
     raise typer.Exit(0 if all(finding.ok for finding in findings) else 1)
 
 

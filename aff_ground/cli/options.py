@@ -56,6 +56,8 @@ InsecureOption = Annotated[bool, typer.Option("--insecure", help="Allow binding 
 CalibrationOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A map from `aff calibrate`, to apply.")]
 TruthOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A truth table; by default a recording's own.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+WebOption = Annotated[bool, typer.Option("--web", help="Also serve a live page on loopback.")]
+WebPortOption = Annotated[int, typer.Option(min=0, max=65535, metavar="PORT", help="0 takes a free one.")]
 
 
 def formation_of(source: str, calibration: Path | None = None) -> "Formation":
@@ -85,14 +87,41 @@ def formation_for(source: Path, given: str | None, calibration: Path | None = No
     )
 
 
-def scenario_of(source: str, settings: list[str] | None = None, **values: int | None) -> "Scenario":
+def formation_to_check(source: Path | None, given: str | None) -> "Formation":
+    from aff_onboard.errors import InputError
+
+    if source is None and given is None:
+        raise InputError("a live check needs --formation")
+    return formation_for(source or Path(), given)
+
+
+def scenario_of(
+    source: str,
+    settings: list[str] | None = None,
+    *,
+    formation: str | None = None,
+    calibration: Path | None = None,
+    **values: int | None,
+) -> "Scenario":
     from simulator.scenario import load_scenario
 
     changes = dict(map(parse_setting, settings or ())) | {
         key: value for key, value in values.items() if value is not None
     }
     scenario = load_scenario(source)
-    return scenario.changed(changes) if changes else scenario
+    if changes:
+        scenario = scenario.changed(changes)
+    if formation is not None:
+        scenario = scenario.model_copy(update={"formation": formation_of(formation)}).changed({})
+    if calibration is not None:
+        scenario = scenario.changed({"formation.calibration": str(calibration)})
+    return scenario
+
+
+def time_of(text: str | None) -> int | None:
+    from aff_ground.tables.cells import parse_time_ns
+
+    return None if text is None else parse_time_ns(text)
 
 
 def parse_setting(setting: str, as_list: bool = False) -> tuple[str, Any]:

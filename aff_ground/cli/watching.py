@@ -1,9 +1,8 @@
 """Commands that show a formation, live or afterwards."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -12,28 +11,14 @@ from aff_ground.cli.options import (
     KeysOption,
     RecordedFormation,
     TruthOption,
+    WebOption,
+    WebPortOption,
     formation_of,
     refuse_overwriting,
 )
 from aff_ground.cli.stopping import stop_on_signals
 
-if TYPE_CHECKING:
-    from aff_ground.views.observer import Observer
-
 app = typer.Typer()
-WebOption = Annotated[bool, typer.Option("--web", help="Also serve a live page on loopback.")]
-WebPortOption = Annotated[int, typer.Option(min=0, max=65535, metavar="PORT", help="0 takes a free one.")]
-
-
-def open_page(stack: ExitStack, observer: "Observer", port: int | None) -> Callable[[], None]:
-    """Serve the live page, if there is a port for it, for as long as the stack lasts. Returns what to call often."""
-    if port is None:
-        return lambda: None
-    from aff_ground.views.web import serve_page
-
-    address, publish = stack.enter_context(serve_page(observer, port))
-    print(f"Live page: {address}", flush=True)
-    return publish
 
 
 @app.command()
@@ -49,6 +34,7 @@ def monitor(
     stop = stop_on_signals()
     from aff_ground.views.display import live_view, monitor_view
     from aff_ground.views.observer import Observer
+    from aff_ground.views.serving import open_page
     from aff_ground.views.terminal import console
     from aff_onboard.live.transport import Network
 

@@ -1,6 +1,5 @@
 """Telling the author of a driver what is wrong with its packets."""
 
-import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -11,9 +10,6 @@ from aff_ground.recording.reader import Recorded
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
 from aff_onboard.formation import Formation
-from aff_onboard.live.inbox import Inbox
-from aff_onboard.live.process import Stop
-from aff_onboard.live.transport import Network
 from aff_onboard.messages import OBS, BadPacket, Packet, decode_observations
 
 _KEPT_VALUES = 2_000_000  # for the checks on measurements; the checks on order see every packet
@@ -40,17 +36,6 @@ class _Stream:
     def fault(self, check: str, example: str, count: int = 1) -> None:
         self.faults[check] += count
         self.examples.setdefault(check, example)
-
-
-def listen(network: Network, formation: Formation, names: list[str], seconds: float, stop: Stop) -> Iterator[Recorded]:
-    """Whatever these craft's receivers send, under the topic that it should have."""
-    inbox = Inbox(network, "check")
-    for name in names:
-        inbox.subscribe(formation.endpoint(name, "observations"), name, "")
-    until_s = time.monotonic() + seconds
-    while not stop and time.monotonic() < until_s:
-        for subscription, frames in inbox.receive(0.1):
-            yield Recorded(OBS + subscription.owner, frames, time.time_ns())
 
 
 def check(messages: Iterable[Recorded], formation: Formation, names: list[str], live: bool) -> list[Finding]:

@@ -1,9 +1,11 @@
 """The recorder process: every topic's bytes go to disk before anyone decodes them."""
 
 import time
+from pathlib import Path
 
 from aff_ground.recording.listening import subscribe_to_formation
 from aff_ground.recording.writer import RecordingWriter
+from aff_onboard.config import to_toml
 from aff_onboard.formation import Formation
 from aff_onboard.live.inbox import Inbox
 from aff_onboard.live.process import Stop, notify_supervisor
@@ -14,7 +16,12 @@ _FLUSH_S = 0.5
 _LAST_DRAIN_S = 1.0
 
 
-def record(network: Network, formation: Formation, writer: RecordingWriter, stop: Stop) -> None:
+def record(formation: Formation, out: Path, rotate_bytes: int, rotate_s: float, keys: Path | None, stop: Stop) -> None:
+    with Network(keys=keys) as network, RecordingWriter(out, to_toml(formation), rotate_bytes, rotate_s) as writer:
+        _write_until_stopped(network, formation, writer, stop)
+
+
+def _write_until_stopped(network: Network, formation: Formation, writer: RecordingWriter, stop: Stop) -> None:
     inbox = Inbox(network, "recorder")
     subscribe_to_formation(inbox, formation, observations=[""], estimates=["", STATE], truth=[""])
     notify_supervisor("READY=1")

@@ -1,0 +1,44 @@
+"""Putting a driver's packets through the checks, live or from a file."""
+
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from aff_ground.receivers.checking import Finding, check
+from aff_ground.recording.reader import Recorded, Recording, is_recording
+from aff_ground.recording.replay import table_messages
+from aff_onboard.formation import Formation
+from aff_onboard.live.inbox import Inbox
+from aff_onboard.live.process import Stop
+from aff_onboard.live.transport import Network
+from aff_onboard.messages import OBS
+
+
+def check_stream(
+    source: Path | None,
+    formation: Formation,
+    craft: list[str] | None,
+    seconds: float,
+    keys: Path | None,
+    new_stop: Callable[[], Stop],
+) -> list[Finding]:
+    """Live if there is no source. Only then are signals caught, since a stream cut short is still worth judging."""
+    names = list(dict.fromkeys(craft or [name for name in formation.names if formation.craft[name].receivers]))
+    for name in names:
+        formation.index(name)  # refuses an unknown craft before any waiting
+    if source is None:
+        with Network(keys=keys) as network:
+            return check(_listen(network, formation, names, seconds, new_stop()), formation, names, live=True)
+    messages = Recording(source) if is_recording(source) else table_messages(source, formation)
+    return check(messages, formation, names, live=False)
+
+
+def _listen(network: Network, formation: Formation, names: list[str], seconds: float, stop: Stop) -> Iterator[Recorded]:
+    """Whatever these craft's receivers send, under the topic that it should have."""
+    inbox = Inbox(network, "check")
+    for name in names:
+        inbox.subscribe(formation.endpoint(name, "observations"), name, "")
+    until_s = time.monotonic() + seconds
+    while not stop and time.monotonic() < until_s:
+        for subscription, frames in inbox.receive(0.1):
+            yield Recorded(OBS + subscription.owner, frames, time.time_ns())
