@@ -58,7 +58,7 @@ class Observer:
         self.on_batch: list[Callable[[Batch], None]] = []
         self.on_truth: list[Callable[[Poses], None]] = []
         self._merger = Merger(formation.names, _PATIENCE_EPOCHS)
-        self._truth_frames: dict[int, list[bytes]] = {}
+        self._truths: dict[int, Truth] = {}
         self._new_truths: list[Truth] = []
         self._estimates: list[Estimate] = []
         self._batch_at_s = 0.0
@@ -92,12 +92,7 @@ class Observer:
         message, topic, now_s = unpack(frames), frames[0].decode(errors="replace"), time.monotonic()
         if topic == TRUTH and message["time_ns"] is not None:
             self.simulator.answered_ns = message["time_ns"]
-            self._truth_frames.pop(message["time_ns"], None)
-            self._truth_frames[message["time_ns"]] = frames
-            if len(self._truth_frames) > _KEPT_TRUTHS:
-                del self._truth_frames[next(iter(self._truth_frames))]
-            if self.on_truth:
-                self._new_truths.append(Truth.from_message(self.formation.names, message))
+            self._keep(Truth.from_message(self.formation.names, message))
         elif topic == SIM:
             self.simulator.status, self.simulator.heard_s = message, now_s
         elif (process := self.filters.get(owner)) is not None:
@@ -107,6 +102,14 @@ class Observer:
             elif topic == EST + owner and message["time_ns"] is not None:
                 process.answered_ns, process.answered_s = message["time_ns"], now_s
                 self._merger.add(owner, message)
+
+    def _keep(self, truth: Truth) -> None:
+        self._truths.pop(truth.time_ns, None)  # a time that comes again counts as the newest
+        self._truths[truth.time_ns] = truth
+        if len(self._truths) > _KEPT_TRUTHS:
+            del self._truths[next(iter(self._truths))]
+        if self.on_truth:
+            self._new_truths.append(truth)
 
     def _merge(self, awaited: set[str]) -> None:
         for message in self._merger.ready(awaited):
@@ -126,11 +129,8 @@ class Observer:
         estimates, self._estimates, truths = self._estimates, [], []
         for estimate in estimates:
             self.events.extend((estimate.time_ns, event) for event in estimate.events)
-            if (frames := self._truth_frames.pop(estimate.time_ns, None)) is not None:
-                try:
-                    truths.append(Truth.from_message(names, unpack(frames)))
-                except BadPacket:
-                    self.bad_messages += 1
+            if (truth := self._truths.pop(estimate.time_ns, None)) is not None:
+                truths.append(truth)
         poses = Poses.of(names, estimates)
         self.latest = Batch(
             estimates, poses, errors_of(self.formation, poses, Poses.of(names, truths).at(poses.time_ns))
