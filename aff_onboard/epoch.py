@@ -1,6 +1,6 @@
 """What goes into an estimator: one instant's measurements."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -11,6 +11,10 @@ from aff_onboard.errors import InputError
 MAX_RANGE_M = 1e12
 MAX_PHASE_CYCLES = 1e14
 MAX_TIME_NS = 2**63 - 1
+
+
+def _or_nominal(own_sigma_m: Floats | None, nominal_m: Floats) -> Floats:
+    return nominal_m if own_sigma_m is None else np.where(np.isfinite(own_sigma_m), own_sigma_m, nominal_m)
 
 
 @dataclass(slots=True)
@@ -24,6 +28,7 @@ class Epoch:
     range_sigma_m: Floats | None = None  # where these are None or NaN, the formation file's apply
     phase_sigma_m: Floats | None = None
     time_offset_s: Floats | None = None  # when the channel was sampled, after `time_ns`
+    others: dict[str, Floats] = field(default_factory=dict)  # further kinds of measurement, by their declared names
 
     @classmethod
     def empty(cls, time_ns: int, channel_count: int) -> Self:
@@ -46,11 +51,11 @@ class Epoch:
         """A row of range sigmas and a row of phase sigmas: `nominal_m` itself, if the epoch has none of its own."""
         if self.range_sigma_m is None and self.phase_sigma_m is None:
             return nominal_m
-        sigma_m = nominal_m.copy()
-        for row, own_m in enumerate((self.range_sigma_m, self.phase_sigma_m)):
-            if own_m is not None:
-                np.copyto(sigma_m[row], own_m, where=np.isfinite(own_m))
-        return sigma_m
+        return np.array([_or_nominal(self.range_sigma_m, nominal_m[0]), _or_nominal(self.phase_sigma_m, nominal_m[1])])
+
+    def without(self, ranges: Mask | bool = False, phases: Mask | bool = False) -> "Epoch":
+        range_m, phase_cycles = np.where(ranges, np.nan, self.range_m), np.where(phases, np.nan, self.phase_cycles)
+        return replace(self, range_m=range_m, phase_cycles=phase_cycles)
 
     def offsets_s(self) -> Floats | None:
         """None if every channel was sampled at the epoch's time."""

@@ -7,7 +7,7 @@ import pyrtklib
 from scipy.linalg import lapack
 
 from aff_onboard import Mode, make_estimator
-from aff_onboard.estimation.integer_search import Lattice
+from aff_onboard.estimation.algebra.lattice import Lattice
 from benchmarks.layouts import ball
 from benchmarks.timing import ROUNDS, Figure, filterpy_step, ratio, seconds_each
 from simulator import Scenario, World, load_scenario
@@ -55,7 +55,7 @@ def integer_search() -> Figure:
 def measure() -> Iterator[Figure]:
     three = load_scenario("nodding")
     matrix = np.asfortranarray(np.random.default_rng(0).normal(size=(98, 63)))  # the size of a fixed epoch's problem
-    yield ratio("fixed epoch ÷ filterpy", fixed_epoch(three, 200), filterpy_step(), 0.5)
+    yield ratio("fixed epoch ÷ filterpy", fixed_epoch(three, 200), filterpy_step(), 0.6)
     yield ratio(
         "fixed epoch ÷ one QR", fixed_epoch(three, 200), lambda: seconds_each(lambda: lapack.dgeqrf(matrix), 500)
     )

@@ -1,7 +1,7 @@
 """Learning a calibration from a run with truth: a robust ridge regression, its smoothness chosen on held-out time."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +13,10 @@ from aff_onboard.arrays import Floats, Ints
 from aff_onboard.calibration import AntennaMap, Calibration, ErrorMap
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
-from aff_onboard.estimation.corrections import Corrections
-from aff_onboard.estimation.geometry import Geometry
-from aff_onboard.estimation.kinematics import Kinematics
+from aff_onboard.estimation.model.declarations import PHASE, RANGE
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.model import Model
 from aff_onboard.formation import Formation
 
 MAX_MEASUREMENTS = 100_000  # a longer run is thinned
@@ -45,8 +46,9 @@ class _Samples:
 
 
 def calibrate(formation: Formation, epochs: Iterable[Epoch], truth: Poses) -> tuple[Calibration, list[MapFit]]:
-    geometry = Geometry(formation.model_copy(update={"calibration": None}))
-    error_m, outward_body, arcs = _errors(geometry, epochs, truth)
+    model = Model(formation.model_copy(update={"calibration": None}))
+    geometry = model.geometry
+    error_m, outward_body, arcs = _errors(model, epochs, truth)
     stretch = np.arange(len(error_m)) * _STRETCHES // len(error_m)
     maps, fits = {}, []
     for row, kind in enumerate(("range", "phase")):
@@ -66,13 +68,13 @@ def calibrate(formation: Formation, epochs: Iterable[Epoch], truth: Poses) -> tu
     return Calibration(format=1, **maps), fits
 
 
-def _errors(geometry: Geometry, epochs: Iterable[Epoch], truth: Poses) -> tuple[Floats, Floats, Ints]:
+def _errors(model: Model, epochs: Iterable[Epoch], truth: Poses) -> tuple[Floats, Floats, Ints]:
     """By epoch: measurements less their true values, each end's view of the other, and each link's relocks."""
-    channels, corrections = geometry.channels, Corrections(geometry)
+    channels = model.channels
     row_of = {time_ns: row for row, time_ns in enumerate(truth.time_ns.tolist())}
     stride = -(-len(truth) * len(channels) // MAX_MEASUREMENTS)
-    relocks, wind_up_cycles, kept = np.zeros(len(channels), dtype=np.int64), np.zeros(len(channels)), []
-    known_clock_m = np.array([known.clock_m for known in geometry.formation.known_values()], dtype=float)
+    relocks, carried, kept = np.zeros(len(channels), dtype=np.int64), model.carried(None), []
+    known_clock_m = np.array([known.clock_m for known in model.formation.known_values()], dtype=float)
     for epoch in epochs:
         # While one channel of a link keeps lock, the others can come back only on whole cycles.
         steady = np.bincount(channels.link, np.isfinite(epoch.phase_cycles) & ~epoch.lock_lost)
@@ -85,15 +87,13 @@ def _errors(geometry: Geometry, epochs: Iterable[Epoch], truth: Poses) -> tuple[
             continue
         attitude = Rotation.from_quat(true.quaternion_xyzw).as_matrix()
         rates = np.nan_to_num(np.hstack([true.velocity_m_s, np.matvec(attitude, true.angular_rate_rad_s)]))
-        state = Kinematics(np.hstack([true.position_m, np.zeros_like(true.position_m)]), rates, attitude)
-        _, distance_m, direction = geometry.lines_of_sight(state)
-        error_m = np.array([epoch.range_m, epoch.phase_cycles * geometry.formation.signal.wavelength_m])
-        error_m -= distance_m + channels.incidence @ clock_m
-        offset_s = None if geometry.freedom.any_euler else epoch.offsets_s()
-        if (correction := corrections.at(state, offset_s, wind_up_cycles)) is not None:
-            error_m -= correction.value_m
-            wind_up_cycles = wind_up_cycles if correction.wind_up_cycles is None else correction.wind_up_cycles
-        kept.append((error_m, np.vecmat(np.stack([-direction, direction]), attitude[geometry.ends]), relocks))
+        pose = Kinematics(np.hstack([true.position_m, np.zeros_like(true.position_m)]), rates, attitude)
+        # Truth has no Euler angles to carry a pose with known ones to its sampling instants.
+        sampled = replace(epoch, time_offset_s=None) if model.freedom.any_euler else epoch
+        point = model.point(sampled, replace(model.state(pose, clock_m), carried=carried))
+        rows, carried, direction = model.linearise(point), model.carried(point), point.paths.direction
+        outward_body = np.vecmat(np.stack([-direction, direction]), attitude[model.geometry.ends])
+        kept.append(((rows[RANGE].residual, rows[PHASE].residual), outward_body, relocks))
     if len(kept) < _LEAST_EPOCHS:
         raise InputError(
             f"only {len(kept)} epochs have a true pose and clock at their time_s; a calibration needs {_LEAST_EPOCHS}"

@@ -1,6 +1,7 @@
 """Batch solutions of a table or a recording: the paper's III.A, and a smoother."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,14 @@ from scipy.special import chdtri
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.recording.sources import read_epochs
 from aff_ground.studies.chain import Chain
-from aff_ground.studies.model import Model, Stage
 from aff_ground.studies.smoother import smooth
+from aff_ground.studies.stages import BatchProblem, Stage
 from aff_onboard.arrays import Ints
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError, RunError, suggestion
 from aff_onboard.estimate import Estimate
-from aff_onboard.estimation.cold_start import NoSolution, RangeFix, Sides, cold_start, refine
-from aff_onboard.estimation.integer_search import Lattice
+from aff_onboard.estimation.algebra.lattice import Lattice
+from aff_onboard.estimation.start.cold_start import NoSolution, RangeFix, Sides, cold_start, refine
 from aff_onboard.formation import Formation, load_formation
 
 METHODS = ("smooth", "range", "double", "case1", "case2", "case3")
@@ -44,10 +45,10 @@ def batch(
         ]
 
 
-def paper_model(formation: Formation, method: str) -> Model:
+def paper_problem(formation: Formation, method: str) -> BatchProblem:
     """Table 3's case 2 leaves the line biases free, and case 3 has none."""
     sigma_m = {"case2": _FREE_LINE_BIAS_M, "case3": 0.0}.get(method, formation.signal.line_bias_sigma_m)
-    return Model(
+    return BatchProblem(
         formation.model_copy(update={"signal": formation.signal.model_copy(update={"line_bias_sigma_m": sigma_m})})
     )
 
@@ -62,26 +63,26 @@ def difference_phases(stages: list[Stage], link: Ints, method: str) -> None:
 
 
 def _three_steps(formation: Formation, epochs: list[Epoch], method: str) -> list[Estimate]:
-    model = Model(formation)
-    stages, link = _range_solutions(model, epochs), model.channels.link
+    problem = BatchProblem(formation)
+    stages, link = _range_solutions(problem, epochs), problem.channels.link
     if method != "range" and any(epoch.lock_lost.any() for epoch in epochs[1:]):
         raise InputError(f"a phase loses lock, which {method} does not allow for; use smooth")
     difference_phases(stages, link, "case1" if method.startswith("case") else method)
-    estimates = _solved(model, stages)
+    estimates = _solved(problem, stages)
     if method in ("case2", "case3"):
-        _take_out_integers(model, stages)
+        _take_out_integers(problem, stages)
         difference_phases(stages, link, method)
-        estimates = _solved(paper_model(formation, method), stages)
+        estimates = _solved(paper_problem(formation, method), stages)
     return estimates
 
 
-def _range_solutions(model: Model, epochs: list[Epoch]) -> list[Stage]:
+def _range_solutions(problem: BatchProblem, epochs: list[Epoch]) -> list[Stage]:
     """Steps one and two, for each epoch alone. Where a small turn from the last pose fits, that settles the side."""
-    geometry, signal, stages = model.geometry, model.geometry.formation.signal, []
+    geometry, stages = problem.geometry, []
     fix: RangeFix | None = None
     for epoch in epochs:
         sigma_m = epoch.sigmas_m(geometry.nominal_sigma_m)
-        cold_sigma_m, last = np.hypot(sigma_m[0], signal.range_bias_sigma_m), fix
+        cold_sigma_m, last = problem.model.uncorrected_range_sigma_m(epoch), fix
         if last is not None:
             fix = refine(geometry, last.kinematics, last.clock_m, epoch.range_m, cold_sigma_m)
         if (
@@ -98,16 +99,13 @@ def _range_solutions(model: Model, epochs: list[Epoch]) -> list[Stage]:
                 ) from None
         if not fix.solved.all():
             raise RunError(f"at {epoch.time_ns / 1e9:g} s the ranges do not place every craft; use the method smooth")
-        measured_m = np.array([epoch.range_m, epoch.phase_cycles * signal.wavelength_m])
         used = np.array([fix.solution.used, np.isfinite(epoch.phase_cycles)])
-        stages.append(
-            Stage(epoch.time_ns, fix.kinematics, fix.clock_m, sigma_m, used, model.channels.link, measured_m=measured_m)
-        )
+        stages.append(Stage(epoch, fix.kinematics, fix.clock_m, sigma_m, used, problem.channels.link))
     return stages
 
 
-def _solved(model: Model, stages: list[Stage]) -> list[Estimate]:
-    estimates, chi_square = model.solve(stages)
+def _solved(problem: BatchProblem, stages: list[Stage]) -> list[Estimate]:
+    estimates, chi_square = problem.solve(stages)
     if chi_square > chdtri(count := sum(int(stage.used.sum()) for stage in stages), 1e-6):
         raise RunError(
             f"the data do not fit this method (chi-square {chi_square:.3g} on {count} measurements): "
@@ -116,16 +114,16 @@ def _solved(model: Model, stages: list[Stage]) -> list[Estimate]:
     return estimates
 
 
-def _take_out_integers(model: Model, stages: list[Stage]) -> None:
-    formation, chain = model.geometry.formation, Chain(smoothing=False)
-    if not np.any([stage.used[1] for stage in stages], axis=0).all() or not model.channels.rx_antenna.any():
+def _take_out_integers(problem: BatchProblem, stages: list[Stage]) -> None:
+    formation, chain = problem.geometry.formation, Chain(smoothing=False)
+    if not np.any([stage.used[1] for stage in stages], axis=0).all() or not problem.channels.rx_antenna.any():
         raise InputError("cases 2 and 3 need phases on every channel, and at least two receivers")
-    list(model.forward(stages, chain, keep_constants=True))
-    floats, root = model.float_integers(stages[0].constant, chain.current())
+    list(problem.forward(stages, chain, keep_constants=True))
+    floats, root = problem.float_integers(stages[0].constant, chain.current())
     lattice = Lattice(root @ root.T)
     if lattice.risk > formation.integrity.wrong_fix_risk:
         raise RunError(f"these epochs cannot fix the integers: the risk is {lattice.risk:.1g}; add epochs or rotation")
-    whole_m = formation.signal.wavelength_m * lattice.nearest(floats, 1)[0].integers
+    whole_cycles = np.zeros(len(problem.channels))
+    whole_cycles[problem.channels.rx_antenna > 0] = lattice.nearest(floats, 1)[0].integers
     for stage in stages:
-        assert stage.measured_m is not None
-        stage.measured_m[1, model.channels.rx_antenna > 0] -= whole_m
+        stage.epoch = replace(stage.epoch, phase_cycles=stage.epoch.phase_cycles - whole_cycles)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from aff_onboard.arrays import Floats
-from aff_onboard.estimation.information import invert, triangularise
+from aff_onboard.estimation.algebra.information import invert, triangularise
 
-Rows = tuple[Mapping[Hashable, Floats], Floats | float]  # of unit variance: each block's partials, and the right side
+Weighted = tuple[Mapping[Hashable, Floats], Floats | float]  # rows of unit variance: by block, and the right side
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +38,7 @@ class Chain:
     def __contains__(self, key: Hashable) -> bool:
         return key in self._sizes
 
-    def add(self, groups: Sequence[Rows], needed: Collection[Hashable]) -> None:
+    def add(self, groups: Sequence[Weighted], needed: Collection[Hashable]) -> None:
         """Take rows, then eliminate every block that is not `needed`."""
         sizes = self._sizes | {key: block.shape[1] for blocks, _ in groups for key, block in blocks.items()}
         kept = {key: size for key, size in sizes.items() if key in needed}

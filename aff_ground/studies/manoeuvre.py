@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.studies.chain import Chain
 from aff_ground.studies.covariance import earliest_fix, fix_risk, stages_along, trajectory_of
-from aff_ground.studies.model import Model
+from aff_ground.studies.stages import BatchProblem
 from aff_onboard.arrays import Floats
 from aff_onboard.errors import InputError, RunError
 from aff_onboard.estimate import Mode
@@ -67,7 +67,7 @@ class _Turn:
 
 class _Search:
     def __init__(self, scenario: Scenario, beam_half_angle_rad: float) -> None:
-        self._scenario, self._model, self._beam_rad = scenario, Model(scenario.formation), beam_half_angle_rad
+        self._scenario, self._problem, self._beam_rad = scenario, BatchProblem(scenario.formation), beam_half_angle_rad
         self.limit_rad_s2 = min(flight.torque_n_m / flight.inertia_kg_m2 for flight in scenario.craft.values())
         self._start = start = next(iter(World(scenario)))[0]
         self._attitude = Rotation.from_quat(start.quaternion_xyzw).as_matrix()
@@ -90,7 +90,7 @@ class _Search:
 
     def cost(self, parameters: Floats) -> float:
         """The log of the time that this turn's shape would need, more if its length is not that time."""
-        turn, model = _Turn.of(parameters, self.limit_rad_s2), self._model
+        turn, problem = _Turn.of(parameters, self.limit_rad_s2), self._problem
         if (beyond_rad := self.beyond_beam_rad(turn)) > 0:
             return 20 + beyond_rad
         length_s = float(turn.duration_s[:_BURNS].sum())
@@ -98,15 +98,16 @@ class _Search:
         quaternions = Rotation.from_matrix(
             (self._attitude @ turned[:, None]).reshape(-1, 3, 3), assume_valid=True
         ).as_quat()
-        constant = np.arange(len(model.channels))
+        constant = np.arange(len(problem.channels))
         stages = [
-            model.planned(k, self._start.position_m, q, constant) for k, q in enumerate(np.split(quaternions, _SAMPLES))
+            problem.planned(k, self._start.position_m, q, constant)
+            for k, q in enumerate(np.split(quaternions, _SAMPLES))
         ]
         for stage in stages:
             stage.sigma_m *= math.sqrt(_SAMPLES * self._scenario.interval_s / length_s)
         chain = Chain(smoothing=False)
-        list(model.forward(stages, chain))
-        sigmas = -ndtri(np.clip(fix_risk(model, stages[-1], chain, 0.5), 1e-300, 1) / 4)
+        list(problem.forward(stages, chain))
+        sigmas = -ndtri(np.clip(fix_risk(problem, stages[-1], chain, 0.5), 1e-300, 1) / 4)
         shortfall = math.log(self._needed / sigmas)
         return float(parameters[0]) + max(2 * shortfall, 0.1 * shortfall)
 
@@ -148,8 +149,8 @@ def best_manoeuvre(
     """From the scenario's starting poses, torques and inertias; its own turns are replaced."""
     still = {"nod": None, "attitude_rate_rad_s": (0, 0, 0), "slews": (), "burns": ()}
     scenario = scenario.changed({"faults": (), "random_faults": 0, "craft": dict.fromkeys(scenario.craft, still)})
-    search, model = _Search(scenario, beam_half_angle_rad), Model(scenario.formation)
-    if model.freedom.any_euler or not model.channels.rx_antenna.any():
+    search, problem = _Search(scenario, beam_half_angle_rad), BatchProblem(scenario.formation)
+    if problem.freedom.any_euler or not problem.channels.rx_antenna.any():
         raise InputError("the search needs craft with no known angles, and integers to fix")
     per_radian_s = math.sqrt(2 / search.limit_rad_s2)
     times = (
@@ -179,7 +180,7 @@ def best_manoeuvre(
             raise RunError("found no turn that keeps within the beam")
         turn = min(allowed, key=lambda turn: median_fix_s(search.scenario_of(turn)[0], range(1000, 1003)))
         flown, back_s = search.scenario_of(turn)
-        bound = earliest_fix(model, stages_along(model, trajectory_of(flown), "float"))
+        bound = earliest_fix(problem, stages_along(problem, trajectory_of(flown), "float"))
         widest_rad = float(np.linalg.norm(turn.rotation_rad(np.linspace(0, turn.duration_s.sum(), 200)), axis=1).max())
         return Manoeuvre(
             flown,

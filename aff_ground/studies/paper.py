@@ -9,13 +9,13 @@ from scipy.spatial.transform import Rotation
 
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD
 from aff_ground.offline.threads import one_blas_thread
-from aff_ground.studies.batch import difference_phases, paper_model
+from aff_ground.studies.batch import difference_phases, paper_problem
 from aff_ground.studies.chain import Chain
 from aff_ground.studies.covariance import stages_along, trajectory_of
 from aff_ground.studies.link import link_budget, slew_time
-from aff_ground.studies.model import Model
+from aff_ground.studies.stages import BatchProblem
 from aff_onboard.arrays import Floats, rms
-from aff_onboard.estimation.kinematics import euler_axes
+from aff_onboard.estimation.algebra.rotations import euler_axes
 from aff_onboard.formation import Formation
 from simulator.link_budget import Link
 from simulator.scenario import load_scenario
@@ -89,8 +89,8 @@ def _radio() -> Iterator[Figure]:
 
 
 def _single_epoch(formation: Formation) -> Iterator[Figure]:
-    model = Model(formation)
-    alone, twice = _sigmas(model, np.zeros((1, 3, 3)), "range"), _sigmas(model, np.zeros((2, 3, 3)), "double")
+    problem = BatchProblem(formation)
+    alone, twice = _sigmas(problem, np.zeros((1, 3, 3)), "range"), _sigmas(problem, np.zeros((2, 3, 3)), "double")
     yield Figure("ranges only: yaw and pitch, rad", "0.0115", (alone.angle_rad[..., :2].mean(),))
     yield Figure("ranges only: roll, rad", "0.0153", (alone.angle_rad[..., 2].mean(),))
     yield Figure("ranges only: largest correlation", "−0.7319", (alone.correlation,))
@@ -104,8 +104,8 @@ def _single_epoch(formation: Formation) -> Iterator[Figure]:
 def _table_3(formation: Formation, offsets_rad: Floats) -> Iterator[Figure]:
     printed = {"case1": ("46.90", "4.728"), "case2": ("20.57", "4.645"), "case3": ("1.53", "4.572")}
     for case, (angles, coordinates) in printed.items():
-        model = paper_model(formation, case)
-        draws = [_sigmas(model, offsets, case) for offsets in offsets_rad]
+        problem = paper_problem(formation, case)
+        draws = [_sigmas(problem, offsets, case) for offsets in offsets_rad]
         for name, paper, values in (
             ("angles, 1e-5 rad", angles, [1e5 * rms(draw.angle_rad) for draw in draws]),
             ("coordinates, mm", coordinates, [1e3 * rms(draw.coordinate_m) for draw in draws]),
@@ -127,7 +127,9 @@ def _exact_integers(formation: Formation) -> Iterator[Figure]:
 
 def _fixed(formation: Formation, line_bias_sigma_m: float) -> _Sigmas:
     signal = formation.signal.model_copy(update={"line_bias_sigma_m": line_bias_sigma_m})
-    return _sigmas(Model(formation.model_copy(update={"signal": signal})), np.zeros((1, 3, 3)), "case2", _SEQUENTIAL_M)
+    return _sigmas(
+        BatchProblem(formation.model_copy(update={"signal": signal})), np.zeros((1, 3, 3)), "case2", _SEQUENTIAL_M
+    )
 
 
 def _fig_2(formation: Formation, offsets_rad: Floats) -> tuple[Floats, Floats]:
@@ -136,8 +138,8 @@ def _fig_2(formation: Formation, offsets_rad: Floats) -> tuple[Floats, Floats]:
     for craft, (x_m, y_m, z_m) in zip(table["craft"].values(), _POSITION_M.tolist(), strict=True):
         craft["known"] = {"x_m": x_m, "y_m": y_m, "z_m": z_m, "clock_m": 0.0}
     table["signal"] |= {"range_sigma_m": 1e6, "line_bias_sigma_m": 0.0}
-    model = Model(Formation.model_validate(table))
-    sigmas = [[_sigmas(model, scale * offsets, "case1") for scale in SCALES] for offsets in offsets_rad]
+    problem = BatchProblem(Formation.model_validate(table))
+    sigmas = [[_sigmas(problem, scale * offsets, "case1") for scale in SCALES] for offsets in offsets_rad]
     curves = np.array([[(rms(at.angle_rad), rms(at.offset_m)) for at in draw] for draw in sigmas])
     slopes = np.polyfit(np.log(SCALES[SCALES <= 1]), np.log(curves[:, SCALES <= 1, 0].T), 1)[0]
     return slopes, curves[slopes.argsort()[len(slopes) // 2]]
@@ -145,30 +147,30 @@ def _fig_2(formation: Formation, offsets_rad: Floats) -> tuple[Floats, Floats]:
 
 def _fig_4() -> Floats:
     scenario = load_scenario("paper").changed({"epochs": 20})
-    model, chain = Model(scenario.formation), Chain(smoothing=False)
-    stages = stages_along(model, trajectory_of(scenario), "float", as_in_paper=True)
-    roots = [model.float_integers(stages[k].constant, chain.current())[1][:4] for k in model.forward(stages, chain)]
+    problem, chain = BatchProblem(scenario.formation), Chain(smoothing=False)
+    stages = stages_along(problem, trajectory_of(scenario), "float", as_in_paper=True)
+    roots = [problem.float_integers(stages[k].constant, chain.current())[1][:4] for k in problem.forward(stages, chain)]
     sigma_m: Floats = (
         np.array([np.linalg.norm(root, axis=1) for root in roots]) * scenario.formation.signal.wavelength_m
     )
     return sigma_m
 
 
-def _sigmas(model: Model, offsets_rad: Floats, method: str, position_m: Floats = _POSITION_M) -> _Sigmas:
+def _sigmas(problem: BatchProblem, offsets_rad: Floats, method: str, position_m: Floats = _POSITION_M) -> _Sigmas:
     """Of Table 2's array, turned by these offsets at each epoch, in the paper's own parameters."""
-    freedom, link, euler_rad = model.freedom, model.channels.link, _EULER_RAD + offsets_rad
+    freedom, link, euler_rad = problem.freedom, problem.channels.link, _EULER_RAD + offsets_rad
     stages = [
-        model.planned(k, position_m, Rotation.from_euler("ZYX", e).as_quat(), link) for k, e in enumerate(euler_rad)
+        problem.planned(k, position_m, Rotation.from_euler("ZYX", e).as_quat(), link) for k, e in enumerate(euler_rad)
     ]
     difference_phases(stages, link, method)
     chain = Chain(smoothing=True)
-    list(model.forward(stages, chain))
+    list(problem.forward(stages, chain))
     offset_m = np.zeros(0)
     if method == "case1":
-        offset_m = np.linalg.norm(model.float_integers(stages[0].constant, chain.current())[1], axis=1)
+        offset_m = np.linalg.norm(problem.float_integers(stages[0].constant, chain.current())[1], axis=1)
     roots = []
     for k, estimated in zip(reversed(range(len(stages))), chain.backward(), strict=True):
-        clocks, poses = (estimated.of([key])[1] for key in model.keys(k)[:2])
+        clocks, poses = (estimated.of([key])[1] for key in problem.keys(k)[:2])
         axes = euler_axes(euler_rad[k, :, 0], stages[k].kinematics.array_from_body)
         angles = np.linalg.solve(axes, poses[freedom.is_angle].reshape(3, 3, -1)).reshape(9, -1)
         roots.append(np.vstack([angles, clocks, poses[~freedom.is_angle]]))
@@ -178,6 +180,6 @@ def _sigmas(model: Model, offsets_rad: Floats, method: str, position_m: Floats =
         sigma[:, 11:],
         sigma[:, :9].reshape(-1, 3, 3),
         sigma[:, 9:11],
-        offset_m * model.geometry.formation.signal.wavelength_m,
+        offset_m * problem.geometry.formation.signal.wavelength_m,
         float(correlations[np.abs(correlations).argmax()]),
     )

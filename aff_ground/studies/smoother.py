@@ -3,14 +3,15 @@ solved together, with each integer carried back to the start of its arc.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from aff_ground.studies.model import Model, Stage
+from aff_ground.studies.stages import BatchProblem, Stage
 from aff_onboard.arrays import Floats, Ints
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, Mode
-from aff_onboard.estimation.coupled import CoupledEstimator
+from aff_onboard.estimation.coupled.estimator import CoupledEstimator
 from aff_onboard.formation import Formation
 
 
@@ -41,8 +42,8 @@ class _Arcs:
 
 
 def smooth(formation: Formation, epochs: Sequence[Epoch]) -> list[Estimate]:
-    estimator, arcs, filtered, stages = CoupledEstimator(formation), _Arcs(), [], []
-    arc, trusted_arcs, shift, loosenings = np.zeros(len(estimator.geometry.channels), dtype=np.int64), 0, 0, 0
+    estimator, arcs, filtered, stages = CoupledEstimator(formation), _Arcs(), [], list[Stage]()
+    arc, trusted_arcs, shift, releases = np.zeros(len(estimator.model.channels), dtype=np.int64), 0, 0, 0
     for epoch in epochs:
         filtered.append(estimate := estimator.step(epoch))
         if any(event.kind == "reset" for event in estimate.events):  # its integers may have been the cause
@@ -56,31 +57,21 @@ def smooth(formation: Formation, epochs: Sequence[Epoch]) -> list[Estimate]:
         tied = np.flatnonzero(ambiguities.validated)
         leader = ambiguities.leader[ambiguities.group[tied]]
         arcs.tie(arc[tied], arc[leader], ambiguities.whole_cycles[tied] - ambiguities.whole_cycles[leader])
-        shift, loosenings = shift + (belief.loosenings != loosenings), belief.loosenings
-        measured = np.array([epoch.range_m, epoch.phase_cycles])
-        used = trace.used & [np.ones_like(ambiguities.tracked), ambiguities.tracked]
-        motion = belief.kinematics, belief.clock_m
+        shift, releases = shift + (belief.releases != releases), belief.releases
+        fit, state = trace.fit, belief.state
+        used = fit.used & [np.ones_like(ambiguities.tracked), ambiguities.tracked]
+        stage = Stage(epoch, state.kinematics, state.clock_m, fit.problem.sigma_m, used, arc, shift or None)
         stages.append(
-            Stage(
-                epoch.time_ns,
-                *motion,
-                trace.sigma_m,
-                used,
-                arc,
-                shift,
-                trace.transition,
-                measured,
-                epoch.offsets_s(),
-                belief.wind_up_cycles,
+            replace(
+                stage, transition=fit.problem.transition, others_rejected=fit.others_rejected, carried=state.carried
             )
         )
 
     for stage in stages:
-        assert stage.measured_m is not None
         roots, cycles = np.array([arcs.resolve(number) for number in stage.constant.tolist()]).T
-        stage.constant, stage.shift = roots.astype(np.int64), stage.shift or None
-        stage.measured_m[1] = (stage.measured_m[1] - cycles) * formation.signal.wavelength_m
-    smoothed = {estimate.time_ns: estimate for estimate in Model(formation).solve(stages)[0]} if stages else {}
+        stage.constant = roots.astype(np.int64)
+        stage.epoch = replace(stage.epoch, phase_cycles=stage.epoch.phase_cycles - cycles)
+    smoothed = {estimate.time_ns: estimate for estimate in BatchProblem(formation).solve(stages)[0]} if stages else {}
     for estimate in filtered:
         for craft, mode in enumerate(estimate.modes):
             if mode is Mode.NONE and estimate.time_ns in smoothed:

@@ -1,6 +1,7 @@
 """Estimators: plain objects that take an epoch and return an estimate."""
 
-from typing import Protocol
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError, suggestion
@@ -18,15 +19,20 @@ class Estimator(Protocol):
     def resume(self) -> None:
         """Say that the next gap in time is the filter's own, so that its integers are worth checking and keeping."""
 
+    def save(self) -> dict[str, Any]:
+        """Its whole state, as each of its parts stores it."""
+
+    def restore(self, stored: Mapping[str, Any]) -> None: ...
+
 
 def make_estimator(formation: Formation, name: str = "coupled") -> Estimator:
     """A cold estimator, `coupled` or `rtg`. Raises InputError if the formation cannot be observed."""
     if name == "coupled":
-        from aff_onboard.estimation.coupled import CoupledEstimator
+        from aff_onboard.estimation.coupled.estimator import CoupledEstimator
 
         return CoupledEstimator(formation)
     if name == "rtg":
-        from aff_onboard.estimation.rtg import RtgEstimator  # filterpy takes a second to import
+        from aff_onboard.estimation.rtg.estimator import RtgEstimator  # filterpy takes a second to import
 
         return RtgEstimator(formation)
     raise InputError(f"no estimator {name!r}; {suggestion(name, ('coupled', 'rtg'))}")

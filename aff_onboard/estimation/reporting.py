@@ -1,104 +1,106 @@
 """Turning a state and its covariance into the published estimate."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 from scipy.special import ndtri
 
 from aff_onboard.arrays import Floats, Mask, every
 from aff_onboard.estimate import Estimate, Event, Mode
-from aff_onboard.estimation.geometry import Geometry
-from aff_onboard.estimation.kinematics import Kinematics
-from aff_onboard.estimation.resolution import resting_on_integers
-from aff_onboard.estimation.small_rotations import quaternions_of
+from aff_onboard.estimation.algebra.rotations import quaternions_of
+from aff_onboard.estimation.integers.resolution import resting_on_integers
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.kinematics import Kinematics
 
-_MODES = (Mode.COAST, Mode.RANGE, Mode.FLOAT, Mode.FIXED)
+_EACH_AXIS = np.ones(3)
+_TAILS = 12  # a craft has six axes, each with two
+_NEGLIGIBLE_M = 1e-7  # a hundredth of the paper's phase noise
+# Errors in two Euler angles turn a craft by half their product about a third axis, even a nearly known one. A product
+# of Gaussians has long tails, so its sigma is taken four times over: a variance of (4 ÷ 2)² times the two.
+_EULER_PRODUCT = 4.0
+
+
+@dataclass(slots=True)
+class Uncertainty:
+    root: Floats  # of the covariance of the free clocks, poses and rates: a row for each, in that order
+    curvature_m: float  # the model's second-order term over the errors, which a linear covariance leaves out
+    hidden_error: Floats  # for each free pose coordinate, the most that one undetected fault could add
+    integer_sigma_cycles: Floats  # for each craft
+
+
+@dataclass(slots=True)
+class Usage:
+    """What became of an epoch's measurements, as in an `Estimate`."""
+
+    residual_m: Floats
+    used: Mask
+    validated: Mask
+    events: list[Event] = field(default_factory=list)
 
 
 class Reporter:
     def __init__(self, geometry: Geometry) -> None:
-        self._geometry, freedom = geometry, geometry.freedom
-        self._touches = geometry.channels.touches
-        self._all_fixed = [Mode.FIXED] * freedom.craft_count if geometry.channels.count_at.all() else None
-        # Picks from a covariance root the rows of each craft's six coordinates, six rates and clock; zero if known.
-        clocks, spare = len(freedom.free_clocks), len(freedom.free_clocks) + 2 * freedom.size
-        clock_rows = np.full((freedom.craft_count, 1), spare)
-        clock_rows[freedom.free_clocks, 0] = np.arange(clocks)
-        motion_rows = (np.where(freedom.free, clocks + freedom.column + n, spare) for n in (0, freedom.size))
-        self._picker = np.eye(spare + 1, spare)[np.hstack([*motion_rows, clock_rows]).ravel()]
-        self._free_position = np.pad(freedom.free[:, :3], ((0, 0), (0, 10))) * 1.0
-        self._position_and_attitude = np.pad(np.kron(np.eye(2), np.ones((3, 1))), ((0, 7), (0, 0)))  # sums their axes
-        self._fault_sums = (
-            np.stack([freedom.spread(row) for row in np.eye(freedom.size)])
-            .dot(self._position_and_attitude[:6])
-            .reshape(freedom.size, -1)
-        )
-        self._protection_sigmas = float(-ndtri(geometry.formation.integrity.wrong_fix_risk / 12))  # six axes, two tails
-
-    def _modes(self, used: Mask, validated: Mask, attitude_variance_rad2: Floats) -> list[Mode]:
-        if self._all_fixed is not None and every(used) and every(validated):
-            return self._all_fixed.copy()
-        fixed = resting_on_integers(self._geometry, validated & used[1], attitude_variance_rad2)
-        ranged, phased = (used @ self._touches).tolist()
-        return [_MODES[3 if f else 2 if p else int(r)] for r, p, f in zip(ranged, phased, fixed.tolist(), strict=True)]
+        self._geometry, self._freedom = geometry, geometry.freedom
+        self._all_receive = bool(geometry.channels.count_at.all())
+        self._protection_sigmas = float(-ndtri(geometry.formation.integrity.wrong_fix_risk / _TAILS))
 
     def estimate(
-        self,
-        time_ns: int,
-        state: Kinematics,
-        clock_m: Floats,
-        spread: Floats,
-        hidden_error: Floats,
-        bend_m: float,
-        validated: Mask,
-        residual_m: Floats,
-        used: Mask,
-        events: list[Event],
+        self, time_ns: int, state: Kinematics, clock_m: Floats, uncertainty: Uncertainty, usage: Usage
     ) -> Estimate:
-        """`spread` is a square root of the covariance of the free clocks, poses and rates, in that order.
-
-        `hidden_error` is, for each free pose coordinate, the most that one undetected fault could add to its error.
-        `bend_m` is the model's curvature over the errors, which a linear covariance leaves out.
-        """
-        freedom = self._geometry.freedom
+        freedom, root, clocks = self._freedom, uncertainty.root, len(self._freedom.free_clocks)
         body_from_angles = freedom.body_from_angles(state)
-        rows = self._picker.dot(spread).reshape(freedom.craft_count, 13, -1)
-        turn_bend_rad2 = _euler_bend_rad2(rows[:, 3:6]) * freedom.uses_euler if freedom.any_euler else None
-        rows[:, 3:6], rows[:, 9:12] = body_from_angles @ rows[:, 3:6], body_from_angles @ rows[:, 9:12]
-        variance = np.vecdot(rows, rows)
-        if turn_bend_rad2 is not None:
-            variance[:, 3:6] += turn_bend_rad2[:, None]
-        if bend_m > 1e-7:
-            variance += bend_m**2 * self._free_position
-        sigma, total_variance = np.sqrt(variance), variance.dot(self._position_and_attitude)
-        fault = np.sqrt((hidden_error * hidden_error).dot(self._fault_sums)).reshape(-1, 2)
-        protection = self._protection_sigmas * np.sqrt(total_variance) + fault
+        variance = self._variances(root[clocks:], body_from_angles)
+        if uncertainty.curvature_m > _NEGLIGIBLE_M:
+            variance[0, :, :3] += uncertainty.curvature_m**2 * freedom.free[:, :3]
+        clock_sigma_m = np.zeros(freedom.craft_count)
+        clock_sigma_m[freedom.free_clocks] = np.sqrt(np.vecdot(root[:clocks], root[:clocks]))
+
+        # Each craft's position, then its attitude, summed over their three axes.
+        total_variance = variance[0].reshape(-1, 2, 3).dot(_EACH_AXIS)
+        hidden = freedom.spread(uncertainty.hidden_error).reshape(-1, 2, 3)
+        protection = self._protection_sigmas * np.sqrt(total_variance) + np.sqrt(np.vecdot(hidden, hidden))
+        sigma, rate_sigma = np.sqrt(variance[0]), np.sqrt(variance[1])
         return Estimate(
             time_ns,
-            self._modes(used, validated, total_variance[:, 1]),
+            self._modes(usage, total_variance[:, 1]),
             position_m=state.position_m.copy(),
             position_sigma_m=sigma[:, :3],
             velocity_m_s=state.rates[:, :3].copy(),
-            velocity_sigma_m_s=sigma[:, 6:9],
+            velocity_sigma_m_s=rate_sigma[:, :3],
             quaternion_xyzw=quaternions_of(state.array_from_body),
-            attitude_sigma_rad=sigma[:, 3:6],
+            attitude_sigma_rad=sigma[:, 3:],
             angular_rate_rad_s=np.matvec(body_from_angles, state.rates[:, 3:]),
-            angular_rate_sigma_rad_s=sigma[:, 9:12],
+            angular_rate_sigma_rad_s=rate_sigma[:, 3:],
             clock_m=clock_m.copy(),
-            clock_sigma_m=sigma[:, 12],
+            clock_sigma_m=clock_sigma_m,
             position_protection_m=protection[:, 0],
             attitude_protection_rad=protection[:, 1],
-            integer_sigma_cycles=np.zeros(freedom.craft_count),
-            validated=validated.copy(),
-            residual_m=residual_m,
-            used=used.copy(),
-            events=events,
+            integer_sigma_cycles=uncertainty.integer_sigma_cycles,
+            validated=usage.validated.copy(),
+            residual_m=usage.residual_m,
+            used=usage.used.copy(),
+            events=usage.events,
         )
 
+    def _variances(self, root: Floats, body_from_angles: Floats) -> Floats:
+        """(pose or rate, craft, 6), with the angles about the body axes, and zero for what is known."""
+        freedom = self._freedom
+        rows = np.zeros((2, freedom.craft_count, 6, root.shape[1]))
+        rows[:, freedom.free] = root.reshape(2, freedom.size, -1)
+        euler_rad2 = np.vecdot(rows[0, :, 3:], rows[0, :, 3:]) if freedom.any_euler else None
+        rows[:, :, 3:] = body_from_angles @ rows[:, :, 3:]
+        variance: Floats = np.vecdot(rows, rows)
+        if euler_rad2 is not None:
+            euler_rad2 *= freedom.uses_euler[:, None]
+            variance[0, :, 3:] += _EULER_PRODUCT * np.vecdot(euler_rad2, np.roll(euler_rad2, 1, axis=1))[:, None]
+        return variance
 
-def _euler_bend_rad2(angle_rows: Floats) -> Floats:
-    """Errors in two Euler angles turn a craft by half their product about a third axis, even a nearly known one.
-
-    A product of Gaussians has long tails, so its sigma is taken four times over.
-    """
-    variance_rad2 = np.vecdot(angle_rows, angle_rows)
-    bend_rad2: Floats = 4 * np.vecdot(variance_rad2, np.roll(variance_rad2, 1, axis=1))
-    return bend_rad2
+    def _modes(self, usage: Usage, attitude_variance_rad2: Floats) -> list[Mode]:
+        if self._all_receive and every(usage.used) and every(usage.validated):
+            return [Mode.FIXED] * self._freedom.craft_count
+        fixed = resting_on_integers(self._geometry, usage.validated & usage.used[1], attitude_variance_rad2)
+        ranged, phased = usage.used @ self._geometry.channels.touches
+        return [
+            Mode.FIXED if f else Mode.FLOAT if p else Mode.RANGE if r else Mode.COAST
+            for r, p, f in zip(ranged, phased, fixed, strict=True)
+        ]

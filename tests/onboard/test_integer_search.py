@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from aff_onboard.estimation.integer_search import Lattice, SearchTooLong, least_risk
+from aff_onboard.estimation.algebra.lattice import Lattice, SearchTooLong, least_risk
 from tests.support import outside_data
 
 

@@ -1,11 +1,8 @@
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
 
 from aff_ground import fly
 from aff_onboard import Mode
-from aff_onboard.estimation.corrections import Corrections
-from aff_onboard.estimation.geometry import Geometry
 from simulator import World
 from tests.support import assert_never_confidently_wrong, campaign, scenario, write_tables
 
@@ -61,23 +58,6 @@ def test_wind_up_is_harmless_only_when_the_filter_knows_of_it():
     rolling = scenario("nodding", epochs=200, errors__wind_up=True, **ROLLING)
     assert_honest(campaign(rolling.changed({"formation.signal.wind_up": True}), 12)[0], 0.6, 1.4)
     assert campaign(rolling, 2)[0].worst_sigmas > 6
-
-
-def test_the_corrections_partials_match_numerical_derivatives():
-    antenna = {"craft": "B", "antenna": 1, "directions": [[1, 0, 0], [0.8, 0.6, 0]], "weights_m": [1e-3, -2e-3]}
-    antennas = [antenna | {"role": role} for role in ("receiver", "transmitter")]
-    calibration = {"format": 1, "range": {"width_rad": 0.5, "unmapped_sigma_m": 0, "antennas": antennas}}
-    flown = scenario("nodding", formation__signal__wind_up=True, formation__calibration=calibration)
-    geometry, truth = Geometry(flown.formation), list(World(flown))[20][0]
-    state = geometry.freedom.at_rest(truth.position_m, Rotation.from_quat(truth.quaternion_xyzw).as_matrix())
-
-    def at(step):
-        return Corrections(geometry).at(
-            geometry.freedom.moved(state, *step.reshape(2, -1)), np.linspace(0, 0.01, 18), np.zeros(18)
-        )
-
-    numerical = np.stack([(at(step).value_m - at(-step).value_m) / 2e-4 for step in 1e-4 * np.eye(24)], axis=2)
-    assert at(np.zeros(24)).partials == pytest.approx(numerical, abs=3e-6)
 
 
 def test_noise_follows_the_beam_and_channels_drop_out_of_it():

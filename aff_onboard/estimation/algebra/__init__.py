@@ -1,0 +1,1 @@
+"""Mathematics that knows nothing of spacecraft: square roots, screened least squares, rotations, lattices."""

@@ -1,0 +1,129 @@
+"""Integer least squares by the LAMBDA method: decorrelate, then search a shrinking ellipsoid.
+
+Teunissen, J. Geodesy 70 (1995). The covariance is factored as L D Lᵀ, so D holds each integer's variance given the
+ones before it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Ints
+
+MAX_SEARCH_NODES = 20_000  # some tens of milliseconds; a search that is ready to fix takes under a hundred nodes
+_SWAP_GAIN = 0.999  # a swap must shrink a variance by more than rounding could, or two might swap for ever
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    integers: Ints
+    squared_norm: float
+
+
+class SearchTooLong(Exception):
+    """The search reached its bound, so its best candidates are not proven to be the best."""
+
+
+def bootstrap_risk(conditional_variances: list[float]) -> float:
+    """The chance that rounding one integer after another goes wrong: a bound on that of the search."""
+    misses = (math.erfc(1 / math.sqrt(8 * variance)) for variance in conditional_variances)
+    return abs(math.expm1(sum(math.log1p(-min(miss, math.nextafter(1, 0))) for miss in misses)))
+
+
+def least_risk(covariance: Floats) -> float:
+    """No decorrelation gets below this risk, that of equal conditional variances. It is cheap to compute."""
+    size, (sign, log_determinant) = len(covariance), np.linalg.slogdet(covariance)
+    if sign <= 0:  # one integer is so vague that rounding has swallowed the others
+        return 1.0
+    return bootstrap_risk([math.exp(log_determinant / size)] * size)
+
+
+class Lattice:
+    """A float covariance (cycles²), decorrelated by an integer transformation."""
+
+    def __init__(self, covariance: Floats, start: Ints | None = None) -> None:
+        """`start` is the transformation of a similar covariance, which leaves little to do."""
+        transform = np.eye(len(covariance), dtype=np.int64) if start is None else start
+        root = np.linalg.cholesky(transform @ covariance @ transform.T)
+        self._lower: list[list[float]] = (root / root.diagonal()).tolist()
+        self._variances: list[float] = (root.diagonal() ** 2).tolist()
+        self._rows: list[list[int]] = transform.tolist()
+        self._decorrelate()
+        self.transform: Ints = np.array(self._rows, dtype=np.int64)
+        self.risk = bootstrap_risk(self._variances)
+
+    def _decorrelate(self) -> None:
+        lower, variances = self._lower, self._variances
+        k = 1
+        while k < len(variances):
+            self._reduce(k, k - 1)
+            first = variances[k] + lower[k][k - 1] ** 2 * variances[k - 1]
+            if first < _SWAP_GAIN * variances[k - 1]:
+                self._swap(k, first)
+                k = max(k - 1, 1)
+            else:
+                for j in range(k - 2, -1, -1):
+                    self._reduce(k, j)
+                k += 1
+
+    def _reduce(self, k: int, j: int) -> None:
+        """An integer Gauss transformation that brings L[k, j] within ±1/2."""
+        lower, rows = self._lower, self._rows
+        if abs(lower[k][j]) > 0.5:
+            multiple = round(lower[k][j])
+            lower[k] = [a - multiple * b for a, b in zip(lower[k], lower[j], strict=True)]
+            rows[k] = [a - multiple * b for a, b in zip(rows[k], rows[j], strict=True)]
+
+    def _swap(self, k: int, first: float) -> None:
+        """Put integer k before k - 1, where its conditional variance is `first`."""
+        lower, variances, j = self._lower, self._variances, k - 1
+        old = lower[k][j]
+        new = old * variances[j] / first
+        variances[j], variances[k] = first, variances[j] * variances[k] / first
+        lower[j][:j], lower[k][:j] = lower[k][:j], lower[j][:j]
+        lower[k][j] = new
+        for row in lower[k + 1 :]:
+            rest = row[j] - old * row[k]
+            row[j], row[k] = row[k] + new * rest, rest
+        self._rows[j], self._rows[k] = self._rows[k], self._rows[j]
+
+    def nearest(self, floats: Floats, count: int = 2, within: float = math.inf) -> list[Candidate]:
+        """The `count` best integer vectors whose squared norm is below `within`, best first."""
+        whole = np.rint(floats)
+        found = self._search((self.transform @ (floats - whole)).tolist(), count, within)
+        return [
+            Candidate((np.rint(np.linalg.solve(self.transform, integers)) + whole).astype(np.int64), norm)
+            for norm, integers in found
+        ]
+
+    def _search(self, floats: list[float], count: int, radius: float) -> list[tuple[float, list[int]]]:
+        """Depth first, trying each level's integers outward from its conditional estimate (Schnorr-Euchner)."""
+        size = len(floats)
+        found: list[tuple[float, list[int]]] = []
+        integers, strides = [0] * size, [0] * size
+        centres, misses, norms = [0.0] * size, [0.0] * size, [0.0] * size
+        level, entering = 0, True
+        for _ in range(MAX_SEARCH_NODES):
+            if entering:
+                centres[level] = floats[level] - sum(map(float.__mul__, self._lower[level], misses[:level]))
+                integers[level] = round(centres[level])
+                strides[level] = 1 if centres[level] > integers[level] else -1
+            else:
+                integers[level] += strides[level]
+                strides[level] = -strides[level] - (1 if strides[level] > 0 else -1)
+            misses[level] = centres[level] - integers[level]
+            norm = norms[level] + misses[level] ** 2 / self._variances[level]
+            entering = norm < radius and level + 1 < size
+            if entering:
+                level += 1
+                norms[level] = norm
+            elif norm < radius:
+                found = sorted([*found, (norm, integers.copy())])[:count]
+                if len(found) == count:
+                    radius = found[-1][0]
+            elif level == 0:
+                return found
+            else:
+                level -= 1
+        raise SearchTooLong

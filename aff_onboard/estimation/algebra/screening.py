@@ -1,0 +1,157 @@
+"""Least squares that leaves out what does not fit, judging each row by its own sigma (Baarda's w-test)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask, every, largest, some
+from aff_onboard.estimation.algebra.information import absorb, invert
+
+GATE_SIGMAS = 5.0  # a sound row fails once in 1.7 million: every 13 hours, for the paper's 36 at 1 Hz
+_SUSPECT_SIGMAS = 3.3  # one row in a thousand
+_ORDINARY_SIGMAS = 1.5  # what such a row is weighed down to
+_RIVAL_MARGIN = 18.0  # in chi-square: a row that is over 1e-4 times as likely to be the culprit goes too
+_RIVAL_CORRELATION = 0.5  # two residuals less alike than this cannot stand in for each other
+_RIVAL_REDUNDANCY = 1e-3  # a row with less, even beside the rejected ones, could not have shown a fault
+_LEAST_REDUNDANCY = 1e-6  # a row with less cannot be checked: only rounding is left in its residual
+# One sweep trusts residuals down to this share of the largest. Four then span the 1e17 from a phase's noise to the
+# largest range that a packet may hold.
+_SWEEP_DEPTH, _SWEEPS = 1e-5, 4
+_MAX_RETURNS = 8  # bounds the work of taking rows back, one at a time at worst
+_TAIL_SAMPLE = 64  # residuals, to tell the shape of their distribution
+_SIGMAS_PER_MEDIAN = 1.4826  # of a Gaussian's absolute values
+_CAUCHY_SIGMAS = 2.385  # 95% efficient on Gaussian errors
+# A tail is heavy when the RMS exceeds the median's sigma by 14%, chosen on MURP's ranges; and in a small sample, by
+# 1.5 ÷ √n, which is 1.6 sigma of that ratio for Gaussian errors.
+_HEAVY_EXCESS, _CHANCE_EXCESS = 0.14, 1.5
+
+
+@dataclass(slots=True)
+class Solution:
+    """The least-squares step for rows of unit variance. Rows that are not `used` have predicted residuals."""
+
+    root: Floats
+    inverse: Floats
+    step: Floats
+    chi_square: float
+    used: Mask
+    residual: Floats
+    influence: Floats  # rows @ inverse: the residuals' covariance is I - influence @ influenceᵀ
+    variance: Floats  # of each residual
+    score: Floats  # each residual over its own sigma
+    worst_score: float  # in size, of any row
+
+
+def solve(prior: Floats, rows: Floats, used: Mask) -> Solution:
+    """`prior` is upper triangular. It and `rows` end in a column of right-hand sides."""
+    all_used = every(used)
+    factor = absorb(prior, rows if all_used else rows.compress(used, axis=0)) if some(used) else prior.copy()
+    chi_square, root = factor.item(-1) ** 2, factor[:-1, :-1]
+    # With 1 in its corner, the factor's inverse ends in minus the step: one product gives residuals and influence.
+    factor[-1, -1] = 1.0
+    inverse = invert(factor)
+    product = rows.dot(inverse)
+    influence, residual = product[:, :-1], product[:, -1]
+    leverage = np.vecdot(influence, influence)
+    variance = np.maximum(1 - leverage if all_used else np.where(used, 1 - leverage, 1 + leverage), _LEAST_REDUNDANCY)
+    score = residual / np.sqrt(variance)
+    return Solution(
+        root,
+        inverse[:-1, :-1],
+        -inverse[:-1, -1],
+        chi_square,
+        used,
+        residual,
+        influence,
+        variance,
+        score,
+        largest(np.abs(score)),
+    )
+
+
+def solve_screened(prior: Floats, rows: Floats, offered: Mask, trusted: int = 0) -> Solution:
+    """Solve with the `offered` rows, less those that fail the gate. The first `trusted` rows are never left out."""
+    solution = solve(prior, rows, offered)
+    if solution.worst_score < GATE_SIGMAS:
+        return solution
+    suspect = offered & (np.arange(len(rows)) >= trusted)
+    if np.abs(solution.score).max(where=suspect, initial=0.0) < GATE_SIGMAS:
+        return solution
+    # A gross error drowns the others in rounding, so sweeping goes in rounds.
+    for _ in range(_SWEEPS):
+        misfits = _misfits(solution, suspect & solution.used)
+        if not misfits.any():
+            break
+        solution = solve(prior, rows, solution.used & ~misfits)
+    solution = _with_innocent(prior, rows, offered, suspect, solution)
+    rivals = _rivals(solution, offered & ~solution.used) & suspect
+    return solve(prior, rows, solution.used & ~rivals) if rivals.any() else solution
+
+
+def _with_innocent(prior: Floats, rows: Floats, offered: Mask, suspect: Mask, solution: Solution) -> Solution:
+    """The worst residual is not always a faulty row: take back those that the rest agree with."""
+    for _ in range(_MAX_RETURNS):
+        innocent = offered & ~solution.used & (np.abs(solution.score) < GATE_SIGMAS)
+        if not innocent.any():
+            break
+        trial = solve(prior, rows, solution.used | innocent)
+        if np.abs(trial.score).max(where=suspect & trial.used, initial=0.0) >= GATE_SIGMAS:
+            best = np.arange(len(rows)) == np.where(innocent, np.abs(solution.score), np.inf).argmin()
+            trial = solve(prior, rows, solution.used | best)
+        solution = trial
+    return solution
+
+
+def tail_factors(score: Floats, used: Mask) -> Floats | None:
+    """Factors on the sigmas that weigh down a heavy tail (Cauchy); None if the errors look Gaussian.
+
+    Real radio ranges have many errors that are too large for their core, yet too small for the gate.
+    """
+    if len(used) < _TAIL_SAMPLE or np.count_nonzero(used) < _TAIL_SAMPLE:
+        return None
+    size = np.abs(score[used])
+    core = _SIGMAS_PER_MEDIAN * float(np.median(size)) + np.finfo(float).eps
+    if np.sqrt(np.mean(size**2)) < core * (1 + max(_HEAVY_EXCESS, _CHANCE_EXCESS / np.sqrt(len(size)))):
+        return None
+    return np.where(used, np.hypot(1, score / (_CAUCHY_SIGMAS * core)), 1.0)
+
+
+def suspect_factors(score: Floats, used: Mask) -> Floats | None:
+    """Factors on the sigmas of rows that are unlikely, if within the gate; None if there is none.
+
+    With no past to check it against, most of an outlier goes into the estimate, and little into its residual.
+    """
+    size = np.abs(score) * used
+    return np.where(size > _SUSPECT_SIGMAS, size / _ORDINARY_SIGMAS, 1.0) if largest(size) > _SUSPECT_SIGMAS else None
+
+
+def _misfits(solution: Solution, suspect: Mask) -> Mask:
+    """Take out the worst row again and again, updating the others' residuals without a new factorisation."""
+    residual, variance = solution.residual.copy(), solution.variance.copy()
+    misfits = np.zeros_like(suspect)
+    swept = np.empty((0, len(residual)))
+    limit = max(GATE_SIGMAS, _SWEEP_DEPTH * np.abs(solution.score).max(where=suspect, initial=0.0))
+    while True:
+        score = np.abs(residual) / np.sqrt(np.maximum(variance, _LEAST_REDUNDANCY))
+        score[~suspect | misfits | (variance <= _LEAST_REDUNDANCY)] = 0
+        worst = int(score.argmax())
+        if score[worst] < limit:
+            return misfits
+        column = -solution.influence @ solution.influence[worst] - swept[:, worst] @ swept
+        column[worst] += 1
+        column /= np.sqrt(variance[worst])
+        residual -= column * (residual[worst] / np.sqrt(variance[worst]))
+        variance -= column**2
+        swept = np.vstack([swept, column])
+        misfits[worst] = True
+
+
+def _rivals(solution: Solution, rejected: Mask) -> Mask:
+    """Used rows that, left out in place of a rejected one, would explain the misfit nearly as well."""
+    coupling = solution.influence @ solution.influence[rejected].T / np.sqrt(solution.variance[rejected])
+    culprit_score = solution.score[rejected]
+    residual = solution.residual[:, None] - coupling * culprit_score
+    variance = solution.variance[:, None] + coupling**2
+    as_good = residual**2 / variance > culprit_score**2 - _RIVAL_MARGIN
+    checkable = solution.used & (solution.variance + (coupling**2).sum(axis=1) > _RIVAL_REDUNDANCY)
+    return np.asarray(checkable & (as_good & (coupling**2 > _RIVAL_CORRELATION**2 * variance)).any(axis=1))

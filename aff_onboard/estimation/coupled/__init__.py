@@ -1,0 +1,1 @@
+"""The default estimator. Start reading at `estimator`."""

@@ -1,0 +1,118 @@
+"""Each channel's arcs of unbroken lock: when one ends, and when the next begins with a constant of its own."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask, every, largest, some
+from aff_onboard.estimate import Event
+from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.prediction import Prediction
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.health import channel_event
+from aff_onboard.estimation.model.stored import Stored
+
+_GAP_INTERVALS = 1.5  # between one epoch interval and two: a phase not heard for this long was interrupted
+# In wavelengths. An interrupted phase is kept if its antennas are predicted to within this, so that a slip of one
+# cycle in the gap stands out by 4 sigma.
+_MAX_GAP_STRAY = 0.25
+_REGULAR_SHARE = 0.1  # an interval within this of the last one weighs the measurements nearly alike
+
+
+@dataclass(slots=True)
+class Followed:
+    belief: Belief
+    opened: Mask  # the phases that begin a new arc
+    events: list[Event]
+
+
+class ArcFollower(Stored):
+    STORED: ClassVar = {key: f"_{key}" for key in ("silent_s", "interval_s", "resuming")}
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry, self._channels = geometry, geometry.channels
+        self._wavelength_m = geometry.formation.signal.wavelength_m
+        self._silent_s = np.zeros(len(self._channels))  # since each phase was last heard
+        self._interval_s = 0.0
+        self._resuming = False  # the next gap is the filter's own: the receivers kept lock through it
+        self._on_trial = False  # this epoch follows such a gap, and must vouch for the stored integers
+        self.regular = False  # this epoch came after about the usual interval
+
+    def resume(self) -> None:
+        self._resuming = True
+
+    def follow(self, belief: Belief, prediction: Prediction) -> Followed:
+        """Drop the constants that cannot have survived since the last epoch, and add those of new channels."""
+        epoch, tracked, dt_s = prediction.epoch, belief.ambiguities.tracked, prediction.dt_s
+        heard, silent_s, usual_s = np.isfinite(epoch.phase_cycles), self._silent_s + dt_s, self._interval_s
+        resuming, self._resuming, self._on_trial = self._resuming and some(tracked), False, False
+        self._silent_s, self._interval_s = silent_s * ~heard, dt_s if some(tracked) else 0.0
+        self.regular = abs(dt_s - usual_s) < _REGULAR_SHARE * usual_s
+
+        broken, events = epoch.lock_lost, []
+        if not prediction.coasted or largest(silent_s) > _GAP_INTERVALS * usual_s:
+            uncounted = self._uncounted(prediction, silent_s, usual_s or dt_s)
+            if resuming and uncounted.any():
+                belief, self._on_trial = belief.releasing(uncounted), True
+                uncounted = self._channels.touches @ ~prediction.held
+            broken = broken | uncounted
+        if some(broken) and some(ending := tracked & broken):
+            events += [
+                channel_event(self._channels, "slip", c, "lock lost") for c in np.flatnonzero(ending & epoch.lock_lost)
+            ]
+            if (gone := ending & ~epoch.lock_lost).any():
+                events.append(Event("slip", "", f"{gone.sum()} phases were not heard for too long to keep count"))
+            belief = belief.dropping(ending)
+        new = heard > belief.ambiguities.tracked
+        return Followed(self._opened(belief, prediction, new) if some(new) else belief, new, events)
+
+    def _uncounted(self, prediction: Prediction, silent_s: Floats, usual_s: float) -> Mask:
+        """The phases whose count of cycles cannot be checked after their silence."""
+        acceleration_m_s2 = largest(prediction.transition.acceleration * self._geometry.metres_per_unit)
+        # Within a second the acceleration is white; beyond, it lasts.
+        stray_m = acceleration_m_s2 * np.maximum(silent_s**2, silent_s**1.5) / np.sqrt(3)
+        uncounted: Mask = (silent_s > _GAP_INTERVALS * usual_s) & (stray_m > _MAX_GAP_STRAY * self._wavelength_m)
+        return uncounted if prediction.fresh is None else uncounted | (self._channels.touches @ prediction.fresh)
+
+    def reopen(self, belief: Belief, prediction: Prediction, slipped: Mask, jump_m: Floats) -> Followed:
+        """Give the phases that have slipped new constants."""
+        if not slipped.any():
+            return Followed(belief, slipped, [])
+        if self._on_trial:
+            events = [Event("reset", "", "the stored integers do not fit the new data")]
+        else:
+            events = [
+                channel_event(self._channels, "slip", c, f"{jump_m[c] / self._wavelength_m:+.2f} cycles, unflagged")
+                for c in np.flatnonzero(slipped)
+            ]
+        if self._on_trial or self._any_could_have_slipped(belief, prediction):
+            slipped = np.isfinite(prediction.epoch.phase_cycles) & belief.ambiguities.tracked
+        for craft in self._mostly_slipped(slipped, belief.ambiguities.tracked):
+            belief = belief.releasing(self._channels.touches[:, craft])
+        return Followed(self._opened(belief.dropping(slipped), prediction, slipped), slipped, events)
+
+    def _any_could_have_slipped(self, belief: Belief, prediction: Prediction) -> bool:
+        """Before the rates are known, the antennas may stray by half a cycle, so the culprits cannot be named."""
+        stray_m = np.sqrt(prediction.start_curvature_m * self._geometry.lever_m / 2)
+        return bool(stray_m > self._wavelength_m / 2) and not some(belief.ambiguities.validated)
+
+    def _mostly_slipped(self, slipped: Mask, tracked: Mask) -> list[int]:
+        """If most of what a craft hears or sends has slipped, the rest may have too, passing for a clock step."""
+        crafts = []
+        for end in self._geometry.ends:
+            slips, total = (np.bincount(end, mask * 1.0) for mask in (slipped, tracked))
+            crafts += np.flatnonzero((slips > 0) & (2 * slips >= total)).tolist()
+        return crafts
+
+    def _opened(self, belief: Belief, prediction: Prediction, new: Mask) -> Belief:
+        expected_m = prediction.distance_m + self._channels.incidence @ prediction.clock_m
+        return belief.tracking(new, prediction.epoch.phase_cycles - expected_m / self._wavelength_m)
+
+
+def informative(belief: Belief, used: Mask, opened: Mask) -> Mask:
+    """The measurements that told something. A phase's first does not, unless its integer is fixed at once."""
+    ambiguities = belief.ambiguities
+    if every(ambiguities.validated):
+        return used
+    return np.array([used[0], used[1] & ambiguities.tracked & (ambiguities.validated | ~opened)])

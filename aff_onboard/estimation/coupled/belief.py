@@ -1,0 +1,207 @@
+"""What the coupled estimator knows: a mean, and one square-root information matrix over all of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask, every
+from aff_onboard.estimation.algebra.information import absorb, invert, marginalise, propagated, triangularise
+from aff_onboard.estimation.integers.ambiguities import Ambiguities
+from aff_onboard.estimation.integers.resolution import Fix, FloatSolution
+from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.state import CONSTANT, POSE, RATE, WIDE_CLOCK_M, Columns, State, columns_of
+
+_NEGLIGIBLE_M = 1e-6  # a tenth of the paper's phase noise
+
+
+def motion_sigma(model: Model, covariance_root: Floats, held: Mask) -> Floats:
+    """For `Belief.sigma`."""
+    clocks = len(model.freedom.free_clocks)
+    rows = covariance_root[clocks : clocks + 2 * model.freedom.size]
+    sigma: Floats = np.sqrt(np.vecdot(rows, rows)).reshape(2, -1)
+    return sigma if every(held) else sigma * held[model.freedom.craft_of]
+
+
+@dataclass(slots=True)
+class Belief:
+    """Never changed in place: each method returns a new one."""
+
+    model: Model
+    state: State
+    ambiguities: Ambiguities
+    root: Floats
+    columns: Columns  # of the root
+    # The straight-line model of the distances, about the mean, under which the root was built.
+    distance_m: Floats
+    partials: Floats
+    sigma: Floats  # at the last epoch: a row for the free coordinates and one for their rates; 0 for a lost craft
+    releases: int = 0  # how often the constants were let go while their integers were kept
+
+    @classmethod
+    def prior(cls, model: Model) -> "Belief":
+        freedom, columns = model.freedom, columns_of(model.sizes(0))
+        state = model.state(freedom.placeholder(model.geometry.lever_m), freedom.known_clock_m.copy())
+        # Clocks, poses and rates start afresh at the first epoch, so any prior on them will do.
+        weights = [np.ones(columns[RATE].stop), *(1 / bias.sigma for bias in model.biases.values())]
+        paths = model.geometry.paths(state.kinematics)
+        return cls(
+            model,
+            state,
+            Ambiguities.none(model.channels),
+            np.diag(np.concatenate(weights)),
+            columns,
+            paths.distance_m,
+            paths.partials,
+            np.zeros((2, freedom.size)),
+        )
+
+    @property
+    def kinematics(self) -> Kinematics:
+        return self.state.kinematics
+
+    @property
+    def _wavelength_m(self) -> float:
+        return self.model.formation.signal.wavelength_m
+
+    def save(self) -> dict[str, Any]:
+        state = self.state
+        return {
+            "kinematics": state.kinematics,
+            "clock_m": state.clock_m,
+            "bias_m": np.concatenate([np.zeros(0), *state.biases.values()]),
+            "constant_m": state.constant_m,
+            "root": self.root,
+            "distance_m": self.distance_m,
+            "partials": self.partials,
+            "sigma": self.sigma,
+            **state.carried,
+            **self.ambiguities.save(),
+        }
+
+    def restored(self, stored: Mapping[str, Any]) -> "Belief":
+        places = columns_of({name: len(value) for name, value in self.state.biases.items()})
+        state = replace(
+            self.state,
+            kinematics=stored["kinematics"],
+            clock_m=stored["clock_m"],
+            biases={name: stored["bias_m"][place] for name, place in places.items()},
+            carried={name: stored.get(name, value) for name, value in self.state.carried.items()},
+        )
+        belief = replace(self, state=state, **{key: stored[key] for key in ("distance_m", "partials", "sigma")})
+        return belief._regrouped(self.ambiguities.restored(stored), stored["constant_m"], stored["root"])
+
+    def forgotten(self) -> "Belief":
+        """With nothing but the last pose, which may still tell each craft from its mirror image."""
+        prior = Belief.prior(self.model)
+        state = replace(prior.state, kinematics=self.kinematics, clock_m=self.state.clock_m)
+        return replace(prior, state=state, sigma=self.sigma)
+
+    def at(self, kinematics: Kinematics) -> "Belief":
+        return replace(self, state=replace(self.state, kinematics=kinematics))
+
+    def drifted(self, dt_s: float) -> "Belief":
+        """The time update of the Gauss-Markov biases."""
+        drifts = {name: bias.drift(dt_s) for name, bias in self.model.biases.items() if bias.time_s}
+        if not drifts:
+            return self
+        lasting, new_sigma = map(np.concatenate, zip(*drifts.values(), strict=True))
+        root = propagated(self.root, np.r_[*(self.columns[name] for name in drifts)], lasting, new_sigma)
+        biases = self.state.biases | {name: drift[0] * self.state.biases[name] for name, drift in drifts.items()}
+        return replace(self, state=replace(self.state, biases=biases), root=root)
+
+    def tracking(self, chosen: Mask, constant_cycles: Floats) -> "Belief":
+        """With a new constant, about which nothing is known, for each chosen channel."""
+        ambiguities, rest_cycles = self.ambiguities.adding(chosen, constant_cycles)
+        root = np.eye(len(self.root) + len(rest_cycles)) / WIDE_CLOCK_M
+        root[: len(self.root), : len(self.root)] = self.root
+        return self._regrouped(ambiguities, np.append(self.state.constant_m, self._wavelength_m * rest_cycles), root)
+
+    def dropping(self, chosen: Mask) -> "Belief":
+        """Without these channels' constants."""
+        ambiguities, ended = self.ambiguities.dropping(chosen)
+        root = marginalise(self.root, self.columns[CONSTANT].start + ended) if len(ended) else self.root
+        return self._regrouped(ambiguities, np.delete(self.state.constant_m, ended), root)
+
+    def releasing(self, chosen: Mask) -> "Belief":
+        """With the constants of these channels' groups unknown again, but the integers within each group kept."""
+        columns = self.columns[CONSTANT].start + np.unique(self.ambiguities.group[chosen & self.ambiguities.tracked])
+        kept = np.setdiff1d(np.arange(len(self.root)), columns)
+        root = np.eye(len(self.root)) / WIDE_CLOCK_M
+        root[np.ix_(kept, kept)] = marginalise(self.root, columns)
+        return replace(self, root=root, releases=self.releases + 1)
+
+    def releasing_distances(self) -> "Belief":
+        """With the constants' hold on each distance and clock unsure by a metre, but their loop's check kept."""
+        geometry, leader = self.model.geometry, self.ambiguities.leader
+        by_pair = geometry.pair[leader, None] == np.unique(geometry.pair[leader])
+        released = self.with_constant_noise(np.hstack([geometry.channels.incidence[leader], by_pair]))
+        return replace(released, releases=self.releases + 1)
+
+    def with_constant_noise(self, partials_m: Floats) -> "Belief":
+        """Process noise: the constants shift along each column, by an error of unit variance."""
+        count = partials_m.shape[1]
+        triangle = np.zeros((count + len(self.root),) * 2, order="F")  # on the errors, then on the new state
+        triangle[:count, :count] = np.eye(count)
+        rows = np.hstack([self.root[:, self.columns[CONSTANT]] @ partials_m, self.root])
+        return replace(self, root=absorb(triangle, rows)[count:, count:])
+
+    def float_solution(self, covariance_root: Floats) -> FloatSolution:
+        geometry, freedom, poses = self.model.geometry, self.model.freedom, covariance_root[self.columns[POSE]]
+        variance = freedom.spread(np.vecdot(poses, poses))
+        bearing_variance_rad2 = variance[:, :3].sum(axis=1)[geometry.ends] / self.distance_m**2
+        return FloatSolution(
+            self.state.constant_m / self._wavelength_m,
+            covariance_root[self.columns[CONSTANT]] / self._wavelength_m,
+            poses,
+            variance[:, 3:].sum(axis=1),
+            float(bearing_variance_rad2[:, self.ambiguities.leader].max()),
+            lambda step: self.curvature(freedom.moved(self.kinematics, step), step)[0] / self._wavelength_m,
+        )
+
+    def curvature(self, kinematics: Kinematics, pose_step: Floats) -> tuple[Floats, Floats]:
+        """How far each group's distance at a pose, a step from the mean, is from the straight-line model; and the same
+        for its partials.
+
+        The curvature of the distance between the craft themselves is left out: ranges share it, so it says nothing of
+        the constants, and curvature.py allows for it.
+        """
+        geometry, leader = self.model.geometry, self.ambiguities.leader
+        paths = geometry.paths(kinematics)
+        beyond_m, tilt = paths.distance_m - self.distance_m - self.partials @ pose_step, paths.partials - self.partials
+        if (pose_step**2).max(where=~geometry.freedom.is_angle, initial=0.0) > _NEGLIGIBLE_M * self.distance_m.min():
+            start, end = geometry.centre_paths(self.kinematics), geometry.centre_paths(kinematics)
+            beyond_m = beyond_m - (end.distance_m - start.distance_m - start.partials @ pose_step)
+            tilt = tilt - (end.partials - start.partials)
+        return beyond_m[leader], tilt[leader]
+
+    def holding(self, fix: Fix) -> "Belief":
+        """With the integers taken as exact."""
+        groups, references = fix.differences.group, fix.differences.reference
+        poses, first, constant_m = self.columns[POSE], self.columns[CONSTANT].start, self.state.constant_m
+        merged = self.root.copy()
+        np.add.at(merged.T, first + references, self.root[:, first + groups].T)
+        merged = np.delete(merged, first + groups, axis=1)
+        beyond_m = np.zeros(len(constant_m))
+        # The first pass finds where the fix leads; the second allows for the curvature on the way there.
+        for _ in range(2):
+            straight_m = constant_m - beyond_m
+            miss_m = straight_m[groups] - straight_m[references] - fix.integers * self._wavelength_m
+            factor = triangularise(np.column_stack([merged, self.root[:, first + groups] @ miss_m]))
+            step = invert(factor[:-1, :-1]) @ factor[:-1, -1]
+            beyond_m, tilt = self.curvature(self.model.freedom.moved(self.kinematics, step[poses]), step[poses])
+        # As in an update, what is known of distance + constant must outlive the move of the linearisation point.
+        root = factor[:-1, :-1]
+        root[:, poses] += root[:, first:] @ np.delete(tilt, groups, axis=0)
+        ambiguities = self.ambiguities.merging(fix.differences, fix.integers)
+        held = self._regrouped(ambiguities, np.delete(constant_m - beyond_m, groups), triangularise(root))
+        state = self.model.moved(held.state, step, held.columns)
+        paths = self.model.geometry.paths(state.kinematics)
+        return replace(held, state=state, distance_m=paths.distance_m, partials=paths.partials)
+
+    def _regrouped(self, ambiguities: Ambiguities, constant_m: Floats, root: Floats) -> "Belief":
+        state = replace(self.state, arcs=ambiguities.arcs, constant_m=constant_m)
+        columns = columns_of(self.model.sizes(ambiguities.count))
+        return replace(self, state=state, ambiguities=ambiguities, root=root, columns=columns)

@@ -1,0 +1,106 @@
+"""Allowances for the model's curvature, its second-order term, where relinearising one step cannot undo it.
+
+A craft whose place is unsure sideways is unsure in distance by sigma² ÷ distance. This matters for a pair, or a flat
+formation of four or more, whose sideways position rests on bearings alone.
+
+And a turn, modelled at an attitude that is wrong by δ, changes each phase by a little more or less than the model
+says: about lever × δ² × the turn. This matters while δ stays large, as it does with biased ranges.
+
+A craft that has lost channels may be free to turn about an axis that nothing sees. As the estimate wanders along it,
+the tilting partials make it seem to be measured, and its sigma would shrink while its error grows.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.stored import Stored
+from aff_onboard.estimation.start.cold_start import MAX_DILUTION, RangeFix
+
+NEGLIGIBLE_SHARE = 0.1  # of a sigma: it adds 1% to the variance
+# Each move of the estimate tilts the lines of sight, which looks like new information about the sideways position:
+# about 1 ÷ SIDEWAYS_SAFETY² of what is known already, in every epoch.
+SIDEWAYS_SAFETY = 5.0
+_BLIND_SAFETY = 10.0  # the same for a turn; more, since a line bias follows the wandering and holds it
+_TURN_SHARE = 0.5  # as in the second-order term of a Taylor series
+_MAX_TURN_RAD = 0.5  # beyond this the errors no longer share a sign
+_MAX_SHARE = 0.3  # of the position's own sigma, or the allowance would feed on itself
+# A cold start's sigmas are approached from half the paper's bearing error; each round takes about the square root of
+# the ratio that is left, so seven come within a few per cent from any start.
+_FIRST_BEARING_RAD, _ROUNDS = 0.005, 7
+# Information that only keeps a matrix invertible, beside weighted rows and beside rows of unit weight.
+_REGULARISER, _UNIT_REGULARISER = 1e-6, 1e-9
+
+
+def sideways_allowance(geometry: Geometry, sigma: Floats, distance_m: Floats) -> Floats:
+    """Each channel's partials by one unit-variance error for each pair of craft, given the free coordinates' sigmas."""
+    variance_m2 = geometry.freedom.worst_position(sigma**2).take(geometry.ends).sum(axis=0)
+    error_m = np.minimum(SIDEWAYS_SAFETY * variance_m2 / distance_m, _MAX_SHARE * np.sqrt(variance_m2))
+    _, first, index = np.unique(geometry.pair, return_index=True, return_inverse=True)
+    partials: Floats = np.diag(error_m[first])[index]
+    return partials
+
+
+def blind_turn_allowance(belief: Belief, sigma: Floats, heard: Mask) -> tuple[Floats, Floats] | None:
+    """For craft with a turn that the `heard` channels barely see: each channel's extra sigma, and its partials by one
+    unit-variance error for each link that they send on. None if that is negligible.
+    """
+    geometry = belief.model.geometry
+    channels, freedom, lever_m = geometry.channels, geometry.freedom, geometry.lever_m
+    error_m = _BLIND_SAFETY * lever_m * freedom.worst_angle(sigma**2) * (~heard @ channels.touches)
+    if error_m.max() < NEGLIGIBLE_SHARE * geometry.formation.signal.phase_sigma_m:
+        return None
+    design = np.hstack([belief.partials, geometry.clock_partials])[heard]
+    variance = np.linalg.inv(design.T @ design + _UNIT_REGULARISER * np.eye(design.shape[1])).diagonal()
+    error_m *= freedom.worst_angle(variance[: freedom.size]) * lever_m**2 > MAX_DILUTION**2
+    if not error_m.any():
+        return None
+    received_m, sent_m = error_m[geometry.ends]
+    by_link = (channels.link[:, None] == np.unique(channels.link[sent_m > 0])) * sent_m[:, None]
+    return np.hypot(received_m, sent_m * lever_m / belief.distance_m), by_link  # a link's receivers differ by parallax
+
+
+def cold_start_sigma(geometry: Geometry, fix: RangeFix, sigma_m: Floats) -> Floats:
+    """A cold start's sigmas, approached from above, so that the curvature cannot vouch for its own smallness."""
+    freedom, paths = geometry.freedom, geometry.paths(fix.kinematics)
+    weight = (fix.solution.used / sigma_m)[:, None]
+    sigma = np.full(freedom.size, _FIRST_BEARING_RAD * float(paths.distance_m[fix.solution.used].min()))
+    for _ in range(_ROUNDS):
+        allowance = sideways_allowance(geometry, sigma, paths.distance_m)
+        design = np.hstack([paths.partials, geometry.clock_partials, allowance]) * weight
+        prior = np.where(np.arange(design.shape[1]) < design.shape[1] - allowance.shape[1], _REGULARISER, 1.0)
+        sigma = np.sqrt(np.abs(np.linalg.inv(design.T @ design + np.diag(prior)).diagonal()[: freedom.size]))
+        sigma *= fix.solved[freedom.craft_of]
+    return sigma
+
+
+class TurnAllowance(Stored):
+    """Process noise on the phase constants. Its errors add up with one sign, so the variance grows as their sum²."""
+
+    STORED: ClassVar = {"turns_m": "_total_m"}
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self._total_m = np.zeros(geometry.freedom.craft_count)
+
+    def added_to(self, belief: Belief, dt_s: float) -> Belief:
+        geometry, leader = self._geometry, belief.ambiguities.leader
+        variance, rate_variance = (geometry.freedom.spread(row**2) for row in belief.sigma)
+        squared = np.stack([variance, rate_variance + belief.kinematics.rates**2])
+        bearings = squared[..., :3].sum(axis=2).max(axis=1, keepdims=True) / belief.distance_m.min() ** 2
+        variance_rad2, spin_squared = squared[..., 3:].sum(axis=2) + bearings
+        curvature_m = _TURN_SHARE * geometry.lever_m * variance_rad2
+        before_m = np.minimum(self._total_m, _MAX_TURN_RAD * curvature_m)
+        self._total_m = before_m + curvature_m * np.sqrt(spin_squared) * dt_s
+        sigma_m = np.sqrt(self._total_m**2 - before_m**2)
+        receiver, transmitter = geometry.ends[:, leader]
+        link = geometry.channels.link[leader]
+        # Ranges pin a link's constant whatever the attitudes, so a large curvature, when it is put right, would spoil
+        # that. A cold start's stays well below a tenth of a range's sigma.
+        vague_m = curvature_m * (curvature_m > NEGLIGIBLE_SHARE * geometry.formation.signal.range_sigma_m)
+        link_sigma_m = np.hypot(sigma_m[transmitter], vague_m[transmitter] + vague_m[receiver])
+        by_link = (link[:, None] == np.unique(link)) * link_sigma_m[:, None]
+        return belief.with_constant_noise(np.hstack([np.diag(sigma_m[receiver]), by_link]))

@@ -1,0 +1,1 @@
+"""What to do when an epoch does not fit."""

@@ -1,0 +1,139 @@
+"""When an epoch does not fit: was it the channels, or a manoeuvre beyond the motion model?
+
+Where both would explain it, both are assumed. That can cost a fix; guessing could keep a wrong one.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask, some
+from aff_onboard.estimation.coupled.faults.slips import are_half_cycles, find_slips
+from aff_onboard.estimation.coupled.update import Fit
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.motion import hides_slips
+
+# The manoeuvres to try: how far the antennas may have strayed from their predicted places, in wavelengths, 1 sigma.
+# The ladder is fine up to one wavelength, where the level decides whether a slip can be seen, and coarse beyond.
+_STRAYS = (0.01, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0, 1e4)
+_FEW_PHASES = 3  # one of the paper's links
+# A fit may leave out this many ranges, or this share if that is more; with the paper's 18, fewer than its 4 spare.
+_FEW_RANGES, _FEW_RANGES_SHARE = 2, 0.2
+
+
+class Refit(Protocol):
+    def __call__(self, manoeuvre_m_s2: float, with_phases: bool = True) -> Fit: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Diagnosis:
+    slipped: Mask
+    jump_m: Floats  # of each phase
+    manoeuvre_m_s2: float  # the acceleration to add to the motion model's
+
+
+def is_routine(fit: Fit) -> bool:
+    """Nothing is amiss but a few range outliers."""
+    return _is_sound(fit) and not some(fit.rejected[1])
+
+
+def _is_sound(fit: Fit) -> bool:
+    """Nothing is amiss but those, and perhaps some phases."""
+    outliers = np.count_nonzero(fit.rejected[0])
+    few = outliers <= _FEW_RANGES or outliers <= _FEW_RANGES_SHARE * fit.used[0].sum()
+    return fit.converged and fit.obeys_motion and bool(few)
+
+
+def diagnose(geometry: Geometry, fit: Fit, refit: Refit, present_m_s2: float) -> Diagnosis:
+    """`fit` allowed for the `present` manoeuvre; `refit` makes it again with another."""
+    return _Inquiry(geometry, fit, refit, present_m_s2).diagnosis()
+
+
+class _Inquiry:
+    def __init__(self, geometry: Geometry, fit: Fit, refit: Refit, present_m_s2: float) -> None:
+        self._geometry, self._wavelength_m = geometry, geometry.formation.signal.wavelength_m
+        self._fit, self._refit, self._present, self._dt_s = fit, cache(refit), present_m_s2, fit.problem.transition.dt_s
+        self._per_stray = self._wavelength_m * math.sqrt(3 / self._dt_s**3)
+        self._levels = [stray * self._per_stray for stray in _STRAYS if stray * self._per_stray > present_m_s2]
+
+    def diagnosis(self) -> Diagnosis:
+        fit, sound = self._fit, _is_sound(self._fit)
+        slipped, jump_m, outliers = self._slips()
+        if (level := self._least_manoeuvre(outliers)) is not None:
+            return Diagnosis(slipped & (outliers is not None), jump_m, level)
+        if outliers is not None or (sound and 0 < slipped.sum() <= _FEW_PHASES):
+            return self._slips_or_a_manoeuvre(slipped, jump_m, self._present)
+        if (level := self._gentle_manoeuvre()) is not None:
+            return self._slips_or_a_manoeuvre(self._refit(level).rejected[1], self._refit(level).residual_m[1], level)
+        return Diagnosis(slipped if sound and some(slipped) else slipped | fit.used[1], jump_m, self._by_ranges())
+
+    def _slips(self) -> tuple[Mask, Floats, int | None]:
+        """The suspect phases and their jumps; and, if slips alone explain the epoch, the range outliers beside them."""
+        fit, sound = self._fit, _is_sound(self._fit)
+        rejected, heard = fit.rejected[1], fit.used[1] | fit.rejected[1]
+        explained = sound and rejected.sum() == 1
+        if not explained and heard.any():
+            predicted = self._refit(self._present, with_phases=False)
+            if _is_sound(predicted) and (jump_m := find_slips(self._geometry, predicted, heard)) is not None:
+                return jump_m != 0, jump_m, int(predicted.rejected[0].sum())
+            explained = sound and are_half_cycles(fit, self._wavelength_m)
+        return rejected, fit.residual_m[1], int(fit.rejected[0].sum()) if explained else None
+
+    def _least_manoeuvre(self, outliers_with_slips: int | None) -> float | None:
+        """The gentlest that explains the epoch with no slip, and with no more range outliers than slips would."""
+
+        def explains(level: float) -> bool:
+            if not is_routine(trial := self._refit(level)):
+                return False
+            if outliers_with_slips is None:
+                return not self._outvotes_ranges(level)
+            return bool(trial.rejected[0].sum() <= outliers_with_slips)
+
+        return next(filter(explains, self._levels)) if self._levels and explains(self._levels[-1]) else None
+
+    def _outvotes_ranges(self, level: float) -> bool:
+        """Whether the phases have cast out ranges that fit without them, as slips that pass for a turn would."""
+        outliers = self._refit(level).rejected[0].sum()
+        return bool(outliers and outliers > self._refit(level, with_phases=False).rejected[0].sum())
+
+    def _gentle_manoeuvre(self) -> float | None:
+        """One that cannot hide a slip, and leaves only a few phases, or only half cycles, to explain."""
+        for level in self._levels:
+            if not hides_slips(level, self._wavelength_m, self._dt_s):
+                trial = self._refit(level)
+                if 0 < _faults(trial) <= _FEW_PHASES or (
+                    _is_sound(trial) and are_half_cycles(trial, self._wavelength_m)
+                ):
+                    return level
+        return None
+
+    def _slips_or_a_manoeuvre(self, slipped: Mask, jump_m: Floats, level: float) -> Diagnosis:
+        """Several jumps can mimic motion, so allow also for a manoeuvre that needs fewer."""
+        if self._too_many_halves(jump_m[slipped]):
+            return Diagnosis(slipped | self._fit.used[1], jump_m, self._by_ranges())
+        if (simpler := self._simpler_manoeuvre(slipped)) is not None:
+            return Diagnosis(slipped | self._refit(simpler).rejected[1], jump_m, max(simpler, level))
+        return Diagnosis(slipped, jump_m, level)
+
+    def _too_many_halves(self, jump_m: Floats) -> bool:
+        """Half cycles are rare, yet any motion is near some set of them."""
+        return bool((np.rint(2 * jump_m / self._wavelength_m) % 2).sum() > _FEW_PHASES)
+
+    def _simpler_manoeuvre(self, slipped: Mask) -> float | None:
+        if slipped.sum() <= 1 or not self._levels:
+            return None
+        best: float = min(self._levels, key=lambda level: _faults(self._refit(level)))
+        return best if _faults(self._refit(best)) < slipped.sum() else None
+
+    def _by_ranges(self) -> float:
+        """With faults and a manoeuvre together, only the ranges can be trusted to say how large the manoeuvre was."""
+        wide = (level for level in self._levels if level >= self._per_stray)
+        return next((level for level in wide if _is_sound(self._refit(level, with_phases=False))), self._present)
+
+
+def _faults(fit: Fit) -> float:
+    """How many phases a fit must leave out; infinite if that is not enough."""
+    return float(fit.rejected[1].sum()) if _is_sound(fit) else np.inf

@@ -1,0 +1,84 @@
+"""What screening one epoch at a time cannot see: errors too small for the gate.
+
+A wrong fix, or a motion that the filter lags behind, moves each range by less than its noise. Summed over epochs,
+the range residuals still show it in their projection on one coordinate: their *pull*. And one measurement that is
+wrong by just less than the gate moves the estimate by a bounded amount, which goes into the protection levels.
+"""
+
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import chdtri
+
+from aff_onboard.arrays import Floats, every, largest
+from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
+from aff_onboard.estimation.coupled.update import Fit
+from aff_onboard.estimation.model.declarations import RANGE
+from aff_onboard.estimation.model.state import POSE
+from aff_onboard.estimation.model.stored import Stored
+
+# Two time scales, in epochs: a wrong integer moves a range by a wavelength, one sigma in the paper, and shows within
+# the first or the second according to how many ranges it moves.
+_MEMORY = 1 - 1 / np.array([[8.0], [128.0]])
+_ALARM_SIGMAS = 5.7  # 1e-8 for each sum: with the paper's 24, a false reset less than once in 40 days at 1 Hz
+_BIAS_FALSE_ALARM = 1e-5  # for each fix that is due
+_LEAST_VARIANCE = 1e-3  # a sum with less has been wholly absorbed by the estimate, and holds only rounding
+_REUSE_EPOCHS = 7
+
+
+class RangeMonitor(Stored):
+    STORED: ClassVar = {
+        "range_totals": "_totals",
+        "pull_variance": "_pull_variance",
+        "hidden_error": "hidden_error",
+        "reuses_left": "_reuses_left",
+    }
+
+    def __init__(self, coordinate_count: int, channel_count: int) -> None:
+        self._coordinates = coordinate_count
+        # Sums and their variances; by time scale; for each coordinate's pull, then each range's residual.
+        self._totals = np.zeros((2, 2, coordinate_count + channel_count))
+        self._memory = np.array([_MEMORY, _MEMORY**2])
+        self._pull_variance = np.zeros(coordinate_count)
+        self.hidden_error = np.zeros(coordinate_count)  # the most that one fault within the gate could add
+        self._reuses_left = 0
+
+    def add(self, fit: Fit, steady: bool) -> None:
+        """Take an epoch's fit.
+
+        The pulls' variances and the hidden errors depend only on geometry and weights, so a few `steady` epochs in a
+        row, alike in all but their noise, share them.
+        """
+        solution, ranges, used = fit.solution, fit.rows[RANGE], fit.used[0]
+        residual, variance = solution.residual[ranges], solution.variance[ranges]
+        by_pose = fit.point.paths.partials.T / fit.sigma_m[0]
+        if not every(used):
+            residual, variance, by_pose = residual * used, variance * used, by_pose * used
+        if steady and self._reuses_left:
+            self._reuses_left -= 1
+        else:
+            absorbed = by_pose @ solution.influence[ranges]
+            self._pull_variance = np.vecdot(by_pose, by_pose) - np.vecdot(absorbed, absorbed)
+            self.hidden_error, self._reuses_left = hidden_error(fit), _REUSE_EPOCHS * steady
+        latest = np.concatenate((by_pose.dot(residual), residual, self._pull_variance, variance))
+        self._totals = self._totals * self._memory + latest.reshape(2, 1, -1)
+
+    def pulled(self) -> int | None:
+        """The coordinate that the ranges most clearly disagree with, if any."""
+        pulls = self._totals[..., : self._coordinates]
+        squared = pulls[0] ** 2 / np.maximum(pulls[1], _LEAST_VARIANCE)
+        return int(squared.max(axis=0).argmax()) if largest(squared) > _ALARM_SIGMAS**2 else None
+
+    def ranges_are_biased(self) -> bool:
+        """Whether the channels' mean residuals exceed what the noise and `range_bias_sigma_m` allow."""
+        sums, variances = self._totals[:, 1, self._coordinates :]
+        return bool((sums**2 / (variances + _LEAST_VARIANCE)).sum() > chdtri(len(sums), _BIAS_FALSE_ALARM))
+
+
+def hidden_error(fit: Fit) -> Floats:
+    """For each free coordinate, the most that one measurement could move it while passing the gate."""
+    solution, measured = fit.solution, slice(fit.rows[RANGE].start, None)
+    gain = solution.inverse[fit.columns[POSE]] @ solution.influence[measured].T
+    largest_fault = GATE_SIGMAS * solution.used[measured] / np.sqrt(solution.variance[measured])
+    error: Floats = (np.abs(gain) * largest_fault).max(axis=1)
+    return error

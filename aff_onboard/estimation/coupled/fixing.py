@@ -1,0 +1,82 @@
+"""Fixing the integers that can be validated, and leaving out a phase that is off them."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimate import Event
+from aff_onboard.estimation.algebra.information import invert
+from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.integers.resolution import Fix, Misfit, Resolver, resting_on_integers
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.health import channel_event
+from aff_onboard.estimation.model.stored import Stored
+
+# Epochs in a row that a float solution may refute every integer. Right integers are refused once in 1,000, but much
+# alike from one epoch to the next. It doubles each time, so that a lasting cause does not reset for ever.
+_FIRST_PATIENCE, _MAX_PATIENCE = 10, 10_000
+
+
+@dataclass(slots=True)
+class Resolved:
+    belief: Belief
+    covariance_root: Floats
+    off_m: dict[int, float] = field(default_factory=dict)  # by channel: how far one left out is off the integers
+    events: list[Event] = field(default_factory=list)
+    hopeless: bool = False  # the float solution has refuted every integer for so long that it must be wrong itself
+
+
+class Fixer(Stored):
+    STORED: ClassVar = {key: f"_{key}" for key in ("left_out", "refusals", "patience")}
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry, self._channels, self._resolver = geometry, geometry.channels, Resolver(geometry)
+        self._left_out = np.zeros(len(self._channels), dtype=bool)
+        self._refusals, self._patience = 0, _FIRST_PATIENCE
+        self._held_back = False
+
+    def resolve(self, belief: Belief, covariance_root: Floats, used: Mask, ranges_are_biased: bool) -> Resolved:
+        """`used` marks this epoch's phases. Averaged ranges lead to wrong integers if they are biased."""
+        off_m: dict[int, float] = {}
+        events: list[Event] = []
+        refuted = False
+        while len((ambiguities := belief.ambiguities).open):
+            solution = belief.float_solution(covariance_root)
+            fixed = resting_on_integers(self._geometry, ambiguities.validated & used, solution.attitude_variance_rad2)
+            decision, refuted = self._resolver.decide(ambiguities, solution, fixed)
+            if isinstance(decision, Fix):
+                if not fixed[decision.differences.craft].all():
+                    events += self._hold_back(ranges_are_biased)
+                    if ranges_are_biased:
+                        break
+                belief = belief.holding(decision)
+                events += decision.events(self._channels.names)
+                self._left_out = self._left_out & ~belief.ambiguities.validated
+            elif isinstance(decision, Misfit):
+                belief, channel = (
+                    belief.dropping(ambiguities.group == decision.group),
+                    ambiguities.leader[decision.group],
+                )
+                events += self._leave_out(channel, decision.cycles)
+                off_m[int(channel)] = decision.cycles * self._geometry.formation.signal.wavelength_m
+            else:
+                break
+            covariance_root = invert(belief.root)
+        return Resolved(belief, covariance_root, off_m, events, self._is_hopeless(refuted))
+
+    def _hold_back(self, held_back: bool) -> list[Event]:
+        is_new, self._held_back = held_back and not self._held_back, held_back
+        return [Event("unfixed", "", "the ranges are more biased than range_bias_sigma_m allows")] * is_new
+
+    def _leave_out(self, channel: int, cycles: float) -> list[Event]:
+        is_new, self._left_out[channel] = not self._left_out[channel], True
+        return [channel_event(self._channels, "left_out", channel, f"{cycles:+.2f} cycles off the integers")] * is_new
+
+    def _is_hopeless(self, refuted: bool) -> bool:
+        self._refusals = self._refusals + 1 if refuted else 0
+        if self._refusals < self._patience:
+            return False
+        self._refusals, self._patience = 0, min(2 * self._patience, _MAX_PATIENCE)
+        return True

@@ -1,0 +1,153 @@
+"""Where each craft should be at the next epoch: by the motion model, or failing that by a cold start."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask, every, largest
+from aff_onboard.epoch import Epoch
+from aff_onboard.estimate import Event
+from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.curvature import cold_start_sigma
+from aff_onboard.estimation.model.health import channel_event
+from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.motion import Transition
+from aff_onboard.estimation.start.acquisition import Acquisition
+from aff_onboard.estimation.start.cold_start import MAX_ATTITUDE_SIGMA_RAD, RangeFix
+
+_USELESS_SIGMA_RAD = np.pi  # any attitude is within this
+_MAX_TURN_RAD = 1.0  # in one step: the motion rows are first order in it
+_RESTART_SIGMA_RAD = 0.05  # the least that a contradicted pose is doubted: a few wrong integers' worth
+
+
+@dataclass(slots=True)
+class Prediction:
+    epoch: Epoch  # less the measurements of craft that are not held, and the ranges that a cold start left out
+    transition: Transition
+    start: Kinematics
+    clock_m: Floats
+    pose_sigma: Floats  # before this epoch's motion
+    distance_m: Floats
+    curvature_m: float  # the model's second-order term over `pose_sigma`
+    start_curvature_m: float  # and over this epoch's unpredictable motion
+    held: Mask  # for each craft
+    fresh: Mask | None = None  # the craft that have no tie to the past; None if all have simply coasted
+    events: list[Event] = field(default_factory=list)
+
+    @property
+    def dt_s(self) -> float:
+        return self.transition.dt_s
+
+    @property
+    def coasted(self) -> bool:
+        return self.fresh is None
+
+
+class Predictor:
+    def __init__(self, model: Model) -> None:
+        self._model, self._geometry, self._freedom = model, model.geometry, model.freedom
+        self._sharp_m = model.geometry.lever_m * MAX_ATTITUDE_SIGMA_RAD**2  # with less curvature, no craft is vague
+        self._acquisition = Acquisition(model.geometry)
+        self._starting_over = False
+
+    @property
+    def held(self) -> Mask:
+        """The craft whose pose is known."""
+        return self._acquisition.held
+
+    def save(self) -> dict[str, Any]:
+        return self._acquisition.save() | {"starting_over": self._starting_over}
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        self._acquisition.restore(stored)
+        self._starting_over = stored["starting_over"]
+
+    def start_over(self) -> None:
+        self._starting_over = True
+
+    def predict(self, belief: Belief, epoch: Epoch, transition: Transition) -> Prediction:
+        dt_s, variance, curvature = transition.dt_s, belief.sigma**2, self._geometry.curvature(belief.distance_m)
+        stray_variance = variance[1] * dt_s**2 + transition.acceleration**2 * (dt_s**3 / 3)
+        coasted = Prediction(
+            epoch,
+            transition,
+            self._freedom.coasted(belief.kinematics, dt_s),
+            belief.state.clock_m,
+            belief.sigma[0],
+            belief.distance_m,
+            curvature_m=largest(curvature * variance[0]),
+            start_curvature_m=2 * largest(curvature * stray_variance),  # at both ends of a channel
+            held=self.held,
+        )
+        sharp = coasted.curvature_m + coasted.start_curvature_m < self._sharp_m
+        slow = math.hypot(*belief.kinematics.rates[:, 3:].flat) * dt_s <= _MAX_TURN_RAD
+        if sharp and slow and every(self.held) and not self._starting_over:
+            return coasted
+        # A position's sigma counts by the angle that it subtends from the nearest craft.
+        sigma_rad = np.sqrt(variance[0] + stray_variance) * np.where(self._freedom.is_angle, 1.0, curvature)
+        return self._acquire(belief, coasted, sigma_rad)
+
+    def release_vague(self, belief: Belief) -> float:
+        """Let go of the craft that an update has left too uncertain. Returns the model's curvature over the errors."""
+        curvature_m = largest(self._geometry.curvature(belief.distance_m) * belief.sigma[0] ** 2)
+        if curvature_m >= self._sharp_m:
+            sigma_rad = belief.sigma[0] / np.where(self._freedom.is_angle, 1.0, belief.distance_m.max())
+            vague = self._freedom.spread(sigma_rad).max(axis=1) > MAX_ATTITUDE_SIGMA_RAD
+            self._acquisition.release(vague, belief.kinematics)
+        return curvature_m
+
+    def _acquire(self, belief: Belief, coasted: Prediction, sigma_rad: Floats) -> Prediction:
+        """Place, from this epoch's ranges, the craft that the prediction is too vague about."""
+        freedom, channels, epoch, was_held = self._freedom, self._model.channels, coasted.epoch, self.held
+        spun = (np.abs(belief.kinematics.rates[:, 3:]).max(axis=1) * coasted.dt_s > _MAX_TURN_RAD) & ~freedom.uses_euler
+        fresh = ~was_held | (freedom.worst_angle(sigma_rad) > _USELESS_SIGMA_RAD) | spun | self._starting_over
+        worst_rad = freedom.spread(sigma_rad).max(axis=1)
+        vague = fresh | (worst_rad > MAX_ATTITUDE_SIGMA_RAD)
+        if not vague.any():
+            return coasted
+        fix, events, sigma_m = None, list[Event](), self._model.uncorrected_range_sigma_m(epoch)
+        if (vague & channels.touches[np.isfinite(epoch.range_m)].any(axis=0)).any():
+            worst_rad = np.maximum(worst_rad, _RESTART_SIGMA_RAD * self._starting_over)
+            fix, events = self._acquisition.search(epoch.range_m, sigma_m, coasted.start, worst_rad)
+        found = vague & (False if fix is None else fix.solved)
+        self._acquisition.release(vague & ~found, belief.kinematics)
+        self._acquisition.hold(found)
+        self._starting_over, held, names = False, self.held, channels.names
+        events += [Event("lost", names[i], "its pose is no longer known") for i in np.flatnonzero(was_held & ~held)]
+        events += [Event("acquired", names[i], "cold start from ranges") for i in np.flatnonzero(found & fresh)]
+        epoch, outliers = self._usable(epoch, fix)
+        fresh |= ~held
+
+        start, clock_m, pose_sigma = coasted.start, coasted.clock_m, coasted.pose_sigma * held[freedom.craft_of]
+        if fix is not None:
+            start, clock_m = start.replacing(found, fix.kinematics), np.where(found, fix.clock_m, clock_m)
+            pose_sigma = np.where(found[freedom.craft_of], cold_start_sigma(self._geometry, fix, sigma_m), pose_sigma)
+        start = replace(start, rates=coasted.start.rates * ~fresh[:, None])
+        distance_m = self._geometry.paths(start).distance_m
+        curvature, stray = self._geometry.curvature(distance_m), belief.sigma[1] * coasted.dt_s
+        stray_variance = stray**2 * ~vague[freedom.craft_of] + pose_sigma**2 * found[freedom.craft_of]
+        return Prediction(
+            epoch,
+            replace(coasted.transition, fresh=fresh[freedom.craft_of]),
+            start,
+            clock_m,
+            pose_sigma,
+            distance_m,
+            curvature_m=largest(curvature * pose_sigma**2),
+            start_curvature_m=2 * largest(curvature * stray_variance),
+            held=held,
+            fresh=fresh,
+            events=events + outliers,
+        )
+
+    def _usable(self, epoch: Epoch, fix: RangeFix | None) -> tuple[Epoch, list[Event]]:
+        channels = self._model.channels
+        lost = channels.touches @ ~self.held
+        bad = np.zeros_like(lost) if fix is None else ~fix.solution.used & ~(channels.touches @ ~fix.solved)
+        bad &= np.isfinite(epoch.range_m) & ~lost
+        events = [channel_event(channels, "outlier", c, "left out of the cold start") for c in np.flatnonzero(bad)]
+        return epoch.without(ranges=lost | bad, phases=lost), events

@@ -1,0 +1,113 @@
+"""How much acceleration to allow for in this epoch: the motion model's, and more where that cannot be trusted."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Ints, Mask, every, largest
+from aff_onboard.estimate import Event
+from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.motion import Transition, hides_slips
+from aff_onboard.estimation.model.stored import Stored
+
+# Of a manoeuvre's allowance, for each epoch: fast while it could hide a slip; then slow, since a thrust is followed by
+# its reverse. A factor of ten takes 3 epochs and 22.
+_FAST_DECAY, _SLOW_DECAY = 0.5, 0.9
+_SEEN_SIGMAS = 2.0  # the allowance is kept at no less than makes the acceleration seen an ordinary one
+_NEGLIGIBLE_SHARE = 0.1  # of the usual process noise: 1% of its variance
+_NOISE_SIGMAS = 5.0  # of a pose: the most that its noise changes a rate, over one epoch
+_CURVED_SIGMA_RAD = 0.02  # a little over what one epoch's ranges give, within which relinearising copes
+_MAX_MANOEUVRE_CURVATURE = 0.03  # in levers: about the square of the largest turn that the motion model allows
+
+
+class ProcessNoise(Stored):
+    STORED: ClassVar = {"unheard_s": "_unheard_s", "surprise_m_s2": "_manoeuvre_m_s2"}
+
+    def __init__(self, model: Model) -> None:
+        self._geometry, self._freedom, self._motion = model.geometry, model.freedom, model.motion
+        self._manoeuvre_m_s2 = 0.0
+        self._unheard_s = np.zeros(model.freedom.craft_count)  # since each craft was measured about all its axes
+        self._regained_rad = np.zeros(model.freedom.size)
+        everything = np.ones(len(model.channels), dtype=bool)
+        self._sources_needed = np.minimum(2, self._sources(everything))  # one leaves the roll about it unseen
+
+    @property
+    def manoeuvre_m_s2(self) -> float:
+        """The acceleration allowed for beyond the model, while a manoeuvre lasts."""
+        return self._manoeuvre_m_s2
+
+    def begin(self, belief: Belief, range_m: Floats, held: Mask, dt_s: float) -> Transition:
+        """The way to the epoch that has these ranges."""
+        if largest(self._unheard_s):
+            self._regained_rad = self._regained(belief, range_m, held)
+        return Transition(dt_s, self.acceleration(belief, dt_s, self._manoeuvre_m_s2))
+
+    def acceleration(self, belief: Belief, dt_s: float, manoeuvre_m_s2: float) -> Floats:
+        acceleration = self._motion.acceleration(belief.kinematics, dt_s, manoeuvre_m_s2)
+        if not largest(self._unheard_s):
+            return acceleration
+        lasting = acceleration * self._lasting_factor(belief.sigma[1], acceleration, dt_s)
+        return np.asarray(np.hypot(lasting, self._regained_rad * np.sqrt(3 / dt_s**3)))
+
+    def _lasting_factor(self, rate_sigma: Floats, acceleration: Floats, dt_s: float) -> Floats:
+        """A real acceleration lasts, so the sigma of a rate that is not measured must grow as time, not as its root."""
+        unseen_s = self._unheard_s.take(self._freedom.craft_of)
+        unseen_s = np.minimum(unseen_s, rate_sigma / np.maximum(acceleration, np.finfo(float).eps ** 2))
+        factor: Floats = np.sqrt(np.maximum(1.0, (2 * unseen_s + dt_s) / max(1.0, dt_s)))
+        return factor
+
+    def _regained(self, belief: Belief, range_m: Floats, held: Mask) -> Floats:
+        """Doubt a craft on every axis as much as on its worst, if it grew vague while partly seen, and now is wholly.
+
+        What was learnt of it meanwhile lies along a curve, and holds no longer once the estimate moves far.
+        """
+        freedom, touches = self._freedom, self._geometry.channels.touches
+        missing = ~np.isfinite(range_m) & ~(touches @ ~held)
+        regained = (self._unheard_s > 0) & (belief.ambiguities.tracked @ touches) & ~(missing @ touches)
+        sigma_rad = freedom.worst_angle(belief.sigma[0]) * regained
+        doubt_rad: Floats = (sigma_rad * (sigma_rad > _CURVED_SIGMA_RAD)).take(freedom.craft_of) * freedom.is_angle
+        return doubt_rad
+
+    def allow(self, manoeuvre_m_s2: float) -> list[Event]:
+        is_more, self._manoeuvre_m_s2 = manoeuvre_m_s2 > self._manoeuvre_m_s2, manoeuvre_m_s2
+        return [Event("manoeuvre", "", f"beyond the motion model: allowing {manoeuvre_m_s2:.1e} m/s²")] * int(is_more)
+
+    def hides_slips(self, dt_s: float) -> bool:
+        return hides_slips(self._manoeuvre_m_s2, self._geometry.formation.signal.wavelength_m, dt_s)
+
+    def curvature_m(self, manoeuvre_m_s2: float, dt_s: float) -> float:
+        """The model's second-order term over the turn that this much acceleration could cause."""
+        lever_m = self._geometry.lever_m
+        return min(manoeuvre_m_s2**2 * dt_s**3 / lever_m, _MAX_MANOEUVRE_CURVATURE * lever_m)
+
+    def end(self, belief: Belief, predicted: Kinematics, used: Mask, held: Mask, dt_s: float) -> None:
+        """Take note of the epoch's update."""
+        if every(used) and every(held):
+            self._unheard_s = np.zeros(len(held))
+        else:
+            measured = used[0] | used[1]
+            heard = (measured @ self._geometry.channels.touches) & (self._sources(measured) >= self._sources_needed)
+            self._unheard_s = (self._unheard_s + dt_s) * (held & ~heard)
+        if self._manoeuvre_m_s2:
+            self._manoeuvre_m_s2 = self._faded(belief, predicted, dt_s)
+
+    def _faded(self, belief: Belief, predicted: Kinematics, dt_s: float) -> float:
+        """The allowance fades unless the rates go on changing by more than the measurements' noise explains.
+
+        Noise must not count, or a widened model would follow it, and so keep itself wide for ever.
+        """
+        metres_per_unit, present_m_s2 = self._geometry.metres_per_unit, self._manoeuvre_m_s2
+        change = np.abs(belief.kinematics.rates - predicted.rates).take(self._freedom.index)
+        seen_m_s2 = largest((change - _NOISE_SIGMAS * belief.sigma[0] / dt_s) * metres_per_unit) / dt_s**0.5
+        decay = _FAST_DECAY if self.hides_slips(dt_s) else _SLOW_DECAY
+        lasting_m_s2: float = max(decay * present_m_s2, min(present_m_s2, seen_m_s2 / _SEEN_SIGMAS))
+        usual_m_s2 = largest(self._motion.acceleration(belief.kinematics, dt_s) * metres_per_unit)
+        return lasting_m_s2 if lasting_m_s2 > _NEGLIGIBLE_SHARE * usual_m_s2 else 0.0
+
+    def _sources(self, channels: Mask) -> Ints:
+        """How many other craft each one hears on these channels."""
+        hears = np.zeros((self._freedom.craft_count,) * 2, dtype=np.int64)
+        hears[*self._geometry.ends[:, channels]] = 1
+        return np.asarray(hears.sum(axis=1))

@@ -1,0 +1,210 @@
+"""One epoch's prediction and measurement update, as one least-squares problem over the old state and the new.
+
+The paper's stages are its row blocks: the motion model, all the ranges, then each craft's phases.
+
+Before the fix, attitude is known to 0.01 rad, and the model's curvature over that (50 µm) exceeds the phase noise.
+A textbook filter then mistakes each move of its linearisation point for a rotation, and fixes wrong integers. Here
+the prior is held on what the phases measured, distance + constant, and both epochs are relinearised together. So a
+correction that shifts the whole trajectory teaches the filter nothing false, and no history need be stored.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask, every, largest, smallest
+from aff_onboard.epoch import Epoch
+from aff_onboard.estimation.algebra.information import absorb
+from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solve_screened
+from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
+from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Rows, design_matrix
+from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.motion import Transition
+from aff_onboard.estimation.model.state import (
+    CLOCK,
+    CONSTANT,
+    POSE,
+    PREVIOUS_POSE,
+    PREVIOUS_RATE,
+    RATE,
+    WIDE_CLOCK_M,
+    Columns,
+    State,
+    columns_of,
+)
+
+_MAX_ITERATIONS = 12  # half a turn in steps of 0.5 rad, and as many again to converge
+# Gauss-Newton stops when the second-order term of its step is below both of these shares. The bound on that term is
+# twice the term itself, so the first adds 4% to the best measurement's variance; a range's error is averaged over
+# thousands of epochs, so its share is smaller.
+_SHARE_OF_LEAST_SIGMA, _SHARE_OF_RANGE_SIGMA = 0.4, 0.005
+_CLOCK_JUMP_M = 0.01 * WIDE_CLOCK_M  # beyond this a clock's wide prior pulls at the solution, so linearise again
+
+
+@dataclass(slots=True)
+class Problem:
+    """An epoch made ready for the update."""
+
+    epoch: Epoch  # with only the measurements to be offered
+    sigma_m: Floats  # a row for its ranges and one for its phases, in place of its own
+    least_sigma_m: float  # of those offered
+    allowances: list[Effect]
+    transition: Transition
+    start: Kinematics  # where the search for the new state begins
+    start_clock_m: Floats
+    coasted: bool  # `start` is the prediction
+    start_curvature_m: float  # how far from straight the model may be, between `start` and the answer
+    curved: bool  # the old state is so uncertain that the model curves within its errors
+    manoeuvre_curvature_m: float = 0.0  # and further still, if the transition allows for a manoeuvre
+
+
+@dataclass(slots=True)
+class Fit:
+    problem: Problem
+    point: Point  # where it was last linearised
+    solution: Solution
+    rows: Columns  # of the solution, by kind of measurement
+    columns: Columns  # of the solution, by block
+    converged: bool
+    obeys_motion: bool
+    others_rejected: dict[str, Mask]  # for each kind of measurement but the radio's
+    # A row for the ranges, and one for the phases:
+    used: Mask
+    rejected: Mask
+    sigma_m: Floats
+    residual_m: Floats
+    score: Floats
+
+    @property
+    def covariance_root(self) -> Floats:
+        """Of the new belief."""
+        return self.solution.inverse[self.columns[CLOCK].start :, self.columns[CLOCK].start :]
+
+    def posterior(self, belief: Belief, held: Mask) -> Belief:
+        model, paths, step, first = belief.model, self.point.paths, self.solution.step, self.columns[CLOCK].start
+        state = model.moved(self.point.state, step, self.columns)
+        state.carried = model.carried(self.point)
+        return Belief(
+            model,
+            state,
+            belief.ambiguities,
+            self.solution.root[first:, first:],
+            belief.columns,
+            paths.distance_m + paths.partials.dot(step[self.columns[POSE]]),
+            paths.partials,
+            motion_sigma(model, self.covariance_root, held),
+            belief.releases,
+        )
+
+
+def update(belief: Belief, problem: Problem, with_phases: bool = True) -> Fit:
+    """Gauss-Newton until the model is straight over the last step.
+
+    Without its phases, a fit still has their residuals from its prediction.
+    """
+    model, geometry, freedom, prior = belief.model, belief.model.geometry, belief.model.freedom, belief.state
+    tolerance_m = min(
+        _SHARE_OF_LEAST_SIGMA * problem.least_sigma_m, _SHARE_OF_RANGE_SIGMA * smallest(problem.sigma_m[0])
+    )
+    old, new, clock_m = prior.kinematics, problem.start, problem.start_clock_m
+    slack_m = problem.start_curvature_m + problem.manoeuvre_curvature_m
+    for iteration in range(_MAX_ITERATIONS):
+        state = State(new, clock_m, prior.biases, prior.arcs, prior.constant_m, prior.carried)
+        point = model.point(problem.epoch, state, old, problem.sigma_m)
+        # Far from the answer, the model's own error must not pass for a fault.
+        slack = [] if slack_m < tolerance_m else [Effect(sigma=np.full(len(model.channels), slack_m))]
+        groups = model.motion.linearise(problem.transition, old, new, problem.coasted and iteration == 0)
+        groups |= model.linearise(point, problem.allowances + slack)
+        system = _System(belief, groups, with_phases)
+        solution = system.solve(_prior(belief, old if problem.curved or iteration else None, problem, system.columns))
+
+        step, columns, curvature = solution.step, system.columns, geometry.curvature(point.paths.distance_m)
+        curvature_m = largest(curvature * step[columns[POSE]] ** 2)
+        clock_jumped = math.hypot(*step[columns[CLOCK]].tolist()) > _CLOCK_JUMP_M
+        if (max(curvature_m, slack_m) < tolerance_m and not clock_jumped) or iteration == _MAX_ITERATIONS - 1:
+            break
+        step = step * geometry.step_share(curvature_m)
+        slack_m = min(slack_m, largest(curvature * (step[columns[POSE]] - step[columns[PREVIOUS_POSE]]) ** 2))
+        old = freedom.moved(old, step[columns[PREVIOUS_POSE]], step[columns[PREVIOUS_RATE]])
+        new = freedom.moved(new, step[columns[POSE]], step[columns[RATE]])
+        clock_m = freedom.moved_clocks(clock_m, step[columns[CLOCK]])
+    return system.fit(problem, point, solution, converged=max(curvature_m, slack_m) < problem.least_sigma_m)
+
+
+class _System:
+    """Rows of unit variance, on the columns: old poses and rates, this epoch's shared noise, the new belief's."""
+
+    def __init__(self, belief: Belief, groups: dict[str, Rows], with_phases: bool) -> None:
+        size = belief.model.freedom.size
+        shared = {name: partials.shape[1] for group in groups.values() for name, partials in group.shared.items()}
+        blocks = belief.model.sizes(belief.ambiguities.count)
+        self.columns = columns_of({PREVIOUS_POSE: size, PREVIOUS_RATE: size} | shared | blocks)
+        self._rows = columns_of({name: len(group.residual) for name, group in groups.items()})
+        self._others = [measurement.name for measurement in belief.model.measurements[2:]]
+        self._sigma = np.concatenate([group.sigma for group in groups.values()])
+        shape = len(self._sigma), self.columns[CONSTANT].stop + 1
+        self._design = design_matrix(groups, self._rows, self.columns, shape)
+        self._offered = np.isfinite(self._design[:, -1])
+        if not every(self._offered):
+            self._design[~self._offered, -1] = 0.0
+        if not with_phases:
+            self._offered[self._rows[PHASE]] = False
+        self._design /= self._sigma[:, None]
+
+    def solve(self, prior: Floats) -> Solution:
+        return solve_screened(prior, self._design, self._offered, trusted=self._rows[RANGE].start)
+
+    def fit(self, problem: Problem, point: Point, solution: Solution, converged: bool) -> Fit:
+        radio, rejected = slice(self._rows[RANGE].start, self._rows[PHASE].stop), self._offered > solution.used
+        sigma_m = self._sigma[radio].reshape(2, -1)
+        return Fit(
+            problem,
+            point,
+            solution,
+            self._rows,
+            self.columns,
+            converged,
+            obeys_motion=solution.worst_score < GATE_SIGMAS
+            or largest(np.abs(solution.score[: radio.start])) < GATE_SIGMAS,
+            others_rejected={name: rejected[self._rows[name]] for name in self._others},
+            used=solution.used[radio].reshape(2, -1),
+            rejected=rejected[radio].reshape(2, -1),
+            sigma_m=sigma_m,
+            residual_m=solution.residual[radio].reshape(2, -1) * sigma_m,
+            score=solution.score[radio].reshape(2, -1),
+        )
+
+
+def _prior(belief: Belief, about: Kinematics | None, problem: Problem, columns: Columns) -> Floats:
+    """The belief as a triangle on the system's columns and a right-hand side, about its own mean or another pose."""
+    root, misfit = _relinearised(belief, about, problem.curved)
+    moving, lasting = columns[PREVIOUS_RATE].stop, columns[RATE].stop  # the old pose and rate; biases and constants
+    prior = np.zeros((columns[CONSTANT].stop + 1,) * 2, order="F")
+    prior[:moving, :moving], prior[:moving, lasting:-1] = root[:moving, :moving], root[:moving, moving:]
+    prior[lasting:-1, lasting:-1] = root[moving:, moving:]
+    if misfit is not None:
+        prior[:moving, -1], prior[lasting:-1, -1] = misfit[:moving], misfit[moving:]
+    for column in range(moving, columns[CLOCK].stop):  # shared noise has unit variance, and the clocks start afresh
+        prior[column, column] = 1.0 if column < columns[CLOCK].start else 1 / WIDE_CLOCK_M
+    return prior
+
+
+def _relinearised(belief: Belief, about: Kinematics | None, curved: bool) -> tuple[Floats, Floats | None]:
+    """The root of all but the old clocks, and its right-hand side."""
+    freedom, clocks = belief.model.freedom, belief.columns[CLOCK].stop
+    root = belief.root[clocks:, clocks:]
+    if about is None:
+        return root, None
+    offset = freedom.difference(about, belief.kinematics)
+    rate_offset = (about.rates - belief.kinematics.rates).take(freedom.index)
+    misfit = -root[:, : 2 * freedom.size] @ np.concatenate([offset, rate_offset])
+    if not curved:
+        return root, misfit
+    # What is known is distance + constant, so the constants take up the distances' departure from a straight line.
+    by_constant = root[:, belief.columns[CONSTANT].start - clocks :]
+    beyond_m, tilt = belief.curvature(about, offset)
+    rows = np.column_stack([root, misfit - by_constant @ beyond_m])
+    rows[:, : freedom.size] += by_constant @ tilt
+    factor = absorb(np.zeros((len(root) + 1,) * 2), rows)
+    return factor[:-1, :-1], factor[:-1, -1]

@@ -1,0 +1,59 @@
+"""How much each measurement counts: its own sigma, with the allowances that this epoch's uncertainty calls for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, every, smallest
+from aff_onboard.estimation.algebra.screening import suspect_factors, tail_factors
+from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.curvature import (
+    NEGLIGIBLE_SHARE,
+    SIDEWAYS_SAFETY,
+    blind_turn_allowance,
+    sideways_allowance,
+)
+from aff_onboard.estimation.coupled.prediction import Prediction
+from aff_onboard.estimation.coupled.update import Fit, Problem
+from aff_onboard.estimation.model.declarations import Effect
+
+# The sideways allowance is at most 2 × SIDEWAYS_SAFETY times the prediction's curvature, so below this share of what
+# is negligible it need not be worked out.
+_WORTH_A_LOOK = 0.05
+
+
+def problem_of(belief: Belief, prediction: Prediction, sigma_m: Floats) -> Problem:
+    epoch, shared = prediction.epoch, {}
+    offered = np.isfinite((epoch.range_m, epoch.phase_cycles))
+    if not (complete := every(offered)):
+        ahead = np.hypot(prediction.pose_sigma, belief.sigma[1] * prediction.dt_s * prediction.coasted)
+        if blind := blind_turn_allowance(belief, ahead, offered[0] | offered[1]):
+            sigma_m, shared["blind turn"] = np.hypot(sigma_m, blind[0]), blind[1]
+    least_sigma_m = smallest(sigma_m if complete else np.where(offered, sigma_m, np.inf))
+    negligible_m = NEGLIGIBLE_SHARE * least_sigma_m
+    if prediction.curvature_m > _WORTH_A_LOOK * negligible_m:
+        sideways_m = sideways_allowance(belief.model.geometry, prediction.pose_sigma, prediction.distance_m)
+        if sideways_m.max() >= SIDEWAYS_SAFETY * negligible_m:
+            shared["sideways"] = sideways_m
+    return Problem(
+        epoch,
+        sigma_m,
+        least_sigma_m,
+        [Effect(shared=shared)] if shared else [],
+        prediction.transition,
+        prediction.start,
+        prediction.clock_m,
+        prediction.coasted,
+        prediction.start_curvature_m,
+        curved=prediction.curvature_m > negligible_m and belief.ambiguities.count > 0,
+    )
+
+
+def reweighted(fit: Fit) -> Problem | None:
+    """The same problem with its unlikely ranges weighed down; None if it has none."""
+    factors = tail_factors(fit.score[0], fit.used[0])
+    if factors is None and not fit.problem.coasted:
+        factors = suspect_factors(fit.score[0], fit.used[0])
+    if factors is None:
+        return None
+    return replace(fit.problem, sigma_m=fit.problem.sigma_m * [factors, np.ones_like(factors)])

@@ -1,0 +1,1 @@
+"""Carrier-phase ambiguities: their bookkeeping, and deciding when to fix them."""

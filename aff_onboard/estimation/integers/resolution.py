@@ -1,0 +1,184 @@
+"""Deciding which integers to fix. The paper leaves this step out.
+
+A set of integers is accepted only if all of these hold:
+
+1. its covariance alone puts the chance of a wrong answer within its share of `wrong_fix_risk`;
+2. the best candidate agrees with the float solution (chi-square);
+3. the second best is less likely by the same odds;
+4. so, allowing for their rarity, is every candidate with one channel half a cycle off.
+
+The possible constants lie on a thin, curved shell, of which a covariance knows only the tangent plane; on that plane
+the right integers can look impossible. So candidates are gathered from a thickened plane, and each is then scored
+on the shell itself.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from aff_onboard.arrays import Floats, Ints, Mask
+from aff_onboard.estimate import Event
+from aff_onboard.estimation.algebra.lattice import Candidate, Lattice, SearchTooLong, least_risk
+from aff_onboard.estimation.integers.ambiguities import Ambiguities, Differences
+from aff_onboard.estimation.model.geometry import Geometry
+
+_REFUSAL_RATE = 1e-3  # of right integers, by the chi-square test
+_HALF_CYCLE_PRIOR = 1e-4  # that a given channel is half a cycle off just when the fix is due
+_SHARP_CYCLES = 0.025  # an antenna's sigma; 1 arcmin for the paper's craft
+_MAX_JOINT_INTEGERS = 24  # more are searched craft by craft only
+_MAX_CANDIDATES = 12  # with so many near the float solution, the best cannot win by the odds
+_GATHERING_MARGIN = 10.0  # in chi-square, since scoring on the shell moves a candidate's norm
+_LEAST_RISK = 1e-15  # the least that `wrong_fix_risk` may be, and that a message claims
+# Sigmas across the plane, in units of its gap to the shell: to gather candidates, and for the curvature of past
+# epochs, which scoring on this epoch's shell cannot undo.
+_GATHERING_GAPS, _LASTING_GAPS = 2.0, 0.2
+
+
+@dataclass(frozen=True, slots=True)
+class FloatSolution:
+    """The groups' constants and the pose errors, as rows of one covariance root."""
+
+    cycles: Floats
+    constant_rows: Floats  # in cycles
+    pose_rows: Floats
+    attitude_variance_rad2: Floats  # each craft's, summed over its axes
+    bearing_variance_rad2: float  # of the lines of sight, at worst
+    curvature_cycles: Callable[[Floats], Floats]  # by how much a pose step changes each group's phase beyond the linear
+
+
+@dataclass(frozen=True, slots=True)
+class Fix:
+    differences: Differences
+    integers: Ints
+    risk: float
+
+    def events(self, names: tuple[str, ...]) -> list[Event]:
+        crafts, counts = np.unique(self.differences.craft, return_counts=True)
+        causes = (
+            f"{count} of its integers validated, at a risk below {max(self.risk, _LEAST_RISK):.1e}" for count in counts
+        )
+        return [Event("fix", names[craft], cause) for craft, cause in zip(crafts, causes, strict=True)]
+
+
+@dataclass(frozen=True, slots=True)
+class Misfit:
+    """A group whose constant is well known, and no whole number of cycles from the rest of its link."""
+
+    group: int
+    cycles: float
+
+
+class _Refuted:
+    """A set that is ready to be fixed, and that no integers fit."""
+
+
+class Resolver:
+    def __init__(self, geometry: Geometry) -> None:
+        channels, formation = geometry.channels, geometry.formation
+        self._risk_per_integer = formation.integrity.wrong_fix_risk / max(1, (channels.rx_antenna > 0).sum())
+        self._receiver = channels.receiver
+        self._lever_cycles = geometry.lever_m / formation.signal.wavelength_m
+
+    def decide(
+        self, ambiguities: Ambiguities, solution: FloatSolution, fixed: Mask
+    ) -> tuple[Fix | Misfit | None, bool]:
+        """The next thing to do, given which craft are fixed; and whether a set was ready that no integers fit."""
+        refuted = False
+        variance_rad2 = solution.attitude_variance_rad2 + solution.bearing_variance_rad2
+        gap_cycles = self._lever_cycles * variance_rad2[self._receiver[ambiguities.leader]]
+        for subset in _subsets(ambiguities.open, fixed):
+            search = _Search(subset, solution, gap_cycles)
+            lone = np.flatnonzero(search.selector.any(axis=0) & (ambiguities.size == 1))
+            try:
+                decision = self._judge(subset, search, lone)
+            except (SearchTooLong, np.linalg.LinAlgError):
+                continue
+            if isinstance(decision, Fix | Misfit):
+                return decision, refuted
+            refuted = refuted or decision is not None
+        return None, refuted
+
+    def _judge(self, subset: Differences, search: "_Search", lone: Ints) -> Fix | Misfit | _Refuted | None:
+        budget = self._risk_per_integer * len(subset)
+        if least_risk(search.covariance) > budget or (risk := search.decorrelate()) > budget:
+            return None
+        gate = float(chdtri(len(subset), _REFUSAL_RATE))
+        margin = -2 * math.log(budget)
+        found = search.candidates(search.floats, gate + margin)
+        best = found[0].squared_norm if found else math.inf
+        within = best + max(0.0, margin + 2 * math.log(_HALF_CYCLE_PRIOR)) if best < gate else gate
+        halves = (
+            int(group) for group in lone if search.candidates(search.floats + search.selector[:, group] / 2, within)
+        )
+        if best < gate:
+            if (len(found) > 1 and found[1].squared_norm < best + margin) or next(halves, None) is not None:
+                return None
+            return Fix(subset, found[0].integers, risk)
+        if len(subset) == 1 and len(lone) == 1:
+            return Misfit(
+                int(lone[0]), float(search.selector[0, lone[0]] * (search.floats[0] - round(search.floats[0])))
+            )
+        if not found and (half := next(halves, None)) is not None:
+            return Misfit(half, 0.5)
+        return None if found else _Refuted()
+
+
+class _Search:
+    """Integer candidates for one subset, scored on the curved model."""
+
+    def __init__(self, subset: Differences, solution: FloatSolution, gap_cycles: Floats) -> None:
+        self._solution = solution
+        identity = np.eye(len(solution.cycles))
+        self.selector = identity[subset.group] - identity[subset.reference]
+        self.floats = self.selector @ solution.cycles
+        # Differences before products: what a link's constants share may be unknown to 1e6 m.
+        self._rows = self.selector @ solution.constant_rows
+        self._gap = (self.selector * gap_cycles**2) @ self.selector.T
+        self.covariance = self._rows @ self._rows.T + _LASTING_GAPS**2 * self._gap
+
+    def decorrelate(self) -> float:
+        """Make ready to search, and return the risk that the covariance implies."""
+        thin = Lattice(self.covariance)
+        thickened = self.covariance + _GATHERING_GAPS**2 * self._gap
+        self._lattice = Lattice(thickened, thin.transform)
+        self._pose_gain = np.linalg.solve(thickened, self._rows @ self._solution.pose_rows.T).T
+        self._weight = np.linalg.inv(self.covariance)
+        return thin.risk
+
+    def candidates(self, floats: Floats, within: float) -> list[Candidate]:
+        gathered = self._lattice.nearest(floats, _MAX_CANDIDATES, within + _GATHERING_MARGIN)
+        if len(gathered) == _MAX_CANDIDATES:
+            raise SearchTooLong
+        scored = []
+        for candidate in gathered:
+            miss = straight_miss = floats - candidate.integers
+            for _ in range(2):
+                miss = straight_miss - self.selector @ self._solution.curvature_cycles(-self._pose_gain @ miss)
+            scored.append(Candidate(candidate.integers, float(miss @ self._weight @ miss)))
+        return sorted((c for c in scored if c.squared_norm < within), key=lambda c: c.squared_norm)
+
+
+def _subsets(integers: Differences, fixed: Mask) -> Iterator[Differences]:
+    """All at once; else craft by craft; and one by one on a craft that is fixed without them."""
+    crafts = np.unique(integers.craft)
+    if len(crafts) > 1 and len(integers) <= _MAX_JOINT_INTEGERS:
+        yield integers
+    for craft in crafts:
+        own = integers.take(integers.craft == craft)
+        yield own
+        if fixed[craft] and len(own) > 1:
+            yield from (own.take(np.array([i])) for i in range(len(own)))
+
+
+def resting_on_integers(geometry: Geometry, usable: Mask, attitude_variance_rad2: Floats) -> Mask:
+    """The craft to call fixed, given the channels that are both validated and measured.
+
+    A craft is fixed when it has them all; or some, and an attitude as sharp as only integers can make it.
+    """
+    channels = geometry.channels
+    count = np.bincount(channels.receiver, usable, len(channels.names))
+    sharp_rad = _SHARP_CYCLES * geometry.formation.signal.wavelength_m / geometry.lever_m
+    return np.asarray((count > 0) & ((count == channels.count_at) | (attitude_variance_rad2 < sharp_rad**2)))

@@ -1,0 +1,1 @@
+"""What is estimated, how it moves, and how it is measured. `registry` lists it all."""

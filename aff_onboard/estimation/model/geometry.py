@@ -1,0 +1,92 @@
+"""Distances between antennas and their partial derivatives (Eqs. 14 to 16)."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, smallest
+from aff_onboard.channels import Channels
+from aff_onboard.estimation.algebra.rotations import cross
+from aff_onboard.estimation.model.kinematics import Freedom, Kinematics
+from aff_onboard.formation import Formation
+
+_LEAST_DISTANCE_M2 = 1e-24  # so that two antennas in one place still have a direction
+_LEAST_LEVER_M = 1e-3  # so that craft with every antenna at the centre still have a scale
+
+
+@dataclass(slots=True)
+class Paths:
+    """For each channel, the way from the transmitting antenna to the receiving one."""
+
+    distance_m: Floats
+    direction: Floats  # in the array frame
+    partials: Floats  # of the distance, by the free pose errors
+
+
+class Geometry:
+    def __init__(self, formation: Formation) -> None:
+        self.formation = formation
+        self.channels = channels = Channels(formation)
+        self.freedom = freedom = Freedom(formation)
+        self.ends = np.stack([channels.receiver, channels.transmitter])
+        self.pair = self.ends.min(axis=0) * freedom.craft_count + self.ends.max(axis=0)  # the same both ways
+        self._body_m = np.stack([channels.rx_body_m, channels.tx_body_m])
+        # (channel, craft, end): +1 where the craft is the receiver, and −1 where it is the transmitter.
+        self._signs = np.stack([channels.incidence.clip(min=0), channels.incidence.clip(max=0)], axis=2)
+        signal = formation.signal
+        self.nominal_sigma_m = np.outer([signal.range_sigma_m, signal.phase_sigma_m], np.ones(len(channels)))
+        self.nominal_sigma_m.flags.writeable = False
+        self.clock_partials = channels.incidence[:, freedom.free_clocks]
+        # The longest arm from a reference point to an antenna turns radians into metres.
+        self.lever_m = max(float(np.linalg.norm(self._body_m, axis=2).max()), _LEAST_LEVER_M)
+        self.metres_per_unit = np.where(freedom.is_angle, self.lever_m, 1.0)  # of each free coordinate
+        self._curvature_from = cache(self._curvature_at_octave)
+
+        receivers = [(r, j) for r, craft in enumerate(formation.craft.values()) for j in range(len(craft.receivers))]
+        craft_of, antenna = np.array(receivers, dtype=np.int64).reshape(-1, 2).T
+        # A column for each receiver, marking its channels; and the same without each craft's receiver 1.
+        self.rx_antennas = 1.0 * ((channels.receiver[:, None] == craft_of) & (channels.rx_antenna[:, None] == antenna))
+        self.line_partials = self.rx_antennas[:, antenna > 0]
+
+    def paths(self, state: Kinematics) -> Paths:
+        arm_m = np.matvec(state.array_from_body.take(self.ends, axis=0), self._body_m)  # Q u, at both ends
+        antenna_m = state.position_m.take(self.ends, axis=0) + arm_m
+        r_m = antenna_m[0] - antenna_m[1]  # Eq. 15: the receiver's place less the transmitter's
+        distance_m = np.sqrt(np.vecdot(r_m, r_m) + _LEAST_DISTANCE_M2)  # Eq. 14, less the clocks
+        direction = r_m / distance_m[:, None]  # Eqs. 16a to 16f
+        by_rotation = cross(arm_m, direction)  # Eqs. 16g onward: a small turn δ moves an antenna by δ × arm
+        return Paths(distance_m, direction, self.partials(state, direction, by_rotation))
+
+    def centre_paths(self, state: Kinematics) -> Paths:
+        """The same between the craft's reference points."""
+        r_m = np.subtract(*state.position_m[self.ends])
+        distance_m = np.sqrt(np.vecdot(r_m, r_m) + _LEAST_DISTANCE_M2)
+        direction = r_m / distance_m[:, None]
+        return Paths(distance_m, direction, self.partials(state, direction, np.zeros((2, *r_m.shape))))
+
+    def partials(self, state: Kinematics, by_position: Floats, by_rotation: Floats) -> Floats:
+        """Partials by the free pose errors, from those by the receiver's position and by each end's rotation.
+
+        The transmitter's enter with the opposite sign (Eq. 16).
+        """
+        if self.freedom.any_euler:
+            by_rotation = np.vecmat(by_rotation, self.freedom.axes(state)[self.ends])
+        by_end = np.empty((2, len(by_position), 6))
+        by_end[..., :3], by_end[..., 3:] = by_position, by_rotation
+        by_craft: Floats = self._signs @ by_end.swapaxes(0, 1)
+        return by_craft.reshape(len(by_position), -1).take(self.freedom.index, axis=1)
+
+    def curvature(self, distance_m: Floats) -> Floats:
+        """For each free coordinate, a bound on the distances' second derivative by it: the lever for an angle, and
+        for a position 1 ÷ the shortest distance, rounded up to a power of two so that noise does not move it.
+        """
+        return self._curvature_from(math.frexp(max(smallest(distance_m), self.lever_m))[1] - 1)
+
+    def _curvature_at_octave(self, octave: int) -> Floats:
+        return np.where(self.freedom.is_angle, self.lever_m, min(2.0**-octave, 1 / self.lever_m))
+
+    def step_share(self, curvature_m: float) -> float:
+        """How much to take of a Gauss-Newton step with this second-order term, so as to turn by 0.5 rad at most."""
+        return min(1.0, 0.5 * math.sqrt(self.lever_m / curvature_m)) if curvature_m else 1.0

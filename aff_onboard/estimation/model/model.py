@@ -1,0 +1,73 @@
+"""A formation's model, put together from the declarations that apply to it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aff_onboard.arrays import Floats
+from aff_onboard.epoch import Epoch
+from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Rows
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.motion import Motion
+from aff_onboard.estimation.model.registry import MEASUREMENTS, TERMS
+from aff_onboard.estimation.model.state import CLOCK, CONSTANT, POSE, RATE, Arcs, Columns, State
+from aff_onboard.formation import Formation
+
+
+class Model:
+    def __init__(self, formation: Formation) -> None:
+        self.formation = formation
+        self.geometry = geometry = Geometry(formation)
+        self.freedom, self.channels, self.motion = geometry.freedom, geometry.channels, Motion(geometry)
+        self.terms = [kind(geometry) for kind in TERMS if kind.applies(formation)]
+        self.measurements = [kind(geometry) for kind in MEASUREMENTS if kind.applies(formation)]
+        self.biases = {bias.name: bias for part in (*self.terms, *self.measurements) for bias in part.biases}
+        self._sizes = {CLOCK: len(self.freedom.free_clocks), POSE: self.freedom.size, RATE: self.freedom.size}
+        self._sizes |= {name: len(bias.sigma) for name, bias in self.biases.items()}
+
+    def sizes(self, constant_count: int) -> dict[str, int]:
+        """Of every block, in the order of a state vector."""
+        return self._sizes | {CONSTANT: constant_count}
+
+    def state(self, kinematics: Kinematics, clock_m: Floats) -> State:
+        """With every bias at its prior mean, and no phase tracked."""
+        biases = {name: np.zeros(len(bias.sigma)) for name, bias in self.biases.items()}
+        return State(kinematics, clock_m, biases, Arcs.none(len(self.channels)), np.zeros(0), self.carried(None))
+
+    def moved(self, state: State, step: Floats, columns: Columns) -> State:
+        return State(
+            self.freedom.moved(state.kinematics, step[columns[POSE]], step[columns[RATE]]),
+            self.freedom.moved_clocks(state.clock_m, step[columns[CLOCK]]),
+            {name: value + step[columns[name]] for name, value in state.biases.items()},
+            state.arcs,
+            state.constant_m + step[columns[CONSTANT]],
+            state.carried,
+        )
+
+    def point(
+        self, epoch: Epoch, state: State, previous: Kinematics | None = None, sigma_m: Floats | None = None
+    ) -> Point:
+        sigma_m = epoch.sigmas_m(self.geometry.nominal_sigma_m) if sigma_m is None else sigma_m
+        return Point(epoch, sigma_m, state, self.geometry.paths(state.kinematics), previous or state.kinematics)
+
+    def linearise(self, at: Point, allowances: Sequence[Effect] = ()) -> dict[str, Rows]:
+        """Each kind of measurement's rows. `allowances` are an estimator's own additions to ranges and phases."""
+        rows = {measurement.name: measurement.linearise(at) for measurement in self.measurements}
+        for term in self.terms:
+            if (effect := term.effect(at)) is not None:
+                for name in term.affects:
+                    rows[name] = rows[name].including(effect)
+        for effect in allowances:
+            rows[RANGE], rows[PHASE] = rows[RANGE].including(effect), rows[PHASE].including(effect)
+        return rows
+
+    def carried(self, at: Point | None) -> dict[str, Floats]:
+        return {name: value for term in self.terms for name, value in term.carried(at).items()}
+
+    def uncorrected_range_sigma_m(self, epoch: Epoch) -> Floats:
+        """Each range's sigma about the bare distance and clocks."""
+        sigma_m: Floats = epoch.sigmas_m(self.geometry.nominal_sigma_m)[0]
+        for term in self.terms:
+            sigma_m = np.hypot(sigma_m, term.uncorrected_sigma_m(epoch))
+        return sigma_m

@@ -1,0 +1,116 @@
+"""The motion model: constant rates, disturbed by white acceleration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimation.algebra.rotations import skew
+from aff_onboard.estimation.model.declarations import Rows
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.state import (
+    POSE,
+    PREVIOUS_POSE,
+    PREVIOUS_RATE,
+    RATE,
+    WIDE_ANGLE_RAD,
+    WIDE_POSITION_M,
+)
+
+# What a craft is taken to be capable of at a cold start, 1 sigma, beyond two seconds of its own acceleration:
+# three times the paper's slew, and a walking pace.
+_START_SPEED_M_S, _START_RATE_RAD_S, _START_ACCELERATING_S = 1.0, 0.05, 2.0
+_LEAST_SIGMA = 1e-9  # keeps a row's weight within what double precision resolves at a kilometre
+# A turning body of unknown inertia accelerates by up to the product of two of its rates (Euler's equations), which is
+# a third of the squared rate. That lasts, unlike noise, so twice as much is allowed, or a weakly seen axis would lag.
+_GYROSCOPIC_SHARE = 2 / 3
+_MAX_MANOEUVRE_RAD_S2 = 0.2  # with more, a second's turn is beyond what a linear covariance describes
+# In wavelengths: at a tenth, half a cycle stands out by the gate's 5 sigma. The 1% keeps rounding off that very level.
+_SLIP_SAFE_STRAY = 0.1 * 1.01
+_UNWATCHED_GROWTH = 10.0  # one step on the diagnosis's ladder of manoeuvres
+
+
+def hides_slips(acceleration_m_s2: float, wavelength_m: float, dt_s: float) -> bool:
+    """Whether a craft this unpredictable could seem to have moved when a whole link has slipped."""
+    return bool(acceleration_m_s2 * (dt_s**3 / 3) ** 0.5 > _SLIP_SAFE_STRAY * wavelength_m)
+
+
+@dataclass(slots=True)
+class Transition:
+    """How one epoch leads to the next."""
+
+    dt_s: float
+    acceleration: Floats  # for each free coordinate: the sigma of its rate's change over one second
+    fresh: Mask | None = None  # the free coordinates that start anew, with no tie to the past
+
+
+class Motion:
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry, self._freedom = geometry, geometry.freedom
+        motion, freedom = geometry.formation.motion, geometry.freedom
+        self._nominal = np.where(freedom.is_angle, motion.angular_acceleration_rad_s2, motion.acceleration_m_s2)
+        tumbles = freedom.is_angle & ~freedom.uses_euler[freedom.craft_of]  # the angles of wholly free craft
+        self._gyroscopic_share = _GYROSCOPIC_SHARE * tumbles
+        angles = np.flatnonzero(tumbles).reshape(-1, 3)
+        self._tumbling_rates = freedom.index[angles]
+        self._turn_cells = angles[:, :, None], angles[:, None, :]  # each such craft's 3 × 3 block on the diagonal
+        self._identity = np.eye(freedom.size)
+        self._start_pose_sigma = np.where(freedom.is_angle, WIDE_ANGLE_RAD, WIDE_POSITION_M)
+        self.start_rate_sigma = np.where(freedom.is_angle, _START_RATE_RAD_S, _START_SPEED_M_S)
+        self.start_rate_sigma += _START_ACCELERATING_S * self._nominal
+
+    def acceleration(self, state: Kinematics, dt_s: float, manoeuvre_m_s2: float = 0.0) -> Floats:
+        """Each free coordinate's process noise, with `manoeuvre_m_s2` more at its antennas.
+
+        A real acceleration lasts, so the variance is widened for a step of over a second.
+        """
+        freedom, rate_rad_s = self._freedom, state.rates[:, 3:]
+        gyroscopic = self._gyroscopic_share * np.vecdot(rate_rad_s, rate_rad_s).take(freedom.craft_of)
+        sigma: Floats = np.hypot(self._nominal, gyroscopic)
+        if manoeuvre_m_s2:
+            turning_rad_s2 = min(manoeuvre_m_s2 / self._geometry.lever_m, _MAX_MANOEUVRE_RAD_S2)
+            sigma = np.hypot(sigma, np.where(freedom.is_angle, turning_rad_s2, self._thrust_m_s2(manoeuvre_m_s2, dt_s)))
+        return sigma if dt_s <= 1 else sigma * dt_s**0.5
+
+    def _thrust_m_s2(self, manoeuvre_m_s2: float, dt_s: float) -> float:
+        """Where the phases no longer watch the distances, a thrust could grow a long way before the ranges object."""
+        unwatched = hides_slips(manoeuvre_m_s2, self._geometry.formation.signal.wavelength_m, dt_s)
+        return manoeuvre_m_s2 * (_UNWATCHED_GROWTH if unwatched else 1.0)
+
+    def linearise(self, transition: Transition, old: Kinematics, new: Kinematics, coasted: bool) -> dict[str, Rows]:
+        """White acceleration leaves two independent errors: the change of pose less the mean rate's share of it, and
+        the change of rate. `coasted` says that `new` is the prediction itself, so that both are zero.
+        """
+        freedom, identity, dt_s = self._freedom, self._identity, transition.dt_s
+        pose_residual = rate_residual = np.zeros(freedom.size)
+        if not coasted:
+            old_rate, new_rate = old.rates.take(freedom.index), new.rates.take(freedom.index)
+            pose_residual = dt_s * (old_rate + new_rate) / 2 - freedom.difference(new, old)
+            rate_residual = old_rate - new_rate
+        # A turn during the step also turns the attitude errors at its two ends.
+        turn = np.zeros(identity.shape)
+        turn[self._turn_cells] = skew(new.rates.take(self._tumbling_rates) * (-dt_s / 2))
+        by_rate = identity * (-dt_s / 2)
+        pose = Rows(
+            pose_residual,
+            {PREVIOUS_POSE: turn - identity, POSE: turn + identity, PREVIOUS_RATE: by_rate, RATE: by_rate},
+            np.maximum(transition.acceleration * (dt_s**3 / 12) ** 0.5, _LEAST_SIGMA),
+        )
+        rate = Rows(
+            rate_residual,
+            {PREVIOUS_RATE: -identity, RATE: identity},
+            np.maximum(transition.acceleration * dt_s**0.5, _LEAST_SIGMA),
+        )
+        if transition.fresh is not None:
+            pose = self._afresh(pose, POSE, transition.fresh, self._start_pose_sigma)
+            rate = self._afresh(rate, RATE, transition.fresh, self.start_rate_sigma)
+        return {"pose motion": pose, "rate motion": rate}
+
+    def _afresh(self, rows: Rows, block: str, fresh: Mask, sigma: Floats) -> Rows:
+        """The `fresh` rows become a prior on the new block alone, about where it is linearised."""
+        partials = {
+            name: np.where(fresh[:, None], self._identity * (name == block), tied)
+            for name, tied in rows.partials.items()
+        }
+        return Rows(rows.residual * ~fresh, partials, np.where(fresh, sigma, rows.sigma))

@@ -1,0 +1,16 @@
+"""Every kind of measurement, and every term in them. The filter, the smoother, the covariance analysis and the
+checkpoint have whatever is listed here.
+"""
+
+from aff_onboard.estimation.model.declarations import Measurement, Term
+from aff_onboard.estimation.model.measurements.carrier_phase import CarrierPhase
+from aff_onboard.estimation.model.measurements.pseudorange import Pseudorange
+from aff_onboard.estimation.model.terms.line_bias import LineBias
+from aff_onboard.estimation.model.terms.multipath import PhaseMultipath, RangeMultipath
+from aff_onboard.estimation.model.terms.range_bias import RangeBias
+from aff_onboard.estimation.model.terms.sampling import SamplingInstant
+from aff_onboard.estimation.model.terms.wind_up import WindUp
+
+# Add at the ends: the radio's two come first, and a checkpoint holds the biases in this order.
+MEASUREMENTS: list[type[Measurement]] = [Pseudorange, CarrierPhase]
+TERMS: list[type[Term]] = [LineBias, RangeBias, SamplingInstant, RangeMultipath, PhaseMultipath, WindUp]

@@ -1,0 +1,73 @@
+"""What is estimated, in named blocks.
+
+| block      | holds                                    | from one epoch to the next                    |
+| ---------- | ---------------------------------------- | --------------------------------------------- |
+| `clock`    | each free clock, in metres               | estimated afresh, so that it may jump         |
+| `pose`     | each free coordinate and angle           | by the motion model                           |
+| `rate`     | their rates                              | by the motion model                           |
+| any `Bias` | what a measurement or a term declares    | constant, or first-order Gauss-Markov         |
+| `constant` | the carrier's ambiguities, in metres     | constant for as long as the phase keeps lock  |
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from aff_onboard.arrays import Floats
+from aff_onboard.estimation.model.kinematics import Kinematics
+
+CLOCK, POSE, RATE, CONSTANT = "clock", "pose", "rate", "constant"
+PREVIOUS_POSE, PREVIOUS_RATE = "previous pose", "previous rate"  # for rows that tie an epoch to the one before
+
+# Priors that say nothing, being far beyond any formation, turn or clock offset, yet keep a square root regular.
+WIDE_POSITION_M, WIDE_ANGLE_RAD, WIDE_CLOCK_M = 1e5, 10.0, 1e6
+
+Columns = dict[str, slice]
+
+
+@dataclass(frozen=True, slots=True)
+class Bias:
+    """A block of errors of zero mean that last from one epoch to the next."""
+
+    name: str
+    sigma: Floats  # the prior, which also gives the block's size
+    time_s: float | None = None  # the correlation time; None for a constant
+
+    def drift(self, dt_s: float) -> tuple[Floats, Floats]:
+        """First-order Gauss-Markov: the share of each error that lasts, and the sigma of what is new."""
+        decay = dt_s / (self.time_s or np.inf)
+        return np.full(len(self.sigma), np.exp(-decay)), self.sigma * np.sqrt(-np.expm1(-2 * decay))
+
+
+@dataclass(frozen=True, slots=True)
+class Arcs:
+    """Which unknown constant each phase holds. An arc is a stretch of unbroken lock."""
+
+    partials: Floats  # (channel, constant): 1 where the channel holds that constant
+    whole_cycles: Floats  # known, and taken out of each phase before it enters the arithmetic
+
+    @classmethod
+    def none(cls, channel_count: int) -> "Arcs":
+        return cls(np.zeros((channel_count, 0)), np.zeros(channel_count))
+
+
+@dataclass(slots=True)
+class State:
+    """A value for every block. Never changed in place."""
+
+    kinematics: Kinematics
+    clock_m: Floats  # of every craft, known or not
+    biases: dict[str, Floats]
+    arcs: Arcs
+    constant_m: Floats
+    carried: dict[str, Floats]  # what terms remember without estimating it, such as whole turns of wind-up
+
+
+def columns_of(sizes: Mapping[str, int]) -> Columns:
+    """Where each block stands when they are laid side by side."""
+    columns, start = {}, 0
+    for name, size in sizes.items():
+        columns[name] = slice(start, start + size)
+        start += size
+    return columns

@@ -1,0 +1,1 @@
+"""One file for each thing that a measurement holds besides its geometry."""

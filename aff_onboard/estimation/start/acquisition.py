@@ -1,0 +1,65 @@
+"""Which craft an estimator has hold of, and finding the others again without falling for a mirror image."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimate import Event
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.stored import Stored
+from aff_onboard.estimation.start.cold_start import (
+    MAX_ATTITUDE_SIGMA_RAD,
+    NoSolution,
+    RangeFix,
+    Sides,
+    cold_start,
+    mean_bearings,
+)
+
+# The cone about a predicted bearing: 4 of its sigmas, and 10 of the 0.015 rad that the paper's ranges give.
+_CONE_SIGMAS, _CONE_MARGIN_RAD = 4.0, 0.15
+
+
+class Acquisition(Stored):
+    STORED: ClassVar = {"held": "_held", "turned_away": "_turned_away"}
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self._boresights = Sides.from_boresights(geometry)
+        self._held = np.zeros(geometry.freedom.craft_count, dtype=bool)
+        self._turned_away = np.zeros_like(self._held)  # last seen with the others behind its boresight
+        self._obstacle = ""
+
+    @property
+    def held(self) -> Mask:
+        return self._held
+
+    def hold(self, crafts: Mask) -> None:
+        self._held = self._held | crafts
+
+    def release(self, crafts: Mask, last_seen: Kinematics) -> None:
+        """Let go of craft. A boresight speaks of start-up, so it is void for one that has since turned away."""
+        if self._held.sum() > 1:
+            bearing = mean_bearings(last_seen.position_m, last_seen.array_from_body, self._held)
+            self._turned_away = np.where(self._held, self._boresights.contradicted(bearing), self._turned_away)
+        self._held = self._held & ~crafts
+
+    def search(
+        self, range_m: Floats, sigma_m: Floats, predicted: Kinematics, sigma_rad: Floats
+    ) -> tuple[RangeFix | None, list[Event]]:
+        """A cold start, in which the prediction picks each craft's side while it is good for that."""
+        axis = np.where(self._turned_away[:, None], 0.0, self._boresights.axis)
+        least_cosine = np.zeros(len(axis))
+        heard = self._geometry.channels.touches[np.isfinite(range_m)].any(axis=0)
+        if (guided := self._held & (sigma_rad < MAX_ATTITUDE_SIGMA_RAD)).any() and (self._held == heard).all():
+            axis[guided] = mean_bearings(predicted.position_m, predicted.array_from_body, heard)[guided]
+            least_cosine[guided] = np.cos(_CONE_MARGIN_RAD + _CONE_SIGMAS * sigma_rad[guided])
+        try:
+            fix = cold_start(self._geometry, range_m, sigma_m, Sides(axis, least_cosine))
+        except NoSolution as obstacle:
+            is_new, self._obstacle = str(obstacle) != self._obstacle, str(obstacle)
+            return None, [Event("unsolved", "", self._obstacle)] * is_new
+        self._obstacle = ""
+        return fix, []

@@ -1,0 +1,187 @@
+"""Step two of the paper's III.A.3: refine each crude pose on the ranges, and keep one only if it clearly wins."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Mask
+from aff_onboard.estimation.algebra.rotations import unit
+from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solve, solve_screened
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.state import WIDE_ANGLE_RAD, WIDE_CLOCK_M, WIDE_POSITION_M
+from aff_onboard.estimation.start.crude import CrudeSolver, Placement, without_gross_errors
+
+MAX_ATTITUDE_SIGMA_RAD = 0.3  # beyond this a linear covariance means nothing, and the mode is `none`
+MAX_DILUTION = 3.0  # attitude sigma × lever ÷ range sigma, beyond which a turn is barely seen; the paper's is 1.3
+
+_MARGIN = 28.0  # in chi-square, for odds of a million to one
+_WRONG_SIDE = 3 * _MARGIN  # so that a side decides unless the ranges clearly contradict it
+_MAX_STARTS, _OTHER_ATTITUDES = (
+    24,
+    3,
+)  # these bound the work; antennas in a plane have one other attitude, in a line more
+_MAX_ITERATIONS, _UNSCREENED_ITERATIONS = (
+    25,
+    10,
+)  # half a turn takes 7 steps; a fit still moving after 10 has an outlier
+_SETTLED_SHARE = 0.01  # of a range's sigma: the second-order term of the last step
+_MAX_CURVATURE = 0.1  # of a range's sigma: more adds over 1% to its variance
+# Generous, since real errors have heavy tails: twice the expected chi-square, and 4 of its sigmas.
+_CHI_SQUARE_FACTOR, _CHI_SQUARE_SIGMAS = 2.0, 4.0
+_SPARE_PER_REJECTED = 4  # rejections must leave enough over to check the rest; the paper's layout has 4 spare in all
+_SAME_POSE_RAD, _SAME_POSE_SIGMAS = 0.1, 2.0  # two solutions nearer than either are one minimum
+
+
+@dataclass(frozen=True, slots=True)
+class Sides:
+    """For each craft, a cone in its body frame within which it expects the others, on average."""
+
+    axis: Floats  # a zero axis expects nothing
+    least_cosine: Floats
+
+    @classmethod
+    def from_boresights(cls, geometry: Geometry) -> "Sides":
+        axes = np.array([craft.boresight or (0.0, 0.0, 0.0) for craft in geometry.formation.craft.values()])
+        return cls(unit(axes), np.zeros(len(axes)))
+
+    def contradicted(self, bearing: Floats) -> Mask:
+        return np.asarray(np.vecdot(bearing, self.axis) < self.least_cosine)
+
+
+@dataclass(frozen=True, slots=True)
+class RangeFix:
+    """One epoch's least-squares pose. The solution's columns are the free pose errors, then the free clocks."""
+
+    kinematics: Kinematics
+    clock_m: Floats
+    solution: Solution
+    solved: Mask  # for each craft
+    cost: float
+    fits: bool
+
+
+class NoSolution(Exception):
+    """The ranges do not settle the pose; the message says why."""
+
+
+def mean_bearings(position_m: Floats, array_from_body: Floats, present: Mask) -> Floats:
+    """For each craft, the mean direction to the others in its body frame."""
+    return unit(np.vecmat(unit(position_m[present] - position_m[:, None]).sum(axis=1), array_from_body))
+
+
+def cold_start(geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Sides) -> RangeFix:
+    """The pose of every craft that this epoch's ranges settle. Raises NoSolution."""
+    touches, names = geometry.channels.touches, np.array(geometry.channels.names)
+    range_m = without_gross_errors(geometry, range_m, float(np.median(sigma_m)))
+    present = touches[np.isfinite(range_m)].any(axis=0)
+    while True:
+        if present.sum() < 2 or (geometry.formation.uses_array_frame and not present[:3].all()):
+            raise NoSolution(f"too few ranges to place {', '.join(names[~present])}")
+        range_m = np.where(touches[:, ~present].any(axis=1), np.nan, range_m)
+        crude = CrudeSolver(geometry, range_m, float(np.median(sigma_m)), present)
+        starts = sorted(_starts(geometry, crude, sides, present), key=lambda start: start[0])[:_MAX_STARTS]
+        fixes = [refine(geometry, pose, crude.clock_m, range_m, sigma_m) for _, pose in starts]
+        costs = [fix.cost + _WRONG_SIDE * _wrong_sides(fix.kinematics, sides, present).sum() for fix in fixes]
+        best = fixes[int(np.argmin(costs))]
+        if (best.solved | ~present).all():
+            break
+        # One craft that is barely heard can blur the rest: try again without it.
+        heard_share = touches[np.isfinite(range_m)].sum(axis=0) / touches.sum(axis=0)
+        present[np.where(present & ~best.solved, heard_share, np.inf).argmin()] = False
+    if not best.fits:
+        raise NoSolution("no pose fits the ranges: check the antenna positions and range_sigma_m")
+    rivals = [fix for fix, cost in zip(fixes, costs, strict=True) if cost < min(costs) + _MARGIN]
+    for rival in rivals:
+        if (torn := _differing(geometry, best, rival)).any():
+            raise NoSolution(f"the ranges fit two poses of {', '.join(names[torn])}: a boresight may decide")
+    # Known values can leave the frame's own sense open: take the paper's, with B at +x and C at +y.
+    return max(rivals, key=lambda fix: (*_frame_sense(fix.kinematics.position_m), -fix.cost))
+
+
+def refine(geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Floats, sigma_m: Floats) -> RangeFix:
+    """Gauss-Newton on one epoch's ranges, screening them once it is near."""
+    freedom, channels = geometry.freedom, geometry.channels
+    heard = np.isfinite(range_m)
+    wide = np.where(freedom.is_angle, WIDE_ANGLE_RAD, WIDE_POSITION_M)
+    prior = np.diag(np.concatenate([1 / wide, np.full(len(freedom.free_clocks), 1 / WIDE_CLOCK_M), [0.0]]))
+    screening = False
+    for iteration in range(_MAX_ITERATIONS):
+        paths = geometry.paths(pose)
+        misfit_m = np.where(heard, range_m - paths.distance_m - channels.incidence @ clock_m, 0.0)
+        rows = np.column_stack([paths.partials, geometry.clock_partials, misfit_m]) / sigma_m[:, None]
+        solution = solve_screened(prior, rows, heard) if screening else solve(prior, rows, heard)
+        step = solution.step[: freedom.size]
+        curvature_m = float((geometry.curvature(paths.distance_m) * step**2).max(initial=0.0))
+        step_share = geometry.step_share(curvature_m)
+        pose = freedom.moved(pose, step_share * step)
+        clock_m = freedom.moved_clocks(clock_m, step_share * solution.step[freedom.size :])
+        settled = curvature_m < _SETTLED_SHARE * sigma_m.min()
+        if settled and (screening or np.abs(solution.score[heard]).max(initial=0.0) < GATE_SIGMAS):
+            break
+        screening = screening or settled or iteration >= _UNSCREENED_ITERATIONS
+
+    sigma = np.linalg.norm(solution.inverse[: freedom.size], axis=1)
+    solved = (freedom.worst_angle(sigma) < MAX_ATTITUDE_SIGMA_RAD) & channels.touches[solution.used].any(axis=0)
+    solved &= freedom.worst_position(sigma) < MAX_ATTITUDE_SIGMA_RAD * paths.distance_m.max()
+    solved &= ~_near_a_fold(geometry, freedom.worst_angle(sigma), sigma_m, solution.used)
+    rejected = int((heard & ~solution.used).sum())
+    spare = float(solution.variance[solution.used].sum())
+    plausible = solution.chi_square < _CHI_SQUARE_FACTOR * spare + _CHI_SQUARE_SIGMAS * np.sqrt(2 * spare) + 1
+    fits = bool(curvature_m < sigma_m.min() and plausible and round(spare) >= _SPARE_PER_REJECTED * rejected)
+    cost = solution.chi_square + GATE_SIGMAS**2 * rejected + (curvature_m / sigma_m.min()) ** 2
+    return RangeFix(pose, clock_m, solution, solved, cost, fits)
+
+
+def _near_a_fold(geometry: Geometry, sigma_rad: Floats, sigma_m: Floats, used: Mask) -> Mask:
+    """A craft that misses ranges may be near a fold of the model: a turn that is barely seen there has a twin."""
+    noise_rad = float(np.median(sigma_m)) / geometry.lever_m
+    barely_seen = (sigma_rad > MAX_DILUTION * noise_rad) & (sigma_rad**2 > _MAX_CURVATURE * noise_rad)
+    return np.asarray(barely_seen & (~used @ geometry.channels.touches))
+
+
+def _starts(geometry: Geometry, crude: CrudeSolver, sides: Sides, present: Mask) -> Iterator[tuple[float, Kinematics]]:
+    """For each placement: every craft at its best attitude, then each craft in turn at any other that comes close."""
+    for placement in crude.placements():
+        ranked = [_ranked_attitudes(placement, craft, sides, present) for craft in range(len(present))]
+        best = np.array([options[0][1] for options in ranked])
+        yield 0.0, geometry.freedom.at_rest(placement.position_m, best)
+        for craft in np.flatnonzero(present & geometry.freedom.free[:, 3:].any(axis=1)):
+            for cost, rotation in ranked[craft][1 : 1 + _OTHER_ATTITUDES]:
+                if (extra := cost - ranked[craft][0][0]) < 2 * _MARGIN:
+                    varied = best.copy()
+                    varied[craft] = rotation
+                    yield 1 + extra, geometry.freedom.at_rest(placement.position_m, varied)
+
+
+def _ranked_attitudes(placement: Placement, craft: int, sides: Sides, present: Mask) -> list[tuple[float, Floats]]:
+    ranked = []
+    for chi_square, rotation in placement.attitudes[craft]:
+        wrong_side = sides.contradicted(mean_bearings(placement.position_m, rotation, present))[craft]
+        ranked.append((chi_square + _WRONG_SIDE * wrong_side, rotation))
+    return sorted(ranked, key=lambda option: option[0])
+
+
+def _wrong_sides(pose: Kinematics, sides: Sides, present: Mask) -> Mask:
+    return sides.contradicted(mean_bearings(pose.position_m, pose.array_from_body, present)) & present
+
+
+def _differing(geometry: Geometry, first: RangeFix, second: RangeFix) -> Mask:
+    """The craft that see the others differently in two solutions, whichever way each solution's frame is turned."""
+    views = []
+    for pose in (first.kinematics, second.kinematics):
+        bearings = unit(pose.position_m[first.solved] - pose.position_m[:, None]) @ pose.array_from_body
+        attitudes = pose.array_from_body.transpose(0, 2, 1)[:, None] @ pose.array_from_body[first.solved]
+        views.append((bearings, attitudes))
+    sigma_rad = np.linalg.norm(first.solution.inverse[: geometry.freedom.size][geometry.freedom.is_angle], axis=1)
+    limit_rad = max(
+        _SAME_POSE_RAD, _SAME_POSE_SIGMAS * sigma_rad.max(where=sigma_rad < MAX_ATTITUDE_SIGMA_RAD, initial=0.0)
+    )
+    by_bearing = np.abs(views[0][0] - views[1][0]).max(axis=(1, 2)) > limit_rad
+    by_attitude = np.abs(views[0][1] - views[1][1]).max(axis=(1, 2, 3)) > 2 * limit_rad
+    return np.asarray(first.solved & (by_bearing if (by_bearing & first.solved).any() else by_attitude))
+
+
+def _frame_sense(position_m: Floats) -> tuple[bool, ...]:
+    return tuple(bool(position_m[i + 1, i] > position_m[0, i]) for i in range(min(2, len(position_m) - 1)))

@@ -1,0 +1,115 @@
+"""What must hold for every declared measurement and term, whichever they are."""
+
+import runpy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from aff_ground import batch, covariance
+from aff_ground.studies.covariance import trajectory_of
+from aff_onboard import make_estimator
+from aff_onboard.estimation.model import registry
+from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.motion import Transition
+from aff_onboard.estimation.model.state import POSE, PREVIOUS_POSE, PREVIOUS_RATE, RATE, Arcs, columns_of
+from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
+from simulator import World
+from tests.support import ROOT, scenario
+
+ANTENNA = {"craft": "B", "antenna": 1, "directions": [[1, 0, 0], [0.8, 0.6, 0]], "weights_m": [1e-3, -2e-3]}
+MAP = {
+    "width_rad": 0.5,
+    "unmapped_sigma_m": 0,
+    "antennas": [ANTENNA | {"role": role} for role in ("receiver", "transmitter")],
+}
+EVERYTHING = {
+    "formation__signal": {"wind_up": True, "range_bias_sigma_m": 0.01, "clock_drift_m_s": 0.1},
+    "formation__calibration": {"format": 1, "range": MAP, "phase": MAP},
+    "link": {"remedy": "multiplex", "slot_s": 0.005},
+}
+PARTLY_KNOWN = {
+    "craft__A__known": {"x_m": 0, "y_m": 0, "z_m": 0, "roll_rad": 0.3},
+    "craft__B__known": {"y_m": 0, "z_m": 0, "pitch_rad": -0.4},
+}
+
+
+def flown_with_laser(flown):
+    random = np.random.default_rng(flown.seed)
+    offset_m = random.normal(0, 2e-4)
+    for truth, epoch in World(flown):
+        distance_m = np.linalg.norm(truth.position_m[1] - truth.position_m[0])
+        yield truth, replace(epoch, others=epoch.others | {"laser": distance_m + offset_m + random.normal(0, 1e-4, 1)})
+
+
+@pytest.fixture
+def laser():
+    """The manual's example, registered as the manual says."""
+    registry.MEASUREMENTS.append(runpy.run_path(ROOT / "docs/examples/laser.py")["LaserRange"])
+    yield
+    registry.MEASUREMENTS.pop()
+
+
+@pytest.mark.parametrize("known", [{}, PARTLY_KNOWN])
+def test_every_declared_partial_matches_its_numerical_derivative(laser, known):
+    flown, random = scenario("nodding", epochs=21, **EVERYTHING), np.random.default_rng(0)
+    truth, epoch = list(flown_with_laser(flown))[-1]
+    model = Model(flown.changed({f"formation.{key.replace('__', '.')}": v for key, v in known.items()}).formation)
+    made = {type(part) for part in (*model.terms, *model.measurements)}
+    assert made == {*registry.TERMS, *registry.MEASUREMENTS}, "switch the new one on in EVERYTHING"
+
+    freedom, count = model.freedom, len(model.channels)
+    old = freedom.at_rest(truth.position_m, Rotation.from_quat(truth.quaternion_xyzw).as_matrix())
+    old = freedom.moved(old, np.zeros(freedom.size), random.normal(0, 1e-4, freedom.size))
+    state = model.state(freedom.coasted(old, 1.0), truth.clock_m)
+    state.biases = {name: random.normal(0, bias.sigma) for name, bias in model.biases.items()}
+    state.arcs, state.constant_m = Arcs(np.eye(count), np.zeros(count)), np.zeros(count)
+    columns = columns_of(model.sizes(count) | {PREVIOUS_POSE: freedom.size, PREVIOUS_RATE: freedom.size})
+    width = columns[PREVIOUS_RATE].stop
+
+    def rows_at(step):
+        before, now = (
+            freedom.moved(old, step[columns[PREVIOUS_POSE]], step[columns[PREVIOUS_RATE]]),
+            model.moved(state, step, columns),
+        )
+        motion = model.motion.linearise(Transition(1.0, np.ones(freedom.size)), before, now.kinematics, False)
+        return motion | model.linearise(model.point(epoch, now, before))
+
+    ends = [(rows_at(-step), rows_at(step)) for step in 1e-4 * np.eye(width)]
+    for name, rows in rows_at(np.zeros(width)).items():
+        assert np.isfinite(rows.residual).any(), f"the simulator gave no {name}"
+        numerical = np.array([(back[name].residual - on[name].residual) / 2e-4 for back, on in ends]).T
+        for block, place in columns.items():
+            declared = np.broadcast_to(rows.partials.get(block, 0.0), numerical[:, place].shape)
+            # Partials by a rate leave out the turn within the sampling offset: offset² × rate.
+            tolerance = 3e-6 if block in (POSE, RATE) else 1e-7
+            assert declared == pytest.approx(numerical[:, place], abs=tolerance), f"{name} by {block}"
+
+
+def test_the_manuals_measurement_reaches_filter_smoother_covariance_and_checkpoint(laser):
+    ratios = []
+    for seed in range(30):
+        flown = scenario("nodding", epochs=4, seed=seed)
+        (*_, truth), epochs = zip(*flown_with_laser(flown), strict=True)
+        estimator, resumed = make_estimator(flown.formation), make_estimator(flown.formation)
+        for epoch in epochs[:-1]:
+            estimator.step(epoch)
+        restore_snapshot(resumed, take_snapshot(estimator))
+        estimate = estimator.step(epochs[-1])
+        assert resumed.step(epochs[-1]).position_m == pytest.approx(estimate.position_m, abs=1e-12)
+        ratios.append((estimate.position_m - truth.position_m)[1, 0] / estimate.position_sigma_m[1, 0])
+    assert np.std(ratios) == pytest.approx(1, abs=0.3)
+    smoothed, planned = batch(epochs, flown.formation), covariance(trajectory_of(flown), flown.formation, "float")
+    for last in (estimate, smoothed[-1], planned.estimates[-1]):  # the offset's 0.2 mm; the radio alone gives 2 mm
+        assert 1.9e-4 < last.position_sigma_m[1, 0] < 3e-4
+
+
+def test_a_declared_measurement_is_screened(laser):
+    flown = scenario("nodding", epochs=30)
+    estimator = make_estimator(flown.formation)
+    for k, (truth, epoch) in enumerate(flown_with_laser(flown)):
+        epoch.others["laser"] += 0.5 * (k == 29)
+        estimate = estimator.step(epoch)
+    assert [(event.kind, event.cause) for event in estimate.events] == [("outlier", "laser 1: left out")]
+    assert estimate.position_m[1, 0] == pytest.approx(truth.position_m[1, 0], abs=1e-3)
