@@ -108,8 +108,9 @@ def test_the_manuals_measurement_reaches_filter_smoother_covariance_and_checkpoi
 def test_a_declared_measurement_is_screened(laser):
     flown = scenario("nodding", epochs=30)
     estimator = make_estimator(flown.formation)
-    for k, (truth, epoch) in enumerate(flown_with_laser(flown)):
+    truths, epochs = zip(*flown_with_laser(flown), strict=True)
+    for k, epoch in enumerate(epochs):
         epoch.others["laser"] += 0.5 * (k == 29)
         estimate = estimator.step(epoch)
     assert [(event.kind, event.cause) for event in estimate.events] == [("outlier", "laser 1: left out")]
-    assert estimate.position_m[1, 0] == pytest.approx(truth.position_m[1, 0], abs=1e-3)
+    assert estimate.position_m[1, 0] == pytest.approx(truths[-1].position_m[1, 0], abs=1e-3)
