@@ -20,7 +20,6 @@ _INQUIRY = "coupled.faults.diagnosis._Inquiry"
 # Where each rule is, and what it would answer if it never acted.
 RULES = {
     "frozen channels": ("model.health.Health._repeated", lambda _, values: np.zeros(values.shape, dtype=bool)),
-    "widen a noisy phase": ("model.health._widening", np.ones_like),
     "confirm a cold start": ("coupled.faults.confirmation.Confirmation.disputed", lambda *_: None),
     "weigh down a suspect range": ("coupled.weighting.suspect_factors", lambda *_: None),
     "no start near a fold": ("start.cold_start._near_a_fold", lambda _, sigma, *__: np.zeros(len(sigma), dtype=bool)),

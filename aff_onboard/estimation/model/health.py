@@ -12,8 +12,6 @@ from aff_onboard.estimate import Event
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.stored import Stored
 
-_NOISY_SIGMAS = 3.5  # a sound phase passes this once in 2,000 epochs
-_RAISED_TO_SIGMAS = 2.0  # such a residual's sigma is widened until it is an ordinary one
 _MAX_NOISE_FACTOR = 100.0  # the most that `relock_noise_factor` may be
 _LEAST_CHECKED_SIGMAS = 1e-2  # a smaller score is a new arc's, whose constant took up the whole residual
 # A widened sigma follows the square root of its residuals' spread ÷ 1.1, so that sound ones shrink it; each epoch by
@@ -76,16 +74,11 @@ class Health(Stored):
         self.note_locks(np.isfinite(epoch.phase_cycles) & (epoch.lock_lost | ~self._ever_locked))
 
     def learn_noise(self, score: Floats) -> None:
-        """Weigh down a phase whose residuals are large, if short of the gate, and forgive it gradually."""
-        size = np.abs(score)
-        if self._doubts_any() or largest(size) > _NOISY_SIGMAS:
-            doubted = self._noise_factor > 1
+        """Forgive the doubted phases as their residuals settle."""
+        if self._doubts_any():
+            size, doubted = np.abs(score), self._noise_factor > 1
             change = np.where(doubted, _forgiveness(size[doubted & (size > _LEAST_CHECKED_SIGMAS)]), 1.0)
-            self._noise_factor = np.clip(self._noise_factor * change * _widening(size), 1, _MAX_NOISE_FACTOR)
-
-
-def _widening(size: Floats) -> Floats:
-    return np.where(size > _NOISY_SIGMAS, size / _RAISED_TO_SIGMAS, 1.0)
+            self._noise_factor = np.clip(self._noise_factor * change, 1, _MAX_NOISE_FACTOR)
 
 
 def _forgiveness(size: Floats) -> float:
