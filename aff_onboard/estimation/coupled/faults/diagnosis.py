@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, some
-from aff_onboard.estimation.coupled.faults.slips import are_half_cycles, find_slips
+from aff_onboard.estimation.coupled.faults.slips import find_slips
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.motion import hides_slips
@@ -79,7 +79,6 @@ class _Inquiry:
             predicted = self._refit(self._present, with_phases=False)
             if _is_sound(predicted) and (jump_m := find_slips(self._geometry, predicted, heard)) is not None:
                 return jump_m != 0, jump_m, int(predicted.rejected[0].sum())
-            explained = sound and are_half_cycles(fit, self._wavelength_m)
         return rejected, fit.residual_m[1], int(fit.rejected[0].sum()) if explained else None
 
     def _least_manoeuvre(self, outliers_with_slips: int | None) -> float | None:
@@ -100,15 +99,9 @@ class _Inquiry:
         return bool(outliers and outliers > self._refit(level, with_phases=False).rejected[0].sum())
 
     def _gentle_manoeuvre(self) -> float | None:
-        """One that cannot hide a slip, and leaves only a few phases, or only half cycles, to explain."""
-        for level in self._levels:
-            if not hides_slips(level, self._wavelength_m, self._dt_s):
-                trial = self._refit(level)
-                if 0 < _faults(trial) <= _FEW_PHASES or (
-                    _is_sound(trial) and are_half_cycles(trial, self._wavelength_m)
-                ):
-                    return level
-        return None
+        """One that cannot hide a slip, and leaves only a few phases to explain."""
+        gentle = (level for level in self._levels if not hides_slips(level, self._wavelength_m, self._dt_s))
+        return next((level for level in gentle if 0 < _faults(self._refit(level)) <= _FEW_PHASES), None)
 
     def _slips_or_a_manoeuvre(self, slipped: Mask, jump_m: Floats, level: float) -> Diagnosis:
         """Several jumps can mimic motion, so allow also for a manoeuvre that needs fewer."""

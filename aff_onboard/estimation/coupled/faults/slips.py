@@ -13,7 +13,6 @@ _MISS_RATE = 1e-4  # of the true set of jumps, by the chi-square test
 _TOO_MANY_JUMPS = 64  # sets that fit: so many mean that the prediction is too vague to tell
 _MAX_PHASES = 48  # with more, there are enough to check each by the others
 _MAX_SIGMA_HALVES = 10.0  # a phase predicted worse than this has a new constant, which takes up any jump
-_WHOLE_SIGMAS = 4.0  # a true slip misses its half cycle by more than this once in 16,000
 
 
 def find_slips(geometry: Geometry, predicted: Fit, heard: Mask) -> Floats | None:
@@ -46,11 +45,3 @@ def _jumps_of_one_antenna(halves: Floats, covariance: Floats, antennas: Floats, 
     sizes = np.rint(antennas @ weight @ halves / np.vecdot(antennas @ weight, antennas))
     jumps = (antennas * sizes[:, None]).astype(np.int64)
     return list(jumps[np.vecdot((halves - jumps) @ weight, halves - jumps) < gate])
-
-
-def are_half_cycles(fit: Fit, wavelength_m: float) -> bool:
-    """Every rejected phase is off by a whole number of half cycles, as after a slip, and some number is not zero."""
-    residual_m, score = fit.residual_m[1, fit.rejected[1]], fit.score[1, fit.rejected[1]]
-    halves = np.rint(2 * residual_m / wavelength_m)
-    miss_m = np.abs(residual_m - halves * wavelength_m / 2)
-    return bool(halves.any() and (miss_m * np.abs(score) <= _WHOLE_SIGMAS * np.abs(residual_m)).all())
