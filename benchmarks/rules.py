@@ -28,7 +28,6 @@ RULES = {
     "leave out rivals": ("algebra.screening._rivals", lambda _, rejected: np.zeros_like(rejected)),
     "search for slips": ("coupled.faults.diagnosis.find_slips", lambda *_: None),
     "slip of one antenna": ("coupled.faults.slips._jumps_of_one_antenna", lambda *_: []),
-    "phases outvote ranges": (f"{_INQUIRY}._outvotes_ranges", lambda *_: False),
     "gentle manoeuvre with slips": (f"{_INQUIRY}._gentle_manoeuvre", lambda *_: None),
     "too many half cycles": (f"{_INQUIRY}._too_many_halves", lambda *_: False),
     "simpler manoeuvre": (f"{_INQUIRY}._simpler_manoeuvre", lambda *_: None),

@@ -85,18 +85,10 @@ class _Inquiry:
         """The gentlest that explains the epoch with no slip, and with no more range outliers than slips would."""
 
         def explains(level: float) -> bool:
-            if not is_routine(trial := self._refit(level)):
-                return False
-            if outliers_with_slips is None:
-                return not self._outvotes_ranges(level)
-            return bool(trial.rejected[0].sum() <= outliers_with_slips)
+            trial = self._refit(level)
+            return is_routine(trial) and (outliers_with_slips is None or trial.rejected[0].sum() <= outliers_with_slips)
 
         return next(filter(explains, self._levels)) if self._levels and explains(self._levels[-1]) else None
-
-    def _outvotes_ranges(self, level: float) -> bool:
-        """Whether the phases have cast out ranges that fit without them, as slips that pass for a turn would."""
-        outliers = self._refit(level).rejected[0].sum()
-        return bool(outliers and outliers > self._refit(level, with_phases=False).rejected[0].sum())
 
     def _gentle_manoeuvre(self) -> float | None:
         """One that cannot hide a slip, and leaves only a few phases to explain."""
