@@ -30,7 +30,6 @@ RULES = {
     "slip of one antenna": ("coupled.faults.slips._jumps_of_one_antenna", lambda *_: []),
     "gentle manoeuvre with slips": (f"{_INQUIRY}._gentle_manoeuvre", lambda *_: None),
     "too many half cycles": (f"{_INQUIRY}._too_many_halves", lambda *_: False),
-    "simpler manoeuvre": (f"{_INQUIRY}._simpler_manoeuvre", lambda *_: None),
     "release distances": ("coupled.belief.Belief.releasing_distances", lambda belief: belief),
     "unwatched thrust": ("model.motion.Motion._thrust_m_s2", lambda _, manoeuvre_m_s2, __: manoeuvre_m_s2),
     "any could have slipped": ("coupled.arcs.ArcFollower._any_could_have_slipped", lambda *_: False),

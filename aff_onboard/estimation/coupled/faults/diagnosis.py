@@ -96,22 +96,13 @@ class _Inquiry:
         return next((level for level in gentle if 0 < _faults(self._refit(level)) <= _FEW_PHASES), None)
 
     def _slips_or_a_manoeuvre(self, slipped: Mask, jump_m: Floats, level: float) -> Diagnosis:
-        """Several jumps can mimic motion, so allow also for a manoeuvre that needs fewer."""
         if self._too_many_halves(jump_m[slipped]):
             return Diagnosis(slipped | self._fit.used[1], jump_m, self._by_ranges())
-        if (simpler := self._simpler_manoeuvre(slipped)) is not None:
-            return Diagnosis(slipped | self._refit(simpler).rejected[1], jump_m, max(simpler, level))
         return Diagnosis(slipped, jump_m, level)
 
     def _too_many_halves(self, jump_m: Floats) -> bool:
         """Half cycles are rare, yet any motion is near some set of them."""
         return bool((np.rint(2 * jump_m / self._wavelength_m) % 2).sum() > _FEW_PHASES)
-
-    def _simpler_manoeuvre(self, slipped: Mask) -> float | None:
-        if slipped.sum() <= 1 or not self._levels:
-            return None
-        best: float = min(self._levels, key=lambda level: _faults(self._refit(level)))
-        return best if _faults(self._refit(best)) < slipped.sum() else None
 
     def _by_ranges(self) -> float:
         """With faults and a manoeuvre together, only the ranges can be trusted to say how large the manoeuvre was."""
