@@ -86,16 +86,11 @@ class ArcFollower(Stored):
                 channel_event(self._channels, "slip", c, f"{jump_m[c] / self._wavelength_m:+.2f} cycles, unflagged")
                 for c in np.flatnonzero(slipped)
             ]
-        if self._on_trial or self._any_could_have_slipped(belief, prediction):
+        if self._on_trial:
             slipped = np.isfinite(prediction.epoch.phase_cycles) & belief.ambiguities.tracked
         for craft in self._mostly_slipped(slipped, belief.ambiguities.tracked):
             belief = belief.releasing(self._channels.touches[:, craft])
         return Followed(self._opened(belief.dropping(slipped), prediction, slipped), slipped, events)
-
-    def _any_could_have_slipped(self, belief: Belief, prediction: Prediction) -> bool:
-        """Before the rates are known, the antennas may stray by half a cycle, so the culprits cannot be named."""
-        stray_m = np.sqrt(prediction.start_curvature_m * self._geometry.lever_m / 2)
-        return bool(stray_m > self._wavelength_m / 2) and not some(belief.ambiguities.validated)
 
     def _mostly_slipped(self, slipped: Mask, tracked: Mask) -> list[int]:
         """If most of what a craft hears or sends has slipped, the rest may have too, passing for a clock step."""
