@@ -32,7 +32,6 @@ RULES = {
     "too many half cycles": (f"{_INQUIRY}._too_many_halves", lambda *_: False),
     "release distances": ("coupled.belief.Belief.releasing_distances", lambda belief: belief),
     "unwatched thrust": ("model.motion.Motion._thrust_m_s2", lambda _, manoeuvre_m_s2, __: manoeuvre_m_s2),
-    "mostly slipped": ("coupled.arcs.ArcFollower._mostly_slipped", lambda *_: []),
     "blind turns": ("coupled.weighting.blind_turn_allowance", lambda *_: None),
     "lasting acceleration": ("coupled.process_noise.ProcessNoise._lasting_factor", lambda _, a, *__: np.ones_like(a)),
     "doubt a regained craft": ("coupled.process_noise.ProcessNoise._regained", lambda _, b, *__: 0 * b.sigma[0]),

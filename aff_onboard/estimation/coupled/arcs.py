@@ -88,17 +88,7 @@ class ArcFollower(Stored):
             ]
         if self._on_trial:
             slipped = np.isfinite(prediction.epoch.phase_cycles) & belief.ambiguities.tracked
-        for craft in self._mostly_slipped(slipped, belief.ambiguities.tracked):
-            belief = belief.releasing(self._channels.touches[:, craft])
         return Followed(self._opened(belief.dropping(slipped), prediction, slipped), slipped, events)
-
-    def _mostly_slipped(self, slipped: Mask, tracked: Mask) -> list[int]:
-        """If most of what a craft hears or sends has slipped, the rest may have too, passing for a clock step."""
-        crafts = []
-        for end in self._geometry.ends:
-            slips, total = (np.bincount(end, mask * 1.0) for mask in (slipped, tracked))
-            crafts += np.flatnonzero((slips > 0) & (2 * slips >= total)).tolist()
-        return crafts
 
     def _opened(self, belief: Belief, prediction: Prediction, new: Mask) -> Belief:
         expected_m = prediction.distance_m + self._channels.incidence @ prediction.clock_m
