@@ -3,7 +3,7 @@
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError, RunError
-from aff_onboard.estimate import Estimate, Event, Mode
+from aff_onboard.estimate import Estimate, Event, FileWarning, Mode
 from aff_onboard.estimation import make_estimator
 from aff_onboard.formation import Formation, load_formation
 
@@ -12,6 +12,7 @@ __all__ = [
     "Epoch",
     "Estimate",
     "Event",
+    "FileWarning",
     "Formation",
     "InputError",
     "Mode",

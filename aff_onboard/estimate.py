@@ -26,6 +26,15 @@ class Event:
     cause: str
 
 
+@dataclass(frozen=True, slots=True)
+class FileWarning:
+    """The data contradict the formation file. `craft` and `key` are empty where no single one is at fault."""
+
+    craft: str
+    key: str  # dotted, as in `signal.range_sigma_m`
+    cause: str
+
+
 # The numbers that an estimate holds for each craft, and how many of each (0 for a scalar).
 STATE_WIDTHS = {
     "position_m": 3,
@@ -71,9 +80,11 @@ class Estimate:
     used: Mask
     validated: Mask  # the phases that a fixed integer ties to another
     events: list[Event] = field(default_factory=list)
+    warnings: list[FileWarning] = field(default_factory=list)  # for as long as they hold
+    causes: dict[int, str] = field(default_factory=dict)  # by craft: why its mode is `none`
 
     @classmethod
-    def unsolved(cls, time_ns: int, craft_count: int, channel_count: int, events: list[Event]) -> Self:
+    def unsolved(cls, time_ns: int, craft_count: int, channel_count: int, events: list[Event], cause: str = "") -> Self:
         blank = {k: np.full((craft_count, n) if n else craft_count, np.nan) for k, n in STATE_WIDTHS.items()}
         return cls(
             time_ns,
@@ -82,11 +93,12 @@ class Estimate:
             used=np.zeros((2, channel_count), dtype=bool),
             validated=np.zeros(channel_count, dtype=bool),
             events=events,
+            causes=dict.fromkeys(range(craft_count), cause),
             **blank,
         )
 
-    def withdraw(self, craft: int) -> None:
+    def withdraw(self, craft: int, cause: str = "") -> None:
         """Put one craft in mode `none`."""
-        self.modes[craft] = Mode.NONE
+        self.modes[craft], self.causes[craft] = Mode.NONE, cause
         for key in STATE_WIDTHS:
             getattr(self, key)[craft] = np.nan

@@ -43,6 +43,14 @@ class Signal(Section):
     range_bias_sigma_m: NonNegative = 0.0
     line_bias_time_s: Positive | None = None  # over which the biases drift; by default they are constant
     range_bias_time_s: Positive | None = None
+    range_correlated_sigma_m: NonNegative = 0.0  # each channel's first-order Gauss-Markov error, beside the white
+    range_correlated_time_s: Positive = 60.0
+    phase_correlated_sigma_m: NonNegative = 0.0
+    phase_correlated_time_s: Positive = 60.0
+    antenna_sigma_m: NonNegative = 0.0  # of each antenna's place, on each axis
+    wavelength_sigma_m: NonNegative = 0.0
+    range_drift_m_s: NonNegative = 0.0  # prior on the rate at which a craft's range clock leaves its phase clock
+    own_clock_sampling: StrictBool = True  # a receiver samples when its own clock reads the tag
     relock_noise_factor: Annotated[Number, Field(ge=1, le=100)] = 20.0  # on a phase sigma, fading within seconds
     wind_up: StrictBool = False
     clock_walk_m: NonNegative = 0.02  # over one second. This and the next matter only between sampling instants
@@ -72,6 +80,7 @@ class Craft(Section):
     transmitters: tuple[Vector, ...] = ()
     receivers: tuple[Vector, ...] = ()
     boresight: Vector | None = None
+    line_biases_m: tuple[Number, ...] | None = None  # each receiver's known phase delay
     known: Known = Field(default_factory=Known)
     observations: Endpoint | None = None
     estimates: Endpoint | None = None
@@ -81,6 +90,8 @@ class Craft(Section):
     def _check(self) -> Self:
         if not self.transmitters and not self.receivers:
             raise ValueError("has no antenna: give transmitters, receivers or both")
+        if self.line_biases_m is not None and len(self.line_biases_m) != len(self.receivers):
+            raise ValueError(f"line_biases_m needs a value for each of the {len(self.receivers)} receivers")
         if self.boresight is not None and not any(self.boresight):
             raise ValueError("boresight must be a direction, not [0, 0, 0]")
         return self
