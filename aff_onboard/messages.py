@@ -13,7 +13,7 @@ from aff_onboard.arrays import Floats
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import MAX_PHASE_CYCLES, MAX_RANGE_M, MAX_TIME_NS, Epoch
 from aff_onboard.errors import InputError, printable
-from aff_onboard.estimate import STATE_WIDTHS, Estimate, Event, Mode
+from aff_onboard.estimate import STATE_WIDTHS, Estimate, Event, FileWarning, Mode
 
 VERSION = 1
 MAX_PACKET_BYTES = 256 * 1024  # of observations
@@ -162,10 +162,12 @@ def epoch_of(channels: Channels, time_ns: int, packets: Iterable[Packet]) -> Epo
 def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
     columns = [getattr(estimate, key).tolist() for key in STATE_WIDTHS]
     states: dict[str, Message] = {}
-    for name, mode, *row in zip(names, estimate.modes, *columns, strict=True):
+    for craft, (name, mode, *row) in enumerate(zip(names, estimate.modes, *columns, strict=True)):
         states[name] = {"mode": mode.value}
         if mode is not Mode.NONE:
             states[name].update(zip(STATE_WIDTHS, row, strict=True))
+        else:
+            states[name]["cause"] = estimate.causes.get(craft, "")
     used = estimate.used.tolist()
     return {
         "states": states,
@@ -177,7 +179,13 @@ def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
             "phase_fixed": estimate.validated.tolist(),
         },
         "events": [{"kind": event.kind, "craft": event.craft, "cause": event.cause} for event in estimate.events],
+        **warnings_body(estimate.warnings),
     }
+
+
+def warnings_body(warnings: Sequence[FileWarning]) -> Message:
+    """The key is there only while there is a warning."""
+    return {"warnings": [{"craft": w.craft, "key": w.key, "cause": w.cause} for w in warnings]} if warnings else {}
 
 
 def decode_estimate(channels: Channels, message: Message) -> Estimate:
@@ -199,6 +207,11 @@ def decode_estimate(channels: Channels, message: Message) -> Estimate:
             used=used[:2],
             validated=used[2],
             events=events,
+            warnings=[
+                FileWarning(str(w.get("craft") or ""), str(w.get("key") or ""), str(w["cause"]))
+                for w in message.get("warnings") or ()
+            ],
+            causes={c: str(state.get("cause") or "") for c, state in enumerate(states) if modes[c] is Mode.NONE},
             **numbers,
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:

@@ -25,18 +25,27 @@ class Paths:
 def sampling_offsets_s(scenario: Scenario) -> Floats:
     """When each craft samples, after the epoch's time."""
     link = scenario.link
-    return np.arange(len(scenario.craft), dtype=np.float64) * (
-        link.slot_s if link is not None and link.remedy == "multiplex" else 0.0
-    )
+    slot_s = link.slot_s if link is not None and link.remedy == "multiplex" else 0.0
+    late_s = [scenario.craft[name].sample_offset_s for name in scenario.formation.names]
+    offsets_s: Floats = np.arange(len(late_s)) * slot_s + np.array(late_s)
+    return offsets_s
 
 
-def propagate(scenario: Scenario, channels: Channels, poses: Poses, wind_up: bool) -> Paths:
+def distances_m(channels: Channels, antennas_m: Floats, position_m: Floats, attitude: Floats) -> Floats:
+    rx_m = position_m[:, channels.receiver] + np.matvec(attitude[:, channels.receiver], antennas_m[0])
+    tx_m = position_m[:, channels.transmitter] + np.matvec(attitude[:, channels.transmitter], antennas_m[1])
+    distance_m: Floats = np.linalg.norm(rx_m - tx_m, axis=2)
+    return distance_m
+
+
+def propagate(scenario: Scenario, channels: Channels, poses: Poses, wind_up: bool, antennas_m: Floats) -> Paths:
+    """`antennas_m` has each channel's real receiving and transmitting antenna, in their body frames."""
     offset_s = sampling_offsets_s(scenario)[channels.receiver]
     instants_s, instant = np.unique(offset_s, return_inverse=True)
     position_m, attitude = (np.stack(parts, axis=1) for parts in zip(*map(poses, instants_s), strict=True))
     rx_attitude, tx_attitude = attitude[:, instant, channels.receiver], attitude[:, instant, channels.transmitter]
-    rx_m = position_m[:, instant, channels.receiver] + np.matvec(rx_attitude, channels.rx_body_m)
-    tx_m = position_m[:, instant, channels.transmitter] + np.matvec(tx_attitude, channels.tx_body_m)
+    rx_m = position_m[:, instant, channels.receiver] + np.matvec(rx_attitude, antennas_m[0])
+    tx_m = position_m[:, instant, channels.transmitter] + np.matvec(tx_attitude, antennas_m[1])
     distance_m = np.linalg.norm(rx_m - tx_m, axis=2)
     if scenario.link is None and scenario.multipath is None and not wind_up:
         return Paths(distance_m, distance_m, None, None)

@@ -28,6 +28,13 @@ class Errors(Section):
     range_bias_sigma_m: NonNegative | None = None
     line_bias_time_s: Positive | None = None
     range_bias_time_s: Positive | None = None
+    range_correlated_sigma_m: NonNegative | None = None
+    range_correlated_time_s: Positive | None = None
+    phase_correlated_sigma_m: NonNegative | None = None
+    phase_correlated_time_s: Positive | None = None
+    antenna_sigma_m: NonNegative | None = None
+    wavelength_m: Positive | None = None
+    own_clock_sampling: StrictBool | None = None
     wind_up: StrictBool | None = None
     clock_offset_m: NonNegative = 200.0
     clock_walk_m: NonNegative | None = None
@@ -86,6 +93,11 @@ class Flight(Section):
     inertia_kg_m2: Positive = 250 / 6  # Eq. 17
     thrust_n: Positive = 2e-3
     torque_n_m: Positive = 1e-3  # Eq. 18
+    range_drift_m_s: Number = 0.0  # of its range clock from its phase clock
+    swapped_receivers: tuple[Count, Count] | None = None
+    every: Count = 1  # its receiver reports each Nth epoch
+    sample_offset_s: Annotated[Number, Field(ge=0, le=0.5)] = 0.0  # it samples this late, and says so
+    tag_error_epochs: Annotated[int, Field(strict=True, ge=-1000, le=1000)] = 0  # it measured this long after its tag
 
 
 class Scenario(Section):
@@ -125,6 +137,15 @@ class Scenario(Section):
             and self.link.slot_s * len(self.craft) > min(1, self.interval_s)
         ):
             raise ValueError("link.slot_s: every craft's slot must fit within one epoch, and within one second")
+        slot_s = self.link.slot_s if self.link and self.link.remedy == "multiplex" else 0.0
+        for index, (name, craft) in enumerate(self.formation.craft.items()):
+            flight, count = self.craft[name], len(craft.receivers)
+            if (swap := flight.swapped_receivers) and (swap[0] == swap[1] or max(swap) > count):
+                raise ValueError(f"craft.{name}.swapped_receivers: give two of its {count} receivers, numbered from 1")
+            if flight.sample_offset_s and index == 0:
+                raise ValueError(f"craft.{name}.sample_offset_s: the first craft sets the time; offset the others")
+            if flight.sample_offset_s + index * slot_s >= min(1, self.interval_s):
+                raise ValueError(f"craft.{name}.sample_offset_s: it must sample within one epoch, and one second")
         if self.epochs * self.interval_s > 4e9:
             raise ValueError("epochs × interval_s is past the limit of 4e9 s")
         return self

@@ -66,9 +66,10 @@ class SimulatorService:
         epochs = iter(self._world)
         while self._sent < self._world.scenario.epochs and self._wait_until_due():
             truth, epoch = next(epochs)  # only now, so that a command given while waiting applies to it
-            self._publish(truth, epoch)
-            if self._flow is not None:
-                self._flow.sent(epoch.time_ns)
+            packets = self._world.reporting.packets(epoch)
+            self._publish(truth, packets)
+            if self._flow is not None and packets:
+                self._flow.sent(packets[min(packets)].time_ns)  # the tag that the filters will answer with
         self._publish_status()
         self._broadcast.finish()
         pace = self._pacer.statistics()
@@ -94,15 +95,16 @@ class SimulatorService:
                 return True
         return False
 
-    def _publish(self, truth: Truth, epoch: Epoch) -> None:
+    def _publish(self, truth: Truth, packets: dict[int, Epoch]) -> None:
         channels, broadcast = self._world.channels, self._broadcast
         if broadcast.truth is not None:
             body = {"states": truth.states(channels.names)}
             broadcast.deliver(broadcast.truth, partial(broadcast.truth.publish, TRUTH, truth.time_ns, body))
         for name, publisher in broadcast.receivers.items():
-            body = observation_body(channels, epoch, channels.names.index(name))
-            broadcast.deliver(publisher, partial(publisher.publish, OBS + name, epoch.time_ns, body))
-        self._sent, self._time_ns = self._sent + 1, epoch.time_ns
+            if (epoch := packets.get(craft := channels.names.index(name))) is not None:
+                body = observation_body(channels, epoch, craft)
+                broadcast.deliver(publisher, partial(publisher.publish, OBS + name, epoch.time_ns, body))
+        self._sent, self._time_ns = self._sent + 1, truth.time_ns
 
     def _publish_status(self) -> None:
         if (truth := self._broadcast.truth) is not None:

@@ -4,15 +4,20 @@ import math
 
 import numpy as np
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from simulator.propagation import Paths, sampling_offsets_s
 from simulator.scenario import Scenario
 
+_LIGHT_M_S = 299_792_458.0
+
 
 class Signals:
-    def __init__(self, scenario: Scenario, channels: Channels, random: np.random.Generator) -> None:
+    def __init__(
+        self, scenario: Scenario, channels: Channels, random: np.random.Generator, hardware: np.random.Generator
+    ) -> None:
+        """`hardware` draws the survey and the correlated errors, so that they leave a seed's other draws alone."""
         self._channels, self._random = channels, random
         self.configure(scenario)
         known_m = np.array([known.clock_m for known in scenario.formation.known_values()], dtype=float)
@@ -24,6 +29,21 @@ class Signals:
         self._constant_cycles = random.random(channels.link.max() + 1)[channels.link]
         self._constant_cycles += random.integers(-10_000, 10_000, len(channels))
         self._wind_up_cycles = np.zeros(len(channels))
+        survey, *self._correlated_random = hardware.spawn(3)
+        ends = (channels.receiver, channels.rx_antenna), (channels.transmitter, channels.tx_antenna)
+        self._survey = np.array([survey.normal(size=(len(known_m), n.max() + 1, 3))[craft, n] for craft, n in ends])
+        self._correlated = np.array([stream.normal(size=len(channels)) for stream in self._correlated_random])
+        crafts = list(scenario.formation.craft.values())
+        lines_m = [craft.line_biases_m or (0.0,) * len(craft.receivers) for craft in crafts]
+        self._known_lines_m = np.array([lines_m[r][j] for r, j in zip(*ends[0], strict=True)])
+        self._range_drift_m_s = channels.incidence @ [scenario.craft[name].range_drift_m_s for name in channels.names]
+
+    @property
+    def antennas_m(self) -> Floats:
+        """Where each channel's receiving and transmitting antennas really are, in their body frames."""
+        surveyed_m: Floats = np.array([self._channels.rx_body_m, self._channels.tx_body_m])
+        surveyed_m += self.real.antenna_sigma_m * self._survey
+        return surveyed_m
 
     def configure(self, scenario: Scenario) -> None:
         signal, errors = scenario.formation.signal, scenario.errors
@@ -36,12 +56,15 @@ class Signals:
             self._clock_m + size_m * ((np.arange(len(self._free)) == craft) - float(not self._free[craft])) * self._free
         )
 
-    def measure(self, time_ns: int, paths: Paths, k: int) -> tuple[Epoch, Floats, Floats]:
-        """Epoch `k` of the paths; also the true clocks, and the phase noise in cycles."""
+    def measure(self, time_ns: int, paths: Paths, k: int, rate_m_s: Floats) -> tuple[Epoch, Floats, Floats]:
+        """Epoch `k` of the paths, which lengthen at this rate; also the true clocks, and the phase noise in cycles."""
         channels, real, errors = self._channels, self.real, self._scenario.errors
         clock_m, clocks_m = self._clock_m, self._clock_differences()
-        self._lines = self._drifted(self._lines, real.line_bias_time_s)
-        self._ranges = self._drifted(self._ranges, real.range_bias_time_s)
+        if real.own_clock_sampling:
+            clocks_m = clocks_m - rate_m_s * (clock_m - clock_m[0])[channels.receiver] / _LIGHT_M_S
+        self._lines = self._drifted(self._lines, real.line_bias_time_s, self._random)
+        self._ranges = self._drifted(self._ranges, real.range_bias_time_s, self._random)
+        correlated_m = self._correlated_errors_m()
         range_sigma_m: Floats | float = real.range_sigma_m
         phase_sigma_m: Floats | float = real.phase_sigma_m
         if paths.budget is not None:
@@ -49,11 +72,13 @@ class Signals:
             phase_sigma_m = np.hypot(paths.budget.phase_sigma_m[k], errors.phase_sigma_m or 0.0)
         noise = self._random.normal(size=(2, len(channels)))
         range_m = paths.range_m[k] + clocks_m + real.range_bias_sigma_m * self._ranges + range_sigma_m * noise[0]
-        line_bias_m = (
+        range_m += correlated_m[0] + self._range_drift_m_s * (time_ns - self._scenario.start_time_ns) / NS_PER_S
+        line_bias_m = self._known_lines_m + (
             real.line_bias_sigma_m * self._lines[channels.receiver, channels.rx_antenna] * (channels.rx_antenna > 0)
         )
         noise_cycles = phase_sigma_m * noise[1] / real.wavelength_m
         cycles = (paths.phase_m[k] + clocks_m + line_bias_m) / real.wavelength_m + self._constant_cycles + noise_cycles
+        cycles += correlated_m[1] / real.wavelength_m
         if paths.wind_up_cycles is not None:
             self._wind_up_cycles = paths.wind_up_cycles[k] + np.rint(self._wind_up_cycles - paths.wind_up_cycles[k])
             cycles += self._wind_up_cycles
@@ -70,18 +95,27 @@ class Signals:
     def _clock_differences(self) -> Floats:
         """Receiver's less transmitter's, each when it is sampled; then let the clocks run on to the next epoch."""
         channels, real = self._channels, self.real
-        instants_s = np.append(self._offset_s if self._offset_s.any() else 0.0, self._scenario.interval_s)
-        steps_s = np.diff(instants_s)[:, None]
+        instants_s = np.unique(self._offset_s)  # from 0, which is the first craft's
+        steps_s = np.diff(instants_s, append=self._scenario.interval_s)[:, None]
         steps_m = real.clock_walk_m * np.sqrt(steps_s) * self._random.normal(size=(len(steps_s), len(self._free)))
         steps_m += real.clock_drift_m_s * self._drifts * steps_s
         clocks_m = np.cumsum(np.vstack([self._clock_m, steps_m * self._free]), axis=0)
-        instant = channels.receiver * self._offset_s.any()
+        instant = np.searchsorted(instants_s, self._offset_s)[channels.receiver]
         self._clock_m = clocks_m[-1]
         differences_m: Floats = clocks_m[instant, channels.receiver] - clocks_m[instant, channels.transmitter]
         return differences_m
 
-    def _drifted(self, values: Floats, time_s: float | None) -> Floats:
+    def _correlated_errors_m(self) -> Floats:
+        real = self.real
+        sigma_m = np.array([real.range_correlated_sigma_m, real.phase_correlated_sigma_m])
+        for row, time_s in enumerate((real.range_correlated_time_s, real.phase_correlated_time_s)):
+            if sigma_m[row]:
+                self._correlated[row] = self._drifted(self._correlated[row], time_s, self._correlated_random[row])
+        errors_m: Floats = sigma_m[:, None] * self._correlated
+        return errors_m
+
+    def _drifted(self, values: Floats, time_s: float | None, random: np.random.Generator) -> Floats:
         if time_s is None:
             return values
         lasting = math.exp(-self._scenario.interval_s / time_s)
-        return lasting * values + math.sqrt(1 - lasting**2) * self._random.normal(size=values.shape)
+        return lasting * values + math.sqrt(1 - lasting**2) * random.normal(size=values.shape)

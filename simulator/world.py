@@ -13,7 +13,8 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
 from simulator.faults import Fault, random_faults
 from simulator.motion import Trajectory, rest_to_rest
-from simulator.propagation import Paths, propagate
+from simulator.propagation import Paths, distances_m, propagate
+from simulator.reporting import Reporting
 from simulator.scenario import Scenario
 from simulator.signals import Signals
 from simulator.tracking import Tracking
@@ -31,6 +32,7 @@ class _Block:
     quaternion_xyzw: Floats
     angular_rate_rad_s: Floats
     paths: Paths
+    path_rate_m_s: Floats
 
 
 class World:
@@ -40,9 +42,11 @@ class World:
         self.scenario = scenario
         self.channels = Channels(scenario.formation)
         self.trajectory = Trajectory(scenario)
-        self._motion_random, signal_random, lock_random, fault_random = np.random.default_rng(scenario.seed).spawn(4)
+        streams = np.random.default_rng(scenario.seed).spawn(5)
+        self._motion_random, signal_random, lock_random, fault_random, hardware_random = streams
+        self.reporting, self._reported = Reporting(scenario, self.channels), 0
         self._signals, self._tracking = (
-            Signals(scenario, self.channels, signal_random),
+            Signals(scenario, self.channels, signal_random, hardware_random),
             Tracking(self.channels, lock_random),
         )
         errors = scenario.errors
@@ -88,7 +92,7 @@ class World:
         self._signals.configure(self.scenario)
 
     def __iter__(self) -> Iterator[tuple[Truth, Epoch]]:
-        while self._count < self.scenario.epochs:
+        while self._reported < self.scenario.epochs:
             k, elapsed_ns = self._count % _BLOCK_EPOCHS, self._count * self._interval_ns
             if k == 0:
                 self._wander_on()
@@ -98,12 +102,14 @@ class World:
             for jump in [jump for jump in self._clock_jumps if jump.at_s <= elapsed_ns / NS_PER_S + 1e-9]:
                 self._signals.jump_clock(self.scenario.formation.index(jump.craft or ""), jump.size_m or 0.0)
                 self._clock_jumps.remove(jump)
-            epoch, clock_m, noise_cycles = self._signals.measure(time_ns, block.paths, k)
+            epoch, clock_m, noise_cycles = self._signals.measure(time_ns, block.paths, k, block.path_rate_m_s[k])
             weak = None if link is None or block.paths.budget is None else block.paths.budget.snr[k] < link.least_snr
             self._tracking.spoil(epoch, elapsed_ns / NS_PER_S, noise_cycles, weak)
             self._count += 1
             pose = block.position_m[k], block.velocity_m_s[k], block.quaternion_xyzw[k], block.angular_rate_rad_s[k]
-            yield Truth(time_ns, *pose, clock_m), epoch
+            if (reported := self.reporting.report(Truth(time_ns, *pose, clock_m), epoch)) is not None:
+                self._reported += 1
+                yield reported
 
     def _work_out(self, first: int) -> _Block:
         time_s = (first + np.arange(_BLOCK_EPOCHS)) * self._interval_ns / NS_PER_S
@@ -114,12 +120,15 @@ class World:
         (position_m, attitude), before, after = poses(0.0), poses(-_RATE_STEP_S), poses(_RATE_STEP_S)
         turn = Rotation.from_matrix((before[1].swapaxes(2, 3) @ after[1]).reshape(-1, 3, 3), assume_valid=True)
         quaternion = Rotation.from_matrix(attitude.reshape(-1, 3, 3), assume_valid=True).as_quat(canonical=True)
+        antennas_m = self._signals.antennas_m
+        before_m, after_m = (distances_m(self.channels, antennas_m, *pose) for pose in (before, after))
         return _Block(
             position_m,
             (after[0] - before[0]) / (2 * _RATE_STEP_S),
             quaternion.reshape(_BLOCK_EPOCHS, -1, 4),
             turn.as_rotvec().reshape(position_m.shape) / (2 * _RATE_STEP_S),
-            propagate(self.scenario, self.channels, poses, self._signals.real.wind_up),
+            propagate(self.scenario, self.channels, poses, self._signals.real.wind_up, antennas_m),
+            (after_m - before_m) / (2 * _RATE_STEP_S),
         )
 
     def _wander_on(self) -> None:
