@@ -14,6 +14,7 @@ from aff_onboard.channels import Channels
 from aff_onboard.epoch import MAX_PHASE_CYCLES, MAX_RANGE_M, MAX_TIME_NS, Epoch
 from aff_onboard.errors import InputError, printable
 from aff_onboard.estimate import STATE_WIDTHS, Estimate, Event, FileWarning, Mode
+from aff_onboard.tags import retagged
 
 VERSION = 1
 MAX_PACKET_BYTES = 256 * 1024  # of observations
@@ -155,7 +156,7 @@ def _values_of(entry: Message) -> list[float]:
 def epoch_of(channels: Channels, time_ns: int, packets: Iterable[Packet]) -> Epoch:
     values = np.full((len(CHANNEL_NUMBERS) + 1, len(channels)), np.nan)
     for packet in packets:
-        values[:, channels.received_by[packet.source]] = packet.values
+        values[:, channels.received_by[packet.source]] = retagged(packet.values, packet.time_ns, time_ns)
     return Epoch.from_rows(time_ns, values)
 
 

@@ -11,6 +11,7 @@ from aff_onboard.formation import Formation
 from aff_onboard.live.inbox import Subscription
 from aff_onboard.live.process import Stop
 from aff_onboard.messages import EST, STATUS, BadPacket, unpack
+from aff_onboard.tags import TAG_WINDOW_NS
 from simulator.broadcast import Broadcast
 
 _WINDOW_EPOCHS = 128
@@ -77,8 +78,10 @@ class Throttle:
         while not self._stop and not self._has_gone(name):
             if heard.answers != answers:
                 answers, progress_s = heard.answers, time.monotonic()
-                if (answered_ns := heard.answered_ns) is not None and answered_ns in self._recent_ns:
-                    return self._recent_ns.index(answered_ns) + 1
+                if (answered_ns := heard.answered_ns) is not None:
+                    apart_ns = [abs(answered_ns - time_ns) for time_ns in self._recent_ns]
+                    if min(apart_ns) <= TAG_WINDOW_NS:  # a filter answers with the first craft's tag
+                        return apart_ns.index(min(apart_ns)) + 1
             if time.monotonic() - min(progress_s, heard.heard_s) > _SILENT_S:
                 break
             self._broadcast.idle(0.05)

@@ -72,9 +72,10 @@ def fly_spoiled(flown, spoil):
 
 
 def write_tables(flown, folder):
-    truths, epochs = zip(*World(flown), strict=True)
+    truths, epochs = zip(*(world := World(flown)), strict=True)
     with ObservationWriter(folder / "observations.csv", flown.formation) as table:
         for epoch in epochs:
-            table.write(epoch)
+            for craft, share in world.reporting.packets(epoch).items():
+                table.write(share, craft)
     with PoseWriter(folder / "truth.csv", flown.formation.names, estimates=False) as table:
         table.write(Poses.of(flown.formation.names, truths))

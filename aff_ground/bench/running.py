@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 
 from aff_ground.bench.launcher import Launcher, Plan
+from aff_ground.offline.closing import closing_lines
 from aff_ground.views.display import live_view, run_view, score_view
 from aff_ground.views.serving import open_page
 from aff_ground.views.terminal import console
@@ -25,6 +26,9 @@ def run_scenario(
         bench.fly(stop, stack.enter_context(live_view(console, bench.observer, run_view)), publish)
     score = bench.observer.score
     console.print(score_view(score))
+    last = None if bench.observer.latest is None else bench.observer.latest.estimates[-1]
+    for line in closing_lines(scenario.formation.names, bench.observer.warnings, last):
+        console.print(line, style="bold red", soft_wrap=True)
     if not stop and not score.epochs:
         raise RunError("no filter answered")
     # The mission's limits are for the scenario as written: a shorter run may not fix, a longer may turn edge-on.

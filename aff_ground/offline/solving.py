@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+from aff_ground.offline.closing import closing_lines
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.recording.reproduction import Reproduction, recorded_identity
@@ -21,6 +22,7 @@ from aff_onboard.errors import RunError
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation import Estimator, make_estimator
 from aff_onboard.formation import Formation, load_formation
+from aff_onboard.live.notices import WarningHistory, warn_of_ignored_keys
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +42,7 @@ def solve(
     if estimator is None:
         estimator = "rtg" if recorded is not None and recorded.get("estimator") == "rtg" else "coupled"
     new_estimator = partial(make_estimator, formation, estimator)
+    warn_of_ignored_keys(formation, estimator)
     if (
         recording is not None
         and recorded is not None
@@ -56,6 +59,7 @@ def write_solution(
     gc.freeze()  # what the imports made is never garbage
     modes: Counter[str] = Counter()
     obstacle = "there were no measurements"
+    history, last = WarningHistory(), None
     with ExitStack() as stack:
         table = stack.enter_context(PoseWriter(out, formation.names, estimates=True))
         others: list[ResidualWriter | EventWriter] = []
@@ -67,6 +71,8 @@ def write_solution(
             table.write(poses := Poses.of(formation.names, batch))
             modes.update(poses.modes.ravel().tolist())
             obstacle = next((e.cause for each in batch for e in each.events if e.kind == "unsolved"), obstacle)
+            for last in batch:
+                history.add(last)
             for other, estimate in itertools.product(others, batch):
                 other.write(estimate)
         if not modes:
@@ -74,7 +80,11 @@ def write_solution(
     shares = ", ".join(f"{mode} {count / modes.total():.0%}" for mode, count in modes.most_common())
     log.info("%s: %d epochs; %s", out, modes.total() // len(formation.names), shares)
     if modes.keys() == {"none"}:
-        log.warning("no epoch was solved: %s", obstacle)
+        causes = () if last is None else last.causes.values()
+        log.warning("no epoch was solved: %s", "; ".join(dict.fromkeys(filter(None, causes))) or obstacle)
+        last = None  # its cause has just been given
+    for line in closing_lines(formation.names, history, last):
+        log.warning("%s", line)
 
 
 def _estimates(

@@ -51,7 +51,7 @@ class Skips:
 def recorded_epochs(recording: Recording, channels: Channels) -> Iterator[tuple[Epoch, bool]]:
     """Each epoch with every packet recorded for it, late or not, and whether time starts again there."""
     sources = {OBS + name: i for i, name in enumerate(channels.names) if channels.count_at[i]}
-    assembler, skips, found = Assembler(list(sources.values()), deadline_s=1.0), Skips(recording), False
+    assembler, skips, found = Assembler(list(sources.values()), 1.0, patient=True), Skips(recording), False
     # The assembler's clock counts packets here, so that the result does not depend on how fast they came.
     now_s, tick_s = 0.0, 1.2 / (MAX_WAITING * len(sources))
 

@@ -38,7 +38,8 @@ class Merger:
             self._given_ns = min(message["time_ns"] for message in candidates.values())
             answers = {n: self._queues[n].popleft()[0] for n, m in candidates.items() if m["time_ns"] == self._given_ns}
             first, self._in_step = next(iter(answers.values())), set(answers)
-            yield first | {"states": {name: _state(answers.get(name, first), name) for name in self._queues}}
+            states = {name: _state(answers.get(name, first), name) for name in self._queues}
+            yield first | {"states": states} | _warnings(list(answers.values()))
 
     def _heads(self) -> dict[str, tuple[Message, bool]]:
         for queue in self._queues.values():
@@ -47,6 +48,16 @@ class Merger:
             if queue and queue[0][1] and self._given_ns is not None and queue[0][0]["time_ns"] > self._given_ns:
                 queue[0] = (queue[0][0], False)  # the others went back in time before it
         return {name: queue[0] for name, queue in self._queues.items() if queue}
+
+
+def _warnings(answers: list[Message]) -> Message:
+    """Every filter's, since each craft's row is its own filter's. Of one craft and key, the first filter's wording."""
+    found: list[Message] = []
+    for warnings in (answer.get("warnings") for answer in answers):
+        if isinstance(warnings, list):
+            named = [(w.get("craft"), w.get("key")) for w in found]
+            found += [w for w in warnings if isinstance(w, dict) and (w.get("craft"), w.get("key")) not in named]
+    return {"warnings": found} if found else {}
 
 
 def _state(message: Message, name: str) -> object:

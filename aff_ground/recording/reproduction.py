@@ -122,9 +122,8 @@ class Reproduction:
 
     def _used_by(self, answer: Message) -> list[Packet | None]:
         try:
-            return [
-                self._packets[name].get((run, seq, answer["time_ns"])) for name, (run, seq) in answer["used"].items()
-            ]
+            tags_ns = dict.fromkeys(answer["used"], answer["time_ns"]) | answer.get("tags_ns", {})
+            return [self._packets[name].get((run, seq, tags_ns[name])) for name, (run, seq) in answer["used"].items()]
         except (KeyError, TypeError, ValueError, AttributeError):
             return []  # another implementation's answer, which does not say
 

@@ -28,7 +28,9 @@ def schema_of(topic: str) -> Schema:
         channel |= {key: {"type": ["number", "null"]} for key in CHANNEL_NUMBERS}
         properties["channels"] = {"type": "array", "items": {"type": "object", "properties": channel}}
     elif topic.startswith(EST):
-        properties["states"] = _states(STATE_WIDTHS, {"mode": {"enum": list(Mode)}})
+        properties["states"] = _states(STATE_WIDTHS, {"mode": {"enum": list(Mode)}, "cause": _TEXT})
+        warning = {"type": "object", "properties": dict.fromkeys(("craft", "key", "cause"), _TEXT)}
+        properties["warnings"] = {"type": "array", "items": warning}
     elif topic == TRUTH:
         properties["states"] = _states(TRUTH_WIDTHS, {})
     return {"title": "aff." + topic.partition("/")[0], "type": "object", "properties": properties}

@@ -17,6 +17,7 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
 from aff_onboard.messages import CHANNEL_NUMBERS
+from aff_onboard.tags import joined
 
 _REQUIRED = ("time_s", "receiver", "rx_antenna", "transmitter")
 _KEY = ("receiver", "rx_antenna", "transmitter", "tx_antenna")
@@ -30,12 +31,11 @@ Rows = NDArray[Any]
 
 def read_observations(path: Path, formation: Formation) -> Iterator[Epoch]:
     """Epochs in time order, however the rows are ordered. Raises InputError at once for a bad table."""
-    channels, cells = Channels(formation), Cells(("time_s", *CHANNEL_NUMBERS))
+    channels = Channels(formation)
     spool = tempfile.TemporaryFile()  # noqa: SIM115 - the iterator that is returned closes it
     try:
         in_order, last_ns = True, np.iinfo(np.int64).min
-        for block in read_blocks(path, _REQUIRED, ("tx_antenna", *_VALUES)):
-            rows = _parse(block, cells, channels)
+        for rows in read_rows(path, channels):
             in_order = in_order and last_ns <= rows["time_ns"][0] and bool((np.diff(rows["time_ns"]) >= 0).all())
             last_ns = rows["time_ns"][-1]
             spool.write(rows.tobytes())
@@ -49,7 +49,13 @@ def read_observations(path: Path, formation: Formation) -> Iterator[Epoch]:
     except BaseException:
         spool.close()
         raise
-    return _epochs(spool, len(channels))
+    return joined(channels, _instants(spool, len(channels)))
+
+
+def read_rows(path: Path, channels: Channels) -> Iterator[Rows]:
+    """Blocks of `time_ns`, `line`, `channel` and `values`, in the file's own order."""
+    cells = Cells(("time_s", *CHANNEL_NUMBERS))
+    return (_parse(block, cells, channels) for block in read_blocks(path, _REQUIRED, ("tx_antenna", *_VALUES)))
 
 
 def _parse(block: Block, cells: Cells, channels: Channels) -> Rows:
@@ -132,11 +138,11 @@ def _refuse_conflicts(rows: Rows, path: Path, channels: Channels) -> None:
             raise InputError(
                 f"{path}: line {second['line']}: {channels.label(first['channel'])} "
                 f"at {format_time(int(first['time_ns']))} s has other values on line {first['line']}; "
-                "were the times rounded?"
+                "were the times rounded? If they step back instead, `aff check` says where"
             )
 
 
-def _epochs(spool: IO[bytes], channel_count: int) -> Iterator[Epoch]:
+def _instants(spool: IO[bytes], channel_count: int) -> Iterator[tuple[int, Floats]]:
     with spool:
         for rows in _batches(spool):
             times_ns, epoch = np.unique(rows["time_ns"], return_inverse=True)
@@ -144,18 +150,21 @@ def _epochs(spool: IO[bytes], channel_count: int) -> Iterator[Epoch]:
                 part, chosen = times_ns[first : first + _BATCH_EPOCHS], epoch // _BATCH_EPOCHS == first // _BATCH_EPOCHS
                 values = np.full((len(part), len(_VALUES), channel_count), np.nan)
                 values[epoch[chosen] - first, :, rows["channel"][chosen]] = rows["values"][chosen]
-                yield from map(Epoch.from_rows, part.tolist(), values)
+                yield from zip(part.tolist(), values, strict=True)
 
 
 class ObservationWriter(TableWriter):
     def __init__(self, path: Path, formation: Formation) -> None:
         super().__init__(path, (*_REQUIRED, "tx_antenna", *_VALUES[:2], "lock_lost", *_VALUES[2:-1]))
-        self._prefixes = [",".join(map(str, key)) for key in Channels(formation).keys]
+        self._channels = Channels(formation)
+        self._prefixes = [",".join(map(str, key)) for key in self._channels.keys]
 
-    def write(self, epoch: Epoch) -> None:
+    def write(self, epoch: Epoch, craft: int | None = None) -> None:
+        """The whole epoch, or one craft's share of it."""
         time_s, values = format_time(epoch.time_ns), epoch.rows()
         said = np.isfinite(values[:2]).any(axis=0) | epoch.lock_lost
-        said[0] |= not said.any()  # an epoch with nothing in it is still an epoch
+        said &= craft is None or self._channels.receiver == craft
+        said[0 if craft is None else self._channels.received_by[craft].start] |= not said.any()  # still an epoch
         measured, optional = cells_of(values[:2].T), cells_of(values[2:-1].T)
         self.write_lines(
             f"{time_s},{self._prefixes[c]},{measured[c]},{int(epoch.lock_lost[c])},{optional[c]}"

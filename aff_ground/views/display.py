@@ -12,7 +12,16 @@ from rich.text import Text
 
 from aff_ground.offline.scoring import Score
 from aff_ground.views.observer import Observer
-from aff_ground.views.rows import Rows, channel_rows, event_rows, headline, live_health_rows, pose_rows, score_rows
+from aff_ground.views.rows import (
+    Rows,
+    channel_rows,
+    event_rows,
+    headline,
+    live_health_rows,
+    live_trouble_rows,
+    pose_rows,
+    score_rows,
+)
 from aff_ground.views.terminal import table
 
 _STYLES = {
@@ -22,6 +31,7 @@ _STYLES = {
     "float": "cyan",
     "fixed": "bold green",
     "SILENT": "bold red reverse",
+    "WARNING": "bold red",
 }
 _RECENT_EVENTS = 5
 
@@ -34,13 +44,19 @@ def styled(rows: Rows, title: str = "", left: int = 2) -> Table:
 def run_view(observer: Observer) -> RenderableType:
     if observer.latest is None:
         return Text("starting the simulator and the filters")
-    return styled(pose_rows(observer, show_errors=True), headline(observer))
+    return Group(styled(pose_rows(observer, show_errors=True), headline(observer)), *_troubles(observer))
+
+
+def _troubles(observer: Observer) -> list[Table]:
+    troubles = live_trouble_rows(observer)
+    return [styled(troubles, left=3)] if troubles.rows else []
 
 
 def monitor_view(observer: Observer) -> RenderableType:
     events = event_rows(list(observer.events)[-_RECENT_EVENTS:])
     parts = [
         styled(pose_rows(observer, show_errors=False), headline(observer)),
+        *_troubles(observer),
         styled(channel_rows(observer)),
         styled(live_health_rows(observer)),
     ]
@@ -51,7 +67,7 @@ def monitor_view(observer: Observer) -> RenderableType:
 def live_view(
     console: Console, observer: Observer, draw: Callable[[Observer], RenderableType]
 ) -> Iterator[Callable[[], None]]:
-    """Yields what to call often. A terminal is redrawn in place; a log gets a view at each change of mode."""
+    """Yields what to call often. A terminal is redrawn in place; a log gets a view at each change of state."""
     shown: object = None
     shown_s = -math.inf
 
@@ -64,7 +80,8 @@ def live_view(
     def append() -> None:
         nonlocal shown, shown_s
         modes = None if observer.latest is None else observer.latest.estimates[-1].modes
-        state = (modes, [process.silent for process in observer.filters.values()])
+        standing = [(spell.warning.craft, spell.warning.key) for spell in observer.warnings.spells if spell.stands]
+        state = (modes, [process.silent for process in observer.filters.values()], standing)
         if (state != shown and (modes or shown is None or draw is not run_view)) or time.monotonic() - shown_s > 5:
             shown, shown_s = state, time.monotonic()
             console.print(draw(observer))

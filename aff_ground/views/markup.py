@@ -13,7 +13,15 @@ td, th { padding: 2px 16px 2px 0; font-variant-numeric: tabular-nums; overflow-w
 .good { color: #176b2c; font-weight: bold } .bad { color: #b3261e; font-weight: bold } .open { color: #8a6100 }
 """
 HEAD = f"<link rel='icon' href='data:,'><style>{STYLE}</style>"
-_CLASSES = {"fixed": "good", "pass": "good", "FAIL": "bad", "SILENT": "bad", "none": "bad", "float": "open"}
+_CLASSES = {
+    "fixed": "good",
+    "pass": "good",
+    "FAIL": "bad",
+    "SILENT": "bad",
+    "none": "bad",
+    "float": "open",
+    "WARNING": "bad",
+}
 
 
 def text(value: object) -> str:

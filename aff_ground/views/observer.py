@@ -14,6 +14,7 @@ from aff_onboard.channels import Channels
 from aff_onboard.estimate import Estimate, Event
 from aff_onboard.formation import Formation
 from aff_onboard.live.inbox import Inbox
+from aff_onboard.live.notices import WarningHistory
 from aff_onboard.live.transport import Network
 from aff_onboard.messages import EST, SIM, STATUS, TRUTH, BadPacket, Message, decode_estimate, unpack
 from simulator.truth import Truth
@@ -54,6 +55,7 @@ class Observer:
         self.score = Score()
         self.latest: Batch | None = None
         self.events: deque[tuple[int, Event]] = deque(maxlen=100)
+        self.warnings = WarningHistory()
         self.bad_messages = 0
         self.on_batch: list[Callable[[Batch], None]] = []
         self.on_truth: list[Callable[[Poses], None]] = []
@@ -129,6 +131,7 @@ class Observer:
         estimates, self._estimates, truths = self._estimates, [], []
         for estimate in estimates:
             self.events.extend((estimate.time_ns, event) for event in estimate.events)
+            self.warnings.add(estimate)
             if (truth := self._truths.pop(estimate.time_ns, None)) is not None:
                 truths.append(truth)
         poses = Poses.of(names, estimates)

@@ -7,12 +7,13 @@ import numpy as np
 from bokeh.embed import components
 from bokeh.resources import Resources
 
+from aff_ground.offline.closing import unsolved_craft
 from aff_ground.tables.cells import format_time
 from aff_ground.views.markup import HEAD, html_table, text
 from aff_ground.views.plots import COLOURS, Plots, plot
 from aff_ground.views.requirements import Result
 from aff_ground.views.review import Review
-from aff_ground.views.rows import Rows, event_rows, health_rows, score_rows
+from aff_ground.views.rows import Rows, event_rows, health_rows, score_rows, warning_rows
 from aff_ground.views.terminal import number
 
 
@@ -38,6 +39,10 @@ def report_html(review: Review, results: list[Result]) -> str:
         if review.has_truth
         else ["There is no truth: the sigmas are the filter's own, and a wrong fix would not show."]
     )
+    if review.last is not None:
+        unsolved = unsolved_craft(history.names, review.last)
+        caveats += [f"{crafts} unsolved at the end: {cause}" for cause, crafts in unsolved.items()]
+    warnings = warning_rows(review.warnings)
     about = f"{review.source.name}: {score.epochs} epochs from {format_time(history.origin_ns)} s"
     about += f"; fixed {score.fixed_share:.1%} of the time."
     fixes = [[name, number(review.first_fix_s.get(name, math.nan), 1)] for name in history.names]
@@ -48,6 +53,9 @@ def report_html(review: Review, results: list[Result]) -> str:
         f"<h1 class='{'good' if met else 'bad'}'>Verdict: {'PASS' if met else 'FAIL'}</h1>",
         *(f"<p>{text(line)}</p>" for line in (about, *caveats, *review.skipped)),
         html_table(*verdict_rows(results)),
+        "<h2 class='bad'>Warnings: the data contradict the formation file</h2>" + html_table(*warnings)
+        if warnings.rows
+        else "",
         "<h2>Time to fix</h2>",
         html_table(["craft", "seconds"], [*fixes, ["all at once", number(review.all_fixed_s, 1)]]),
         "<h2>Errors and sigmas</h2>",

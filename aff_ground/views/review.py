@@ -21,6 +21,7 @@ from aff_onboard.channels import Channels
 from aff_onboard.errors import InputError
 from aff_onboard.estimate import Estimate, Event
 from aff_onboard.formation import Formation
+from aff_onboard.live.notices import WarningHistory
 from aff_onboard.messages import STATUS, BadPacket, Message, unpack
 
 MAX_EVENTS = 300
@@ -35,6 +36,8 @@ class Review:
         self.source, self.score, self.skipped = source, Score(), list[str]()
         self.events: list[tuple[int, Event]] = []
         self.event_counts: Counter[str] = Counter()
+        self.warnings = WarningHistory()
+        self.last: Estimate | None = None
         self.statuses: dict[str, Message] = {}
         self.latency_s: dict[str, list[tuple[float, float]]] = {}  # (seconds into the recording, p99)
         self.deadline_misses, self._misses_by_run = math.nan, dict[tuple[str, int], float]()
@@ -113,6 +116,9 @@ class Review:
                 used.sum(axis=0),
                 np.nansum((residual_m * used) ** 2, axis=0),
             )
+            for estimate in estimates:
+                self.warnings.add(estimate)
+            self.last = estimates[-1]
             events = [(estimate.time_ns, event) for estimate in estimates for event in estimate.events]
             self.event_counts.update(event.kind for _, event in events)
             self.events += events[: MAX_EVENTS - len(self.events)]

@@ -2,19 +2,21 @@
 
 import math
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from aff_ground.offline.closing import unsolved_craft, when
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, Score
 from aff_ground.tables.cells import format_time
 from aff_ground.tables.poses import euler_rad
 from aff_ground.views.history import MODE_ORDER
 from aff_ground.views.observer import Observer
 from aff_ground.views.terminal import number
-from aff_onboard.estimate import Event
+from aff_onboard.estimate import Estimate, Event
 from aff_onboard.live.counters import BAD_KINDS
+from aff_onboard.live.notices import WarningHistory
 from aff_onboard.messages import Message
 
 CHANNEL_LEGEND = "# fixed, o float, r range only, x left out, . no data"
@@ -114,6 +116,24 @@ def live_health_rows(observer: Observer) -> Rows:
 
 def event_rows(events: Iterable[tuple[int, Event]]) -> Rows:
     return Rows(["time s", "event", "craft", "cause"], [[format_time(t), e.kind, e.craft, e.cause] for t, e in events])
+
+
+def warning_rows(history: WarningHistory) -> Rows:
+    rows = [[s.warning.craft, s.warning.key, s.warning.cause, when(s)] for s in reversed(history.spells)]
+    return Rows(["craft", "key", "cause", "when"], rows)
+
+
+def trouble_rows(names: Sequence[str], estimate: Estimate | None) -> Rows:
+    """The warnings that stand at an epoch, and why a craft has no solution."""
+    rows = []
+    if estimate is not None:
+        rows = [["WARNING", w.craft, ": ".join(filter(None, (w.key, w.cause)))] for w in estimate.warnings]
+        rows += [["none", crafts, cause] for cause, crafts in unsolved_craft(names, estimate).items()]
+    return Rows(["", "craft", "cause"], rows)
+
+
+def live_trouble_rows(observer: Observer) -> Rows:
+    return trouble_rows(observer.formation.names, None if observer.latest is None else observer.latest.estimates[-1])
 
 
 def score_rows(score: Score) -> Rows:

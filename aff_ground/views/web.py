@@ -18,7 +18,7 @@ from aff_ground.views.history import History
 from aff_ground.views.markup import HEAD, STYLE, html_table, text
 from aff_ground.views.observer import Observer
 from aff_ground.views.plots import Plots
-from aff_ground.views.rows import channel_rows, event_rows, headline, live_health_rows, pose_rows
+from aff_ground.views.rows import channel_rows, event_rows, headline, live_health_rows, live_trouble_rows, pose_rows
 from aff_onboard.errors import InputError
 
 _REFRESH_S = 0.5
@@ -40,6 +40,8 @@ class _Page:
             observer, self._published_s = self._observer, time.monotonic()
             tables = html_table(*pose_rows(observer, show_errors=False)), html_table(*live_health_rows(observer))
             top = f"<h2>{text(headline(observer))}</h2><div class='side-by-side'>{''.join(tables)}</div>"
+            if (troubles := live_trouble_rows(observer)).rows:
+                top += html_table(*troubles)
             bottom = html_table(*channel_rows(observer)) + html_table(*event_rows(list(observer.events)[:-16:-1]))
             history = copy.copy(self._history)
             history.series = dict(history.series)

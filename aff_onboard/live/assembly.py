@@ -3,7 +3,7 @@
 docs/operations.md states the behaviour case by case.
 """
 
-import heapq
+import bisect
 import math
 import statistics
 from collections import Counter, deque
@@ -11,7 +11,9 @@ from dataclasses import dataclass, field
 
 from aff_onboard.arrays import NS_PER_S
 from aff_onboard.live.counters import PACKET_FATES
+from aff_onboard.live.schedule import Schedule
 from aff_onboard.messages import Packet
+from aff_onboard.tags import window_ns
 
 DEFAULT_DEADLINE_S = 0.5
 MAX_WAITING = 512  # packets of one source
@@ -23,11 +25,12 @@ _LIVE_S = 10.0
 
 @dataclass(slots=True)
 class Assembled:
-    time_ns: int
+    time_ns: int  # once taken, the tag of the first craft that has one
     packets: dict[int, Packet]  # by source
     first_arrival_s: float
     last_arrival_s: float
     new_timeline: bool = False  # time has started again, so the estimator must too
+    absent: list[int] = field(default_factory=list)  # the sources that were due, and did not come
 
 
 @dataclass(slots=True)
@@ -40,20 +43,22 @@ class _Source:
     steady: bool = False
     heard_s: float = -math.inf
     waiting: int = 0
+    schedule: Schedule = field(default_factory=Schedule)
     # Packets from before the present. They begin a new timeline if most sources agree, and are late otherwise.
     behind: list[tuple[Packet, float]] = field(default_factory=list)
 
 
 class Assembler:
-    def __init__(self, expected: list[int], deadline_s: float = DEFAULT_DEADLINE_S) -> None:
-        """`expected` lists the craft that have receivers."""
-        self.deadline_s = deadline_s
+    def __init__(self, expected: list[int], deadline_s: float = DEFAULT_DEADLINE_S, patient: bool = False) -> None:
+        """`expected` lists the craft that have receivers. If `patient`, it waits even for those that are not due."""
+        self.deadline_s, self._patient = deadline_s, patient
         self.sources = {index: _Source() for index in expected}
         self.deadline_misses = 0
-        self._pending: dict[int, Assembled] = {}
-        self._times: list[int] = []  # its keys, as a heap
-        self._answered: dict[int, tuple[int, ...]] = {}
+        self._pending: dict[int, Assembled] = {}  # by the tag of the packet that came first, as the next three are
+        self._times: list[int] = []  # its keys, in order
+        self._answered: dict[int, dict[int, int]] = {}  # each source's tag
         self._floor_ns: int | None = None
+        self._given_ns = 0  # the time of the last epoch taken
         self._intervals_ns: deque[int] = deque(maxlen=5)
         self._new_timeline = False
 
@@ -79,23 +84,50 @@ class Assembler:
         self._settle_behind(now_s)
         while self._times:
             epoch = self._pending[self._times[0]]
-            complete = len(epoch.packets) == len(self.sources)
-            if not complete and now_s < self._overdue_at_s():
+            epoch.absent = self._awaited(epoch)
+            if epoch.absent and now_s < self._overdue_at_s():
                 return None
-            if not complete and self._drop_wild(now_s):
+            if epoch.absent and self._drop_wild(now_s):
                 continue
-            del self._pending[heapq.heappop(self._times)]
-            self._close(epoch, complete)
+            del self._pending[self._times.pop(0)]
+            self._close(epoch)
             return epoch
         return None
 
     def wait_s(self, now_s: float) -> float:
         """How long `take` will have nothing, if no packet comes."""
-        if self._times and len(self._pending[self._times[0]].packets) == len(self.sources):
+        if self._times and not self._awaited(self._pending[self._times[0]]):
             return 0.0
         behind_s = [source.behind[0][1] + self.deadline_s for source in self.sources.values() if source.behind]
         settle_s = max(min(behind_s, default=math.inf) - now_s, 0.01)
         return min(self._overdue_at_s() - now_s if self._pending else math.inf, settle_s)
+
+    def _awaited(self, epoch: Assembled) -> list[int]:
+        absent = [index for index in self.sources if index not in epoch.packets]
+        if not absent or self._patient or self._floor_ns is None:
+            return absent
+        span = self._floor_ns, epoch.time_ns, self._window_ns()
+        due = [index for index, source in self.sources.items() if source.schedule.is_due(*span)]
+        # A source that is ahead of its own schedule says that the rates have changed, and perhaps for all.
+        return [index for index in absent if index in due] if epoch.packets.keys() <= set(due) else absent
+
+    def _window_ns(self) -> float:
+        return window_ns(source.schedule.interval_ns for source in self.sources.values())
+
+    def _key_of(self, packet: Packet) -> int:
+        """That of the nearest epoch that could take the packet, or else its own tag."""
+        tag_ns, limit_ns = packet.time_ns, self._window_ns()
+        if tag_ns in self._pending or tag_ns in self._answered:
+            return tag_ns
+        at = bisect.bisect(self._times, tag_ns)
+        keys = self._times[max(at - 1, 0) : at + 1]
+        if self._floor_ns is not None and tag_ns <= self._floor_ns + limit_ns:
+            keys += self._answered
+        for key in sorted((key for key in keys if abs(key - tag_ns) <= limit_ns), key=lambda key: abs(key - tag_ns)):
+            tags = _tags_of(self._pending[key]) if key in self._pending else self._answered[key]
+            if tags.get(packet.source, tag_ns) == tag_ns:
+                return key
+        return tag_ns
 
     def _is_behind(self, source: _Source, packet: Packet) -> bool:
         if source.run is not None and packet.run != source.run:
@@ -120,6 +152,8 @@ class Assembler:
             self._floor_ns, self._new_timeline = None, True
             self._answered.clear()
             self._intervals_ns.clear()
+            for source in self.sources.values():
+                source.schedule = Schedule()
         for source in behind:
             packets, source.behind, source.time_ns = source.behind, [], None
             self._file(source, packets[0][0], now_s)
@@ -132,25 +166,26 @@ class Assembler:
             source.counters["restarts"] += source.run is not None
             source.run, source.highest_seq = packet.run, packet.seq - 1
         is_newest = packet.seq > source.highest_seq
-        epoch = self._pending.get(packet.time_ns)
+        key = self._key_of(packet)
+        epoch = self._pending.get(key)
         if epoch is not None and packet.source in epoch.packets:
             source.counters["duplicate"] += 1
             source.highest_seq = max(source.highest_seq, packet.seq)
             if is_newest:
                 epoch.packets[packet.source] = packet
             return
-        if packet.source in self._answered.get(packet.time_ns, ()):
+        if packet.source in self._answered.get(key, ()):
             source.counters["duplicate"] += 1
             source.highest_seq = max(source.highest_seq, packet.seq)
             return
         self._count_sequence(source, packet, is_newest)
-        if self._floor_ns is not None and packet.time_ns <= self._floor_ns:
+        if self._floor_ns is not None and key <= self._floor_ns:
             source.counters["late"] += 1
             return
         source.counters["reordered"] += not is_newest
         if epoch is None:
-            epoch = self._pending[packet.time_ns] = Assembled(packet.time_ns, {}, now_s, now_s)
-            heapq.heappush(self._times, packet.time_ns)
+            epoch = self._pending[key] = Assembled(key, {}, now_s, now_s)
+            bisect.insort(self._times, key)
         epoch.packets[packet.source], epoch.last_arrival_s = packet, now_s
         source.waiting += 1
 
@@ -160,6 +195,7 @@ class Assembler:
             return
         source.counters["lost"] = min(source.counters["lost"] + packet.seq - source.highest_seq - 1, 2**53)
         step_ns = 0 if source.time_ns is None else packet.time_ns - source.time_ns
+        source.schedule.note(step_ns // (packet.seq - source.highest_seq))
         source.steady = 0 < step_ns <= _JUMP_INTERVALS * max(source.step_ns, self._interval_ns())
         source.highest_seq, source.time_ns, source.step_ns = packet.seq, packet.time_ns, step_ns
 
@@ -173,25 +209,37 @@ class Assembler:
             return False
         (index,) = epoch.packets
         others_live = any(now_s - source.heard_s < _LIVE_S for i, source in self.sources.items() if i != index)
-        leaps = epoch.time_ns - self._floor_ns > _JUMP_INTERVALS * self._interval_ns()
+        interval_ns = max(self._interval_ns(), self.sources[index].schedule.confirmed_interval_ns)
+        leaps = epoch.time_ns - self._floor_ns > _JUMP_INTERVALS * interval_ns
         if not leaps or (self.sources[index].steady and not others_live):
             return False
-        del self._pending[heapq.heappop(self._times)]
+        del self._pending[self._times.pop(0)]
         self.sources[index].waiting -= 1
         self.sources[index].counters["wild"] += 1
         return True
 
-    def _close(self, epoch: Assembled, complete: bool) -> None:
-        for index, source in self.sources.items():
-            source.counters["used" if index in epoch.packets else "missing"] += 1
-            source.waiting -= index in epoch.packets
-        self.deadline_misses += not complete
+    def _close(self, epoch: Assembled) -> None:
+        tags = _tags_of(epoch)
+        for index, tag_ns in tags.items():
+            source = self.sources[index]
+            source.counters["used"] += 1
+            source.waiting, source.schedule.used_ns = source.waiting - 1, tag_ns
+        for index in epoch.absent:
+            self.sources[index].counters["missing"] += 1
+        self.deadline_misses += bool(epoch.absent)
+        time_ns = tags[min(tags)]
         if self._floor_ns is not None:
+            time_ns = max(time_ns, self._given_ns + 1)  # tags that cross within the window must not turn time back
             self._intervals_ns.append(epoch.time_ns - self._floor_ns)
         self._floor_ns, epoch.new_timeline, self._new_timeline = epoch.time_ns, self._new_timeline, False
-        self._answered[epoch.time_ns] = tuple(epoch.packets)
+        self._answered[epoch.time_ns] = tags
+        epoch.time_ns = self._given_ns = time_ns
         if len(self._answered) > _REMEMBERED_EPOCHS:
             del self._answered[next(iter(self._answered))]
 
     def _interval_ns(self) -> int:
         return statistics.median_low(self._intervals_ns) if self._intervals_ns else NS_PER_S
+
+
+def _tags_of(epoch: Assembled) -> dict[int, int]:
+    return {index: packet.time_ns for index, packet in epoch.packets.items()}

@@ -12,13 +12,14 @@ import numpy as np
 
 from aff_onboard.arrays import NS_PER_S
 from aff_onboard.channels import Channels
-from aff_onboard.estimate import Mode
+from aff_onboard.estimate import FileWarning, Mode
 from aff_onboard.estimation import Estimator
 from aff_onboard.estimation.snapshot import take_snapshot
 from aff_onboard.live import checkpoint
 from aff_onboard.live.assembly import DEFAULT_DEADLINE_S, MAX_WAITING, Assembled, Assembler
 from aff_onboard.live.counters import BAD_KINDS
 from aff_onboard.live.inbox import MAX_FRAME_BYTES, Inbox
+from aff_onboard.live.notices import WarningHistory, described, subject, warn_of_ignored_keys
 from aff_onboard.live.process import QuietLog, Stop, notify_supervisor
 from aff_onboard.live.transport import CommandServer, Network, Publisher
 from aff_onboard.messages import (
@@ -31,6 +32,7 @@ from aff_onboard.messages import (
     decode_observations,
     epoch_of,
     estimate_body,
+    warnings_body,
 )
 
 _HOUSEKEEPING_S = 0.4  # status, watchdog and checkpoint
@@ -72,9 +74,12 @@ class FilterService:
         self._log = QuietLog(log)
         self._latencies_s: deque[float] = deque(maxlen=_LATENCY_WINDOW)
         self._mode, self._starts, self._started_s = Mode.NONE, 0, time.monotonic()
+        self._warnings: list[FileWarning] = []
+        self._history = WarningHistory()
         self._time_ns: int | None = None
         self._first_arrival_s = math.inf
         self._unsaved = self._restored = False
+        warn_of_ignored_keys(formation, self._estimator.name)
         self._restore()
 
     def run(self, stop: Stop) -> None:
@@ -112,7 +117,7 @@ class FilterService:
         """
         self._first_arrival_s = min(self._first_arrival_s, assembled.first_arrival_s)
         early = assembled.first_arrival_s < self._first_arrival_s + _JOINING_S
-        return self._restored and early and len(assembled.packets) < len(self._sources)
+        return self._restored and early and bool(assembled.absent)
 
     def _answer(self, assembled: Assembled) -> None:
         if assembled.new_timeline:
@@ -127,6 +132,8 @@ class FilterService:
         body = estimate_body(names, estimate)
         body["start"] = self._starts
         body["used"] = {names[index]: (packet.run, packet.seq) for index, packet in assembled.packets.items()}
+        if tags := {names[i]: p.time_ns for i, p in assembled.packets.items() if p.time_ns != assembled.time_ns}:
+            body["tags_ns"] = tags
         self._publisher.publish(EST + self._craft, assembled.time_ns, body)
         self._latencies_s.append(time.monotonic() - assembled.last_arrival_s)
         self._mode, self._time_ns = estimate.modes[self._index], assembled.time_ns
@@ -135,14 +142,20 @@ class FilterService:
             self._log.log(
                 event.kind, now_s, f"{event.kind} {event.craft}: {event.cause}".replace(" :", ":"), logging.INFO
             )
-        if len(assembled.packets) < len(self._sources):
-            absent = ", ".join(names[index] for index in self._sources.values() if index not in assembled.packets)
+        self._warnings = estimate.warnings
+        for spell in self._history.add(estimate):
+            if spell.stands:
+                log.warning("warning: %s", described(spell.warning))
+            else:
+                log.info("warning cleared: %s", subject(spell.warning))
+        if assembled.absent:
+            absent = ", ".join(names[index] for index in assembled.absent)
             self._log.log("deadline", now_s, f"answered at the deadline without {absent}")
 
     def _start_cold(self, why: str) -> None:
         log.warning("cold start: %s", why)
         self._estimator, self._mode, self._restored = self._new_estimator(), Mode.NONE, False
-        self._starts += 1
+        self._starts, self._warnings = self._starts + 1, []
         self._publish_state()
 
     def _reset(self, request: Message) -> Message:
@@ -225,4 +238,5 @@ class FilterService:
             "checkpoint_failures": 0 if self._checkpoints is None else self._checkpoints.failures,
             "listeners": sorted(self._publisher.listeners),
             "sources": sources,
+            **warnings_body(self._warnings),
         }

@@ -1,0 +1,74 @@
+"""What is said of a formation file: the keys that an estimator ignores, and the warnings as they come and go."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from aff_onboard.errors import printable
+from aff_onboard.estimate import Estimate, FileWarning
+from aff_onboard.estimation import ignored_keys
+from aff_onboard.formation import Formation
+
+_KEPT_SPELLS = 256  # a foreign filter could name any number of keys
+
+log = logging.getLogger(__name__)
+
+
+def warn_of_ignored_keys(formation: Formation, estimator: str) -> str:
+    """Returns the line that was logged, if any."""
+    if not (keys := ignored_keys(formation, estimator)):
+        return ""
+    line = f"the {estimator} estimator ignores {', '.join(keys)}"
+    log.warning("%s", line)
+    return line
+
+
+def subject(warning: FileWarning) -> str:
+    return ", ".join(filter(None, (warning.craft, warning.key))) or "the formation file"
+
+
+def described(warning: FileWarning) -> str:
+    return printable(f"{subject(warning)}: {warning.cause}", 1000)
+
+
+@dataclass(slots=True)
+class Spell:
+    """The first and the last epoch with a warning of one craft and key, and its latest wording."""
+
+    warning: FileWarning
+    first_ns: int
+    last_ns: int
+    stands: bool = True
+
+
+class WarningHistory:
+    def __init__(self) -> None:
+        self._spells: dict[tuple[str, str], Spell] = {}
+
+    @property
+    def spells(self) -> list[Spell]:
+        """Those that cleared, then those that stand."""
+        return sorted(self._spells.values(), key=lambda spell: (spell.stands, spell.first_ns))
+
+    def add(self, estimate: Estimate) -> list[Spell]:
+        """Returns those that appear or clear at this epoch. A cause that is only reworded is no change."""
+        now, changed = by_subject(estimate.warnings), []
+        for key, spell in self._spells.items():
+            if spell.stands != (key in now):
+                spell.stands = key in now
+                changed.append(spell)
+        for key, warning in now.items():
+            if key in self._spells:
+                self._spells[key].warning, self._spells[key].last_ns = warning, estimate.time_ns
+            elif len(self._spells) < _KEPT_SPELLS:
+                self._spells[key] = Spell(warning, estimate.time_ns, estimate.time_ns)
+                changed.append(self._spells[key])
+        return changed
+
+
+def by_subject(warnings: Iterable[FileWarning]) -> dict[tuple[str, str], FileWarning]:
+    found: dict[tuple[str, str], FileWarning] = {}
+    for warning in warnings:
+        key = warning.craft, warning.key
+        found[key] = FileWarning(*key, f"{found[key].cause}; {warning.cause}") if key in found else warning
+    return found
