@@ -207,14 +207,18 @@ def check(
     formation: RecordedFormation = None,
     craft: Annotated[Names, typer.Option(metavar="NAME", help="Only this craft's packets.")] = None,
     seconds: Annotated[float, typer.Option(parser=positive, metavar="N", help="To listen to a live stream.")] = 10,
+    deadline: Annotated[
+        float, typer.Option(parser=positive, metavar="SECONDS", help="The filters', to judge lateness by.")
+    ] = 0.5,
     keys: KeysOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Say what is wrong with a driver's packets, live or in a file."""
+    """Say what is wrong with a driver's packets or the formation file, live or from a file."""
     from aff_ground.receivers.printing import show_findings
     from aff_ground.receivers.streams import check_stream
 
-    findings = check_stream(source, formation_to_check(source, formation), craft, seconds, keys, stop_on_signals)
+    flying = formation_to_check(source, formation)
+    findings = check_stream(source, flying, craft, seconds, keys, stop_on_signals, deadline)
     show_findings(findings, as_json)
     raise typer.Exit(0 if all(finding.ok for finding in findings) else 1)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 
-from aff_ground.receivers.checking import Finding
+from aff_ground.receivers.finding import Finding
 from aff_ground.views.terminal import console, print_json, table
 
 

@@ -4,10 +4,14 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from aff_ground.receivers.checking import Finding, check
+from aff_ground.receivers.checking import check
+from aff_ground.receivers.finding import Finding
+from aff_ground.receivers.timing import steps_back_in_table
 from aff_ground.recording.reader import Recorded, Recording, is_recording
 from aff_ground.recording.replay import table_messages
+from aff_onboard.channels import Channels
 from aff_onboard.formation import Formation
+from aff_onboard.live.assembly import DEFAULT_DEADLINE_S
 from aff_onboard.live.inbox import Inbox
 from aff_onboard.live.process import Stop
 from aff_onboard.live.transport import Network
@@ -21,6 +25,7 @@ def check_stream(
     seconds: float,
     keys: Path | None,
     new_stop: Callable[[], Stop],
+    deadline_s: float = DEFAULT_DEADLINE_S,
 ) -> list[Finding]:
     """Live if there is no source. Only then are signals caught, since a stream cut short is still worth judging."""
     names = list(dict.fromkeys(craft or [name for name in formation.names if formation.craft[name].receivers]))
@@ -28,9 +33,13 @@ def check_stream(
         formation.index(name)  # refuses an unknown craft before any waiting
     if source is None:
         with Network(keys=keys) as network:
-            return check(_listen(network, formation, names, seconds, new_stop()), formation, names, live=True)
-    messages = Recording(source) if is_recording(source) else table_messages(source, formation)
-    return check(messages, formation, names, live=False)
+            messages = _listen(network, formation, names, seconds, new_stop())
+            return check(messages, formation, names, live=True, deadline_s=deadline_s)
+    if is_recording(source):
+        return check(Recording(source), formation, names, live=False, deadline_s=deadline_s)
+    # Sorted by time, such a table would be two flights shuffled together, and nothing else said of it would be true.
+    steps_back = steps_back_in_table(source, Channels(formation))
+    return steps_back or check(table_messages(source, formation), formation, names, live=False)
 
 
 def _listen(network: Network, formation: Formation, names: list[str], seconds: float, stop: Stop) -> Iterator[Recorded]:

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -144,3 +145,68 @@ def test_the_queue_is_bounded():
         rig.send(second, [0])
     assert rig.assembler.is_full(0)
     assert rig.count(0, "overflow") == MAX_WAITING
+
+
+def tagged(rig, source, seq, time_ns):
+    rig.assembler.add(Packet(source, 1, seq, time_ns, np.zeros(0)), rig.now_s)
+    rig.wait(0)
+
+
+@given(st.permutations([0, 1, 2]))
+def test_near_tags_make_one_epoch_at_the_first_crafts_time(order):
+    rig = Rig()
+    for second in range(4):
+        for source in order:
+            tagged(rig, source, second, second * S + (5, 1_000_000, -1_000_000)[source])
+    assert [(epoch.time_ns, len(epoch.packets)) for epoch in rig.out] == [(second * S + 5, 3) for second in range(4)]
+
+
+def test_a_near_tag_that_comes_after_its_epoch_is_late_and_no_epoch_of_its_own():
+    rig = Rig()
+    rig.send(0, [0, 2])
+    rig.wait(1)
+    tagged(rig, 1, 0, 1000)
+    rig.wait(1)
+    assert (rig.answered(), rig.count(1, "late")) == ([(0, 2)], 1)
+
+
+def test_the_window_shrinks_for_fast_sources():
+    rig = Rig()
+    for k in range(8):
+        for source in {4: [0, 1], 5: [2, 0, 1]}.get(k, [0, 1, 2]):
+            tagged(rig, source, k, k * 10**6)
+    rig.wait(1)
+    assert [len(epoch.packets) for epoch in rig.out] == [3, 3, 3, 3, 2, 3, 3, 3]
+
+
+@pytest.mark.parametrize("every_ms", [(200, 200, 1000), (100, 1000, 1000), (200, 300, 700)])
+def test_a_source_that_is_not_due_is_not_waited_for(every_ms):
+    rig = Rig()
+    for ms in range(0, 9000, 100):
+        due = [source for source in range(3) if ms % every_ms[source] == 0]
+        for source in due:
+            tagged(rig, source, ms // every_ms[source], ms * 10**6)
+        if ms == 2000:
+            misses = rig.assembler.deadline_misses  # while the rates were being learnt
+        if due and ms > 2000:
+            assert (rig.out[-1].time_ns, sorted(rig.out[-1].packets)) == (ms * 10**6, due)
+        rig.wait(0.1)
+    assert rig.assembler.deadline_misses == misses
+    assert not any(rig.count(source, kind) for source in range(3) for kind in ("wild", "late"))
+
+
+def test_a_slow_source_is_missed_only_when_it_was_due():
+    rig = Rig()
+    for second in range(30):
+        rig.send(second, [0, 1])
+        if second % 5 == 0 and second != 15:
+            rig.send(second, [2], seq=second // 5)
+        rig.wait(1)
+    assert [epoch.time_ns // S for epoch in rig.out[5:] if epoch.absent] == [15]
+
+
+def test_sources_that_all_speed_up_still_make_whole_epochs():
+    rig = Rig()
+    for seq, second in enumerate((0, 10, 20, 30, 31, 32, 40, 43)):
+        rig.send(second, seq=seq)
+    assert [count for _, count in rig.answered()] == [3] * 8

@@ -1,0 +1,69 @@
+"""Whether the packets fit the formation file: what the estimator makes of them, and what it could never see."""
+
+import heapq
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from aff_ground.offline.threads import one_blas_thread
+from aff_ground.receivers.finding import Finding
+from aff_onboard.arrays import Floats
+from aff_onboard.channels import Channels
+from aff_onboard.errors import InputError
+from aff_onboard.estimate import Estimate, Mode
+from aff_onboard.estimation import make_estimator
+from aff_onboard.formation import Formation
+from aff_onboard.messages import Packet
+from aff_onboard.tags import joined
+
+MAX_EPOCHS = 3000  # minutes of data, and seconds of work
+_SAME_DISTANCE_M = 1e-3  # no more than a survey's error, which the estimator cannot see either
+
+
+def diagnose(channels: Channels, streams: list[list[Packet]]) -> list[Finding]:
+    """`streams` has the packets of every craft that has receivers."""
+    try:
+        estimator = make_estimator(channels.formation, "coupled")
+    except InputError as error:
+        return [Finding("", "solution", False, str(error))]
+    parts = heapq.merge(*(_parts(channels, packets) for packets in streams), key=lambda part: part[0])
+    last: Estimate | None = None
+    count, most, solved, causes = 0, 0, set[int](), dict[int, str]()
+    with one_blas_thread():
+        for epoch in itertools.islice(joined(channels, parts), MAX_EPOCHS):
+            last, count = estimator.step(epoch), count + 1
+            solved |= {craft for craft, mode in enumerate(last.modes) if mode is not Mode.NONE}
+            # The cause at a partial epoch, as a stream's last may be, would be only that it is partial.
+            if (measured := int(np.isfinite(epoch.range_m).sum())) >= most:
+                most, causes = measured, last.causes
+    if last is None:
+        return []
+    findings = [Finding(w.craft, w.key or "formation", False, w.cause) for w in last.warnings]
+    never = {name: causes.get(craft) or "" for craft, name in enumerate(channels.names) if craft not in solved}
+    for cause in dict.fromkeys(never.values()):
+        crafts = ", ".join(name for name in never if never[name] == cause)
+        findings.append(Finding(crafts, "solution", False, f"none in {count} epochs" + f": {cause}" * bool(cause)))
+    modes = ", ".join(f"{name} {mode}" for name, mode in zip(channels.names, last.modes, strict=True))
+    return findings or [Finding("", "formation", True, f"no warning stands after {count} epochs; {modes}")]
+
+
+def _parts(channels: Channels, packets: list[Packet]) -> Iterator[tuple[int, Floats]]:
+    """A craft's packets among all the channels, for as long as their time goes forward."""
+    for number, packet in enumerate(packets):
+        if number and packet.time_ns <= packets[number - 1].time_ns:
+            return
+        values = np.full((len(packet.values), len(channels)), np.nan)
+        values[:, channels.received_by[packet.source]] = packet.values
+        yield packet.time_ns, values
+
+
+def unseen_swaps(formation: Formation, name: str) -> Iterator[Finding]:
+    """The pairs of a craft's receivers whose swap leaves every distance between its antennas as it was."""
+    craft = formation.craft[name]
+    antennas_m = np.array([*craft.receivers, *craft.transmitters])
+    distance_m = np.linalg.norm(antennas_m[:, None] - antennas_m, axis=2)
+    for one, other in itertools.combinations(range(len(craft.receivers)), 2):
+        if (np.abs(np.delete(distance_m[one] - distance_m[other], (one, other))) <= _SAME_DISTANCE_M).all():
+            text = f"a swap of receivers {one + 1} and {other + 1} cannot be seen in this layout"
+            yield Finding(name, "symmetry", True, f"{text}, and gives a wrong attitude; trace those cables")

@@ -1,0 +1,62 @@
+import msgpack
+
+from aff_ground.offline.solving import write_solution
+from aff_ground.recording.merging import Merger
+from aff_ground.views.report import report_html
+from aff_ground.views.review import Review
+from aff_onboard import load_formation
+from aff_onboard.channels import Channels
+from aff_onboard.estimate import FileWarning
+from aff_onboard.live.notices import WarningHistory
+from aff_onboard.messages import decode_estimate, estimate_body, pack
+from tests.support import SAMPLES, solved_sample
+
+FORMATION = load_formation(SAMPLES / "still/formation.toml")
+CHANNELS = Channels(FORMATION)
+NOISE, SWAP = FileWarning("", "signal.range_sigma_m", "3 cm"), FileWarning("B", "", "<b>a swap</b>")
+
+
+def sent(estimate):
+    return msgpack.unpackb(pack("A", 1, 0, estimate.time_ns, estimate_body(FORMATION.names, estimate)))
+
+
+def warned():
+    """A swap at 1 and 2 s, noise from 2 s on, and no solution for C at the end."""
+    estimates = [decode_estimate(CHANNELS, sent(estimate)) for estimate in solved_sample("still")[0][:4]]
+    estimates[1].warnings, estimates[3].warnings = [SWAP], [NOISE]
+    estimates[2].warnings = [SWAP, FileWarning("", NOISE.key, "2 cm")]
+    estimates[3].withdraw(2, "nothing hears it")
+    return estimates
+
+
+def test_warnings_and_causes_cross_the_wire_and_are_merged_from_every_filter():
+    quiet, swapped, _, last = map(sent, warned())
+    assert "warnings" not in quiet
+    assert swapped["warnings"] == [{"craft": "B", "key": "", "cause": "<b>a swap</b>"}]
+    assert last["states"]["C"] == {"mode": "none", "cause": "nothing hears it"}
+    merger = Merger(FORMATION.names, 8)
+    for name, message in zip("ABC", (last, last | {"warnings": swapped["warnings"]}, last), strict=True):
+        merger.add(name, message)
+    (merged,) = (decode_estimate(CHANNELS, message) for message in merger.ready())
+    assert (merged.warnings, merged.causes) == ([NOISE, SWAP], {2: "nothing hears it"})
+
+
+def test_a_reworded_cause_is_no_news():
+    history = WarningHistory()
+    changes = [[(spell.warning.cause, spell.stands) for spell in history.add(each)] for each in warned()]
+    assert changes == [[], [(SWAP.cause, True)], [("2 cm", True)], [(SWAP.cause, False)]]
+
+
+def test_a_solution_ends_with_its_warnings(tmp_path, caplog):
+    write_solution(iter(warned()), FORMATION, tmp_path / "out.csv", None, None)
+    assert caplog.messages[-3:] == [
+        "C unsolved at the end: nothing hears it",
+        "warning (first at 1 s, cleared after 2 s): B: <b>a swap</b>",
+        "warning (first at 2 s, and still standing): signal.range_sigma_m: 3 cm",
+    ]
+
+
+def test_a_report_shows_them_as_text(monkeypatch):
+    monkeypatch.setattr("aff_ground.views.review.solve", lambda *_: iter(warned()))
+    page = report_html(Review(SAMPLES / "still/observations.csv", FORMATION, None), [])
+    assert all(words in page for words in ("&lt;b&gt;a swap", "signal.range_sigma_m", "nothing hears it"))
