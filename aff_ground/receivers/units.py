@@ -53,7 +53,7 @@ def _agreement(range_m: Floats, cycles: Floats, locks: Floats, sigma_m: float, w
         moved |= by_range > 8 * sigma_m
         apart |= by_phase - by_range > 5 * sigma_m and by_phase > 2 * by_range
         # A steady drift of range from phase can pass for a scale, unless each channel's usual change is taken out.
-        usual_m = np.ma.median(np.ma.masked_invalid(np.where(usable, changes_m, np.nan)), axis=1).filled(0.0)
+        usual_m = np.nanmedian(np.where(usable | ~usable.any(axis=0), np.nan_to_num(changes_m), np.nan), axis=1)
         for changes, telling in ((changes_m, False), (changes_m - usual_m[:, None], True)):
             if (ratio := _ratio(changes[:, usable], sigma_m)) is None:
                 continue
@@ -77,7 +77,8 @@ def _ratio(changes_m: Floats, sigma_m: float) -> float | None:
     if moved.sum() < max(_LEAST_CHANGES, 0.1 * len(moved)):
         return None
     low, ratio, high = np.quantile(changes_m[1, moved] / changes_m[0, moved], (0.25, 0.5, 0.75))
-    return float(ratio) if high - low <= _RATIO_SCATTER * abs(ratio) else None
+    scale = ratio if abs(ratio - 1) <= _RATIO_TOLERANCE else min(abs(ratio), abs(ratio - 1))
+    return float(ratio) if high - low <= _RATIO_SCATTER * scale else None
 
 
 def _unit_mistake(ratio: float, wavelength_m: float) -> str:
