@@ -1,13 +1,21 @@
+import logging
+
 import msgpack
+from rich.console import Console
 
 from aff_ground.offline.solving import write_solution
 from aff_ground.recording.merging import Merger
+from aff_ground.views.display import monitor_view
+from aff_ground.views.observer import Observer
 from aff_ground.views.report import report_html
 from aff_ground.views.review import Review
-from aff_onboard import load_formation
+from aff_onboard import load_formation, make_estimator
 from aff_onboard.channels import Channels
 from aff_onboard.estimate import FileWarning
+from aff_onboard.live.assembly import Assembled
 from aff_onboard.live.notices import WarningHistory
+from aff_onboard.live.service import FilterService
+from aff_onboard.live.transport import Network
 from aff_onboard.messages import decode_estimate, estimate_body, pack
 from tests.support import SAMPLES, solved_sample
 
@@ -60,3 +68,26 @@ def test_a_report_shows_them_as_text(monkeypatch):
     monkeypatch.setattr("aff_ground.views.review.solve", lambda *_: iter(warned()))
     page = report_html(Review(SAMPLES / "still/observations.csv", FORMATION, None), [])
     assert all(words in page for words in ("&lt;b&gt;a swap", "signal.range_sigma_m", "nothing hears it"))
+
+
+def test_a_filter_logs_them_and_keeps_them_in_its_status_and_the_monitor_shows_them(bench, caplog, monkeypatch):
+    caplog.set_level(logging.INFO)
+    estimator, estimates = make_estimator(bench.formation), warned()
+    monkeypatch.setattr(type(estimator), "step", lambda _, epoch: estimates[epoch.time_ns // 10**9])
+    with Network("A") as network:
+        service, observer = FilterService(network, lambda: estimator, "A"), Observer(network, bench.formation, "test")
+        assert "warnings" not in service._status()
+        for estimate in estimates:
+            service._answer(Assembled(estimate.time_ns, {}, 0.0, 0.0))
+            observer._merger.add("A", sent(estimate))
+        assert service._status()["warnings"] == [{"craft": "", "key": NOISE.key, "cause": "3 cm"}]
+        observer.finish()
+    assert [line for line in caplog.messages if line.startswith("warning")] == [
+        "warning: B: <b>a swap</b>",
+        "warning: signal.range_sigma_m: 2 cm",
+        "warning cleared: B",
+    ]
+    console = Console(width=80, record=True)
+    console.print(monitor_view(observer))
+    shown = console.export_text()
+    assert ("range_sigma_m: 3 cm" in shown, "nothing hears it" in shown, "a swap" in shown) == (True, True, False)

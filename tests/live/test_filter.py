@@ -39,7 +39,8 @@ def test_messages_keep_to_the_interface_with_unix_time_tags(bench):
     receivers = bench.receivers()
     receivers.await_subscribers()
     receivers.send(0, channels=[])
-    assert tap.next("est/")["states"] == {name: {"mode": "none"} for name in "ABC"}
+    states = tap.next("est/")["states"]
+    assert [(state["mode"], set(state)) for state in states.values()] == [("none", {"mode", "cause"})] * 3
     estimate = fly(receivers, tap, range(1, 25))
     assert (estimate["seq"], estimate["time_ns"], modes(estimate)) == (24, 1_900_000_024_123_456_789, {"fixed"})
     assert estimate["states"]["B"].keys() >= {

@@ -108,3 +108,13 @@ def test_two_benches_cannot_pick_the_same_port(monkeypatch):
     monkeypatch.setattr("random.SystemRandom.sample", lambda *_: [int(taken.rpartition(":")[2])])
     with pytest.raises(RunError, match="no free port"):
         free_endpoints(1)
+
+
+def test_near_tags_and_a_slow_receiver_are_flown_live_and_reproduced(bench, aff, tmp_path):
+    out, settings = tmp_path / "run", ["--set=craft.B.sample_offset_s=1e-6", "--set=craft.C.every=2"]
+    run = bench.start("run", "still", "--speed", "max", "--lockstep", "--epochs", 21, "--out", out, *settings)
+    assert run.wait() == 0, run.output
+    assert load_estimates(out).time_ns.tolist() == [second * 10**9 for second in range(21)]
+    for options in ((), ("--fresh",)):
+        assert aff("solve", out, *options, "--out", tmp_path / "again.csv")[0] == 0
+        assert aff("diff", out, tmp_path / "again.csv")[0] == 0
