@@ -94,6 +94,7 @@ class Estimate:
             validated=np.zeros(channel_count, dtype=bool),
             events=events,
             causes=dict.fromkeys(range(craft_count), cause),
+            warnings=[],
             **blank,
         )
 

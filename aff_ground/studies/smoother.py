@@ -43,13 +43,13 @@ class _Arcs:
 
 def smooth(formation: Formation, epochs: Sequence[Epoch]) -> list[Estimate]:
     estimator, arcs, filtered, stages = CoupledEstimator(formation), _Arcs(), [], list[Stage]()
-    arc, trusted_arcs, shift, releases = np.zeros(len(estimator.model.channels), dtype=np.int64), 0, 0, 0
+    arc, trusted_arcs, shift, releases = np.zeros(len(estimator.filter.model.channels), dtype=np.int64), 0, 0, 0
     for epoch in epochs:
         filtered.append(estimate := estimator.step(epoch))
         if any(event.kind == "reset" for event in estimate.events):  # its integers may have been the cause
             arcs.untie_since(trusted_arcs)
             trusted_arcs = arcs.count
-        if (trace := estimator.trace) is None:
+        if (trace := estimator.filter.trace) is None:
             continue
         belief, ambiguities = trace.belief, trace.belief.ambiguities
         arc = np.where(trace.opened, arcs.count + np.cumsum(trace.opened) - 1, arc)
@@ -71,9 +71,13 @@ def smooth(formation: Formation, epochs: Sequence[Epoch]) -> list[Estimate]:
         roots, cycles = np.array([arcs.resolve(number) for number in stage.constant.tolist()]).T
         stage.constant = roots.astype(np.int64)
         stage.epoch = replace(stage.epoch, phase_cycles=stage.epoch.phase_cycles - cycles)
-    smoothed = {estimate.time_ns: estimate for estimate in BatchProblem(formation).solve(stages)[0]} if stages else {}
+    smoothed = (
+        {estimate.time_ns: estimate for estimate in BatchProblem(estimator.filter.formation).solve(stages)[0]}
+        if stages
+        else {}
+    )
     for estimate in filtered:
         for craft, mode in enumerate(estimate.modes):
             if mode is Mode.NONE and estimate.time_ns in smoothed:
-                smoothed[estimate.time_ns].withdraw(craft)
+                smoothed[estimate.time_ns].withdraw(craft, estimate.causes[craft])
     return [smoothed.get(estimate.time_ns, estimate) for estimate in filtered]

@@ -148,7 +148,11 @@ class BatchProblem:
             transition = replace(transition, fresh=np.ones(size, dtype=bool))
         groups = self.model.motion.linearise(transition, stages[max(k - 1, 0)].kinematics, stage.kinematics, False)
         clocks: Weighted = ({(CLOCK, k): np.eye(len(self.freedom.free_clocks)) / WIDE_CLOCK_M}, 0.0)
-        return [*(self._weighted(rows, k, slice(None), {}) for rows in groups.values()), clocks]
+        return [
+            *(self._weighted(rows, k, slice(None), {}) for rows in groups.values()),
+            clocks,
+            *_shared_priors(groups, k),
+        ]
 
     def _bias_rows(self, stages: Sequence[Stage], k: int) -> list[Weighted]:
         groups: list[Weighted] = []
@@ -164,12 +168,11 @@ class BatchProblem:
     def _measured_rows(self, stages: Sequence[Stage], k: int, chain: Chain) -> list[Weighted]:
         """Linearised with every bias at zero, so that the solution's biases are whole, not steps."""
         stage, state = stages[k], self.model.state(stages[k].kinematics, stages[k].clock_m)
-        state.carried |= stage.carried
+        state.carried |= stage.carried or stages[max(k - 1, 0)].carried
         point = self.model.point(stage.epoch, state, stages[max(k - 1, 0)].kinematics, stage.sigma_m)
-        kinds, constants = self.model.linearise(point), self._constants(stage)
+        kinds, constants, stage.carried = self.model.linearise(point), self._constants(stage), self.model.carried(point)
         kinds[PHASE].residual = self._less_bulk(stage, kinds[PHASE].residual)
-        shared = {name: partials for rows in kinds.values() for name, partials in rows.shared.items()}
-        groups: list[Weighted] = [({(name, k): np.eye(b.shape[1])}, 0.0) for name, b in shared.items()]
+        groups = _shared_priors(kinds, k)
         groups += [({key: np.eye(b.shape[1]) / WIDE_CLOCK_M}, 0.0) for key, b in constants.items() if key not in chain]
         for name, rows in kinds.items():
             used = {RANGE: stage.used[0], PHASE: stage.used[1]}.get(name)
@@ -189,3 +192,8 @@ class BatchProblem:
             for channel in np.flatnonzero(stage.used[1]):
                 self._bulk_m.setdefault(int(stage.constant[channel]), float(residual_m[channel]))
         return np.subtract(residual_m, [self._bulk_m.get(number, 0.0) for number in stage.constant.tolist()])
+
+
+def _shared_priors(groups: dict[str, Rows], k: int) -> list[Weighted]:
+    shared = {name: partials for rows in groups.values() for name, partials in rows.shared.items()}
+    return [({(name, k): np.eye(partials.shape[1])}, 0.0) for name, partials in shared.items()]

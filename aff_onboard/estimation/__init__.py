@@ -8,6 +8,14 @@ from aff_onboard.errors import InputError, suggestion
 from aff_onboard.estimate import Estimate
 from aff_onboard.formation import Formation
 
+_NOT_IN_RTG = (
+    "range_correlated_sigma_m",
+    "phase_correlated_sigma_m",
+    "antenna_sigma_m",
+    "wavelength_sigma_m",
+    "range_drift_m_s",
+)
+
 
 class Estimator(Protocol):
     name: str
@@ -36,3 +44,10 @@ def make_estimator(formation: Formation, name: str = "coupled") -> Estimator:
 
         return RtgEstimator(formation)
     raise InputError(f"no estimator {name!r}; {suggestion(name, ('coupled', 'rtg'))}")
+
+
+def ignored_keys(formation: Formation, name: str) -> list[str]:
+    """The keys that the formation sets, and that this estimator does not model."""
+    signal = formation.signal
+    unmodelled = [key for key in _NOT_IN_RTG if getattr(signal, key)] if name == "rtg" else []
+    return [f"signal.{key}" for key in unmodelled]

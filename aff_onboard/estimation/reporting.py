@@ -9,10 +9,12 @@ from aff_onboard.arrays import Floats, Mask, every
 from aff_onboard.estimate import Estimate, Event, Mode
 from aff_onboard.estimation.algebra.rotations import quaternions_of
 from aff_onboard.estimation.integers.resolution import resting_on_integers
+from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 
 _EACH_AXIS = np.ones(3)
+_SENSE_SIGMAS = 5.0  # the third craft's y must be this far from zero, for a risk of 3e-7
 _TAILS = 12  # a craft has six axes, each with two
 _NEGLIGIBLE_M = 1e-7  # a hundredth of the paper's phase noise
 # Errors in two Euler angles turn a craft by half their product about a third axis, even a nearly known one. A product
@@ -36,11 +38,13 @@ class Usage:
     used: Mask
     validated: Mask
     events: list[Event] = field(default_factory=list)
+    resting: Mask | None = None  # the channels whose receiver is between two of its own epochs
 
 
 class Reporter:
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._freedom = geometry, geometry.freedom
+        self._frame = ArrayFrame(geometry)
         self._all_receive = bool(geometry.channels.count_at.all())
         self._protection_sigmas = float(-ndtri(geometry.formation.integrity.wrong_fix_risk / _TAILS))
 
@@ -50,6 +54,9 @@ class Reporter:
         freedom, root, clocks = self._freedom, uncertainty.root, len(self._freedom.free_clocks)
         body_from_angles = freedom.body_from_angles(state)
         variance = self._variances(root[clocks:], body_from_angles)
+        angular_rate_rad_s = np.matvec(body_from_angles, state.rates[:, 3:])
+        if self._frame.is_turned_over(state):
+            state = self._frame.turned_over(state)
         if uncertainty.curvature_m > _NEGLIGIBLE_M:
             variance[0, :, :3] += uncertainty.curvature_m**2 * freedom.free[:, :3]
         clock_sigma_m = np.zeros(freedom.craft_count)
@@ -60,7 +67,7 @@ class Reporter:
         hidden = freedom.spread(uncertainty.hidden_error).reshape(-1, 2, 3)
         protection = self._protection_sigmas * np.sqrt(total_variance) + np.sqrt(np.vecdot(hidden, hidden))
         sigma, rate_sigma = np.sqrt(variance[0]), np.sqrt(variance[1])
-        return Estimate(
+        estimate = Estimate(
             time_ns,
             self._modes(usage, total_variance[:, 1]),
             position_m=state.position_m.copy(),
@@ -69,7 +76,7 @@ class Reporter:
             velocity_sigma_m_s=rate_sigma[:, :3],
             quaternion_xyzw=quaternions_of(state.array_from_body),
             attitude_sigma_rad=sigma[:, 3:],
-            angular_rate_rad_s=np.matvec(body_from_angles, state.rates[:, 3:]),
+            angular_rate_rad_s=angular_rate_rad_s,
             angular_rate_sigma_rad_s=rate_sigma[:, 3:],
             clock_m=clock_m.copy(),
             clock_sigma_m=clock_sigma_m,
@@ -81,6 +88,10 @@ class Reporter:
             used=usage.used.copy(),
             events=usage.events,
         )
+        if self._frame.applies and state.coordinates.item(2, 1) < _SENSE_SIGMAS * sigma.item(2, 1):
+            for craft in range(freedom.craft_count):
+                estimate.withdraw(craft, "the first three craft are too near a line to tell which way up the frame is")
+        return estimate
 
     def _variances(self, root: Floats, body_from_angles: Floats) -> Floats:
         """(pose or rate, craft, 6), with the angles about the body axes, and zero for what is known."""
@@ -98,7 +109,8 @@ class Reporter:
     def _modes(self, usage: Usage, attitude_variance_rad2: Floats) -> list[Mode]:
         if self._all_receive and every(usage.used) and every(usage.validated):
             return [Mode.FIXED] * self._freedom.craft_count
-        fixed = resting_on_integers(self._geometry, usage.validated & usage.used[1], attitude_variance_rad2)
+        current = usage.used[1] if usage.resting is None else usage.used[1] | usage.resting
+        fixed = resting_on_integers(self._geometry, usage.validated & current, attitude_variance_rad2)
         ranged, phased = usage.used @ self._geometry.channels.touches
         return [
             Mode.FIXED if f else Mode.FLOAT if p else Mode.RANGE if r else Mode.COAST

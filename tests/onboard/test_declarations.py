@@ -25,7 +25,12 @@ MAP = {
     "antennas": [ANTENNA | {"role": role} for role in ("receiver", "transmitter")],
 }
 EVERYTHING = {
-    "formation__signal": {"wind_up": True, "range_bias_sigma_m": 0.01, "clock_drift_m_s": 0.1},
+    "formation__signal": {"wind_up": True, "range_bias_sigma_m": 0.01, "clock_drift_m_s": 0.1}
+    | dict.fromkeys(
+        ("range_correlated_sigma_m", "phase_correlated_sigma_m", "antenna_sigma_m", "range_drift_m_s"), 1e-3
+    )
+    | {"wavelength_sigma_m": 1e-6},
+    "formation__craft__B__line_biases_m": [0, 0.001, 0.002],
     "formation__calibration": {"format": 1, "range": MAP, "phase": MAP},
     "link": {"remedy": "multiplex", "slot_s": 0.005},
 }

@@ -6,6 +6,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, largest, some
 from aff_onboard.estimation.algebra.information import absorb, invert
+from aff_onboard.estimation.algebra.robust import SIGMAS_PER_MEDIAN
 
 GATE_SIGMAS = 5.0  # a sound row fails once in 1.7 million: every 13 hours, for the paper's 36 at 1 Hz
 _SUSPECT_SIGMAS = 3.3  # one row in a thousand
@@ -19,7 +20,6 @@ _LEAST_REDUNDANCY = 1e-6  # a row with less cannot be checked: only rounding is 
 _SWEEP_DEPTH, _SWEEPS = 1e-5, 4
 _MAX_RETURNS = 8  # bounds the work of taking rows back, one at a time at worst
 _TAIL_SAMPLE = 64  # residuals, to tell the shape of their distribution
-_SIGMAS_PER_MEDIAN = 1.4826  # of a Gaussian's absolute values
 _CAUCHY_SIGMAS = 2.385  # 95% efficient on Gaussian errors
 # A tail is heavy when the RMS exceeds the median's sigma by 14%, chosen on MURP's ranges; and in a small sample, by
 # 1.5 ÷ √n, which is 1.6 sigma of that ratio for Gaussian errors.
@@ -110,7 +110,7 @@ def tail_factors(score: Floats, used: Mask) -> Floats | None:
     if len(used) < _TAIL_SAMPLE or np.count_nonzero(used) < _TAIL_SAMPLE:
         return None
     size = np.abs(score[used])
-    core = _SIGMAS_PER_MEDIAN * float(np.median(size)) + np.finfo(float).eps
+    core = SIGMAS_PER_MEDIAN * float(np.median(size)) + np.finfo(float).eps
     if np.sqrt(np.mean(size**2)) < core * (1 + max(_HEAVY_EXCESS, _CHANCE_EXCESS / np.sqrt(len(size)))):
         return None
     return np.where(used, np.hypot(1, score / (_CAUCHY_SIGMAS * core)), 1.0)

@@ -42,8 +42,11 @@ class ArcFollower(Stored):
     def resume(self) -> None:
         self._resuming = True
 
-    def follow(self, belief: Belief, prediction: Prediction) -> Followed:
-        """Drop the constants that cannot have survived since the last epoch, and add those of new channels."""
+    def follow(self, belief: Belief, prediction: Prediction, rest_s: Floats | None) -> Followed:
+        """Drop the constants that cannot have survived since the last epoch, and add those of new channels.
+
+        `rest_s` is how long each usually says nothing, where that may be longer than an epoch.
+        """
         epoch, tracked, dt_s = prediction.epoch, belief.ambiguities.tracked, prediction.dt_s
         heard, silent_s, usual_s = np.isfinite(epoch.phase_cycles), self._silent_s + dt_s, self._interval_s
         resuming, self._resuming, self._on_trial = self._resuming and some(tracked), False, False
@@ -52,7 +55,9 @@ class ArcFollower(Stored):
 
         broken, events = epoch.lock_lost, []
         if not prediction.coasted or largest(silent_s) > _GAP_INTERVALS * usual_s:
-            uncounted = self._uncounted(prediction, silent_s, usual_s or dt_s)
+            uncounted = self._uncounted(
+                prediction, silent_s, np.maximum(usual_s or dt_s, 0.0 if rest_s is None else rest_s)
+            )
             if resuming and uncounted.any():
                 belief, self._on_trial = belief.releasing(uncounted), True
                 uncounted = self._channels.touches @ ~prediction.held
@@ -67,7 +72,7 @@ class ArcFollower(Stored):
         new = heard > belief.ambiguities.tracked
         return Followed(self._opened(belief, prediction, new) if some(new) else belief, new, events)
 
-    def _uncounted(self, prediction: Prediction, silent_s: Floats, usual_s: float) -> Mask:
+    def _uncounted(self, prediction: Prediction, silent_s: Floats, usual_s: Floats) -> Mask:
         """The phases whose count of cycles cannot be checked after their silence."""
         acceleration_m_s2 = largest(prediction.transition.acceleration * self._geometry.metres_per_unit)
         # Within a second the acceleration is white; beyond, it lasts.

@@ -99,6 +99,14 @@ class Belief:
         state = replace(prior.state, kinematics=self.kinematics, clock_m=self.state.clock_m)
         return replace(prior, state=state, sigma=self.sigma)
 
+    def knowing(self, earlier: "Belief", name: str) -> "Belief":
+        """This prior, with what an earlier belief had learnt of one bias."""
+        own = self.columns[name]
+        root = self.root.copy()
+        root[own, own] = marginalise(earlier.root, np.delete(np.arange(len(earlier.root)), own))
+        state = replace(self.state, biases=self.state.biases | {name: earlier.state.biases[name]})
+        return replace(self, state=state, root=root)
+
     def at(self, kinematics: Kinematics) -> "Belief":
         return replace(self, state=replace(self.state, kinematics=kinematics))
 
@@ -150,32 +158,42 @@ class Belief:
 
     def float_solution(self, covariance_root: Floats) -> FloatSolution:
         geometry, freedom, poses = self.model.geometry, self.model.freedom, covariance_root[self.columns[POSE]]
-        variance = freedom.spread(np.vecdot(poses, poses))
+        variance, leader = freedom.spread(np.vecdot(poses, poses)), self.ambiguities.leader
         bearing_variance_rad2 = variance[:, :3].sum(axis=1)[geometry.ends] / self.distance_m**2
         return FloatSolution(
             self.state.constant_m / self._wavelength_m,
             covariance_root[self.columns[CONSTANT]] / self._wavelength_m,
             poses,
             variance[:, 3:].sum(axis=1),
-            float(bearing_variance_rad2[:, self.ambiguities.leader].max()),
-            lambda step: self.curvature(freedom.moved(self.kinematics, step), step)[0] / self._wavelength_m,
+            float(bearing_variance_rad2[:, leader].max()),
+            lambda step: self.curvature(freedom.moved(self.kinematics, step), step)[0][leader] / self._wavelength_m,
         )
 
     def curvature(self, kinematics: Kinematics, pose_step: Floats) -> tuple[Floats, Floats]:
-        """How far each group's distance at a pose, a step from the mean, is from the straight-line model; and the same
-        for its partials.
+        """How far each channel's distance at a pose, a step from the mean, is from the straight-line model; and the
+        same for its partials.
 
         The curvature of the distance between the craft themselves is left out: ranges share it, so it says nothing of
         the constants, and curvature.py allows for it.
         """
-        geometry, leader = self.model.geometry, self.ambiguities.leader
+        geometry = self.model.geometry
         paths = geometry.paths(kinematics)
         beyond_m, tilt = paths.distance_m - self.distance_m - self.partials @ pose_step, paths.partials - self.partials
         if (pose_step**2).max(where=~geometry.freedom.is_angle, initial=0.0) > _NEGLIGIBLE_M * self.distance_m.min():
             start, end = geometry.centre_paths(self.kinematics), geometry.centre_paths(kinematics)
             beyond_m = beyond_m - (end.distance_m - start.distance_m - start.partials @ pose_step)
             tilt = tilt - (end.partials - start.partials)
-        return beyond_m[leader], tilt[leader]
+        return beyond_m, tilt
+
+    def by_distance(self, measured: Mask) -> Floats:
+        """The root's columns for the states that a channel's distance is known only together with, by channel: its
+        group's constant, and the largest lasting error of its range, if that was `measured` at the mean.
+        """
+        columns = np.zeros((len(self.root), len(self.distance_m)))
+        columns[:, self.ambiguities.leader] = self.root[:, self.columns[CONSTANT]]
+        if lasting := [bias for bias in self.model.biases.values() if bias.of_each_range]:
+            columns += self.root[:, self.columns[max(lasting, key=lambda bias: bias.sigma[0]).name]] * measured
+        return columns
 
     def holding(self, fix: Fix) -> "Belief":
         """With the integers taken as exact."""
@@ -191,7 +209,8 @@ class Belief:
             miss_m = straight_m[groups] - straight_m[references] - fix.integers * self._wavelength_m
             factor = triangularise(np.column_stack([merged, self.root[:, first + groups] @ miss_m]))
             step = invert(factor[:-1, :-1]) @ factor[:-1, -1]
-            beyond_m, tilt = self.curvature(self.model.freedom.moved(self.kinematics, step[poses]), step[poses])
+            moved = self.model.freedom.moved(self.kinematics, step[poses])
+            beyond_m, tilt = (part[self.ambiguities.leader] for part in self.curvature(moved, step[poses]))
         # As in an update, what is known of distance + constant must outlive the move of the linearisation point.
         root = factor[:-1, :-1]
         root[:, poses] += root[:, first:] @ np.delete(tilt, groups, axis=0)

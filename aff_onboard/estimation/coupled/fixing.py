@@ -5,14 +5,24 @@ from typing import ClassVar
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, some
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.algebra.information import invert
 from aff_onboard.estimation.coupled.belief import Belief
-from aff_onboard.estimation.integers.resolution import Fix, Misfit, Resolver, resting_on_integers
+from aff_onboard.estimation.integers.ambiguities import Ambiguities
+from aff_onboard.estimation.integers.line_biases import free_integer
+from aff_onboard.estimation.integers.resolution import (
+    Fix,
+    FloatSolution,
+    Misfit,
+    Resolver,
+    is_sharp,
+    resting_on_integers,
+)
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.health import channel_event
 from aff_onboard.estimation.model.stored import Stored
+from aff_onboard.estimation.model.terms.line_bias import are_free
 
 # Epochs in a row that a float solution may refute every integer. Right integers are refused once in 1,000, but much
 # alike from one epoch to the next. It doubles each time, so that a lasting cause does not reset for ever.
@@ -29,13 +39,15 @@ class Resolved:
 
 
 class Fixer(Stored):
-    STORED: ClassVar = {key: f"_{key}" for key in ("left_out", "refusals", "patience")}
+    STORED: ClassVar = {key: f"_{key}" for key in ("left_out", "refusals", "patience", "trusts_line_biases")}
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._channels, self._resolver = geometry, geometry.channels, Resolver(geometry)
         self._left_out = np.zeros(len(self._channels), dtype=bool)
         self._refusals, self._patience = 0, _FIRST_PATIENCE
         self._held_back = False
+        self._free = are_free(geometry.formation)
+        self._trusts_line_biases = self._free  # else once a fix has borne out the file's
 
     def resolve(self, belief: Belief, covariance_root: Floats, used: Mask, ranges_are_biased: bool) -> Resolved:
         """`used` marks this epoch's phases. Averaged ranges lead to wrong integers if they are biased."""
@@ -45,13 +57,18 @@ class Fixer(Stored):
         while len((ambiguities := belief.ambiguities).open):
             solution = belief.float_solution(covariance_root)
             fixed = resting_on_integers(self._geometry, ambiguities.validated & used, solution.attitude_variance_rad2)
-            decision, refuted = self._resolver.decide(ambiguities, solution, fixed)
+            if self._free and (datum := self._datum(ambiguities, solution, used)) is not None:
+                belief = belief.holding(datum)
+                covariance_root = invert(belief.root)
+                continue
+            self._trusts_line_biases |= some(ambiguities.validated)
+            decision, refuted = self._resolver.decide(ambiguities, solution, fixed, self._trusts_line_biases)
             if isinstance(decision, Fix):
                 if not fixed[decision.differences.craft].all():
                     events += self._hold_back(ranges_are_biased)
                     if ranges_are_biased:
                         break
-                belief = belief.holding(decision)
+                belief, self._trusts_line_biases = belief.holding(decision), True
                 events += decision.events(self._channels.names)
                 self._left_out = self._left_out & ~belief.ambiguities.validated
             elif isinstance(decision, Misfit):
@@ -65,6 +82,17 @@ class Fixer(Stored):
                 break
             covariance_root = invert(belief.root)
         return Resolved(belief, covariance_root, off_m, events, self._is_hopeless(refuted))
+
+    def _datum(self, ambiguities: Ambiguities, solution: FloatSolution, used: Mask) -> Fix | None:
+        """Once turning has shown a free line bias, let it take up one link's whole cycles. Until then each channel
+        needs a constant of its own, to hold the model's curvature.
+        """
+        ready = used & is_sharp(self._geometry, solution.attitude_variance_rad2)[self._channels.receiver]
+        if (index := free_integer(ambiguities, solution.constant_rows, ready)) is None:
+            return None
+        chosen = ambiguities.open.take(np.array([index]))
+        nearest = np.rint(solution.cycles[chosen.group] - solution.cycles[chosen.reference])
+        return Fix(chosen, nearest.astype(np.int64), 0.0)
 
     def _hold_back(self, held_back: bool) -> list[Event]:
         is_new, self._held_back = held_back and not self._held_back, held_back

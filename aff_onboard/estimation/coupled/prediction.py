@@ -17,6 +17,7 @@ from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.motion import Transition
 from aff_onboard.estimation.start.acquisition import Acquisition
+from aff_onboard.estimation.start.averaging import RangeAverager
 from aff_onboard.estimation.start.cold_start import MAX_ATTITUDE_SIGMA_RAD, RangeFix
 
 _USELESS_SIGMA_RAD = np.pi  # any attitude is within this
@@ -51,7 +52,7 @@ class Predictor:
     def __init__(self, model: Model) -> None:
         self._model, self._geometry, self._freedom = model, model.geometry, model.freedom
         self._sharp_m = model.geometry.lever_m * MAX_ATTITUDE_SIGMA_RAD**2  # with less curvature, no craft is vague
-        self._acquisition = Acquisition(model.geometry)
+        self._acquisition, self._averager = Acquisition(model.geometry), RangeAverager(model.geometry)
         self._starting_over = False
 
     @property
@@ -60,18 +61,33 @@ class Predictor:
         return self._acquisition.held
 
     def save(self) -> dict[str, Any]:
-        return self._acquisition.save() | {"starting_over": self._starting_over}
+        return self._acquisition.save() | self._averager.save() | {"starting_over": self._starting_over}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         self._acquisition.restore(stored)
+        self._averager.restore(stored)
         self._starting_over = stored["starting_over"]
 
-    def start_over(self) -> None:
+    def start_over(self, discredited: bool = False) -> None:
         self._starting_over = True
+        if discredited:
+            self._acquisition.discredit()
+
+    def cause(self, epoch: Epoch, craft: int) -> str:
+        """Why a craft is not held."""
+        channels = self._model.channels
+        if np.isnan(epoch.range_m[channels.touches[:, craft]]).all():
+            return f"no range to or from {channels.names[craft]} was measured, and its last pose is too old"
+        return self._acquisition.obstacle or (
+            f"the channels that are heard leave the pose of {channels.names[craft]} unsure by over "
+            f"{MAX_ATTITUDE_SIGMA_RAD} rad"
+        )
 
     def predict(self, belief: Belief, epoch: Epoch, transition: Transition) -> Prediction:
         dt_s, variance, curvature = transition.dt_s, belief.sigma**2, self._geometry.curvature(belief.distance_m)
         stray_variance = variance[1] * dt_s**2 + transition.acceleration**2 * (dt_s**3 / 3)
+        if transition.frame_rad_s2:
+            stray_variance += self._freedom.is_angle * transition.frame_rad_s2**2 * (dt_s**3 / 3)
         coasted = Prediction(
             epoch,
             transition,
@@ -109,6 +125,8 @@ class Predictor:
         vague = fresh | (worst_rad > MAX_ATTITUDE_SIGMA_RAD)
         if not vague.any():
             return coasted
+        if not was_held.any():
+            epoch = self._averager.averaged(epoch)
         fix, events, sigma_m = None, list[Event](), self._model.uncorrected_range_sigma_m(epoch)
         if (vague & channels.touches[np.isfinite(epoch.range_m)].any(axis=0)).any():
             worst_rad = np.maximum(worst_rad, _RESTART_SIGMA_RAD * self._starting_over)
@@ -119,6 +137,8 @@ class Predictor:
         self._starting_over, held, names = False, self.held, channels.names
         events += [Event("lost", names[i], "its pose is no longer known") for i in np.flatnonzero(was_held & ~held)]
         events += [Event("acquired", names[i], "cold start from ranges") for i in np.flatnonzero(found & fresh)]
+        if held.any():
+            self._averager.clear()
         epoch, outliers = self._usable(epoch, fix)
         fresh |= ~held
 

@@ -42,7 +42,8 @@ class ProcessNoise(Stored):
         """The way to the epoch that has these ranges."""
         if largest(self._unheard_s):
             self._regained_rad = self._regained(belief, range_m, held)
-        return Transition(dt_s, self.acceleration(belief, dt_s, self._manoeuvre_m_s2))
+        frame_rad_s2 = self._motion.frame.spin_rad_s2(belief.kinematics, dt_s) if every(held[:3]) else 0.0
+        return Transition(dt_s, self.acceleration(belief, dt_s, self._manoeuvre_m_s2), None, frame_rad_s2)
 
     def acceleration(self, belief: Belief, dt_s: float, manoeuvre_m_s2: float) -> Floats:
         acceleration = self._motion.acceleration(belief.kinematics, dt_s, manoeuvre_m_s2)

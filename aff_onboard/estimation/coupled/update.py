@@ -178,7 +178,7 @@ class _System:
 
 def _prior(belief: Belief, about: Kinematics | None, problem: Problem, columns: Columns) -> Floats:
     """The belief as a triangle on the system's columns and a right-hand side, about its own mean or another pose."""
-    root, misfit = _relinearised(belief, about, problem.curved)
+    root, misfit = _relinearised(belief, about, problem)
     moving, lasting = columns[PREVIOUS_RATE].stop, columns[RATE].stop  # the old pose and rate; biases and constants
     prior = np.zeros((columns[CONSTANT].stop + 1,) * 2, order="F")
     prior[:moving, :moving], prior[:moving, lasting:-1] = root[:moving, :moving], root[:moving, moving:]
@@ -190,7 +190,7 @@ def _prior(belief: Belief, about: Kinematics | None, problem: Problem, columns: 
     return prior
 
 
-def _relinearised(belief: Belief, about: Kinematics | None, curved: bool) -> tuple[Floats, Floats | None]:
+def _relinearised(belief: Belief, about: Kinematics | None, problem: Problem) -> tuple[Floats, Floats | None]:
     """The root of all but the old clocks, and its right-hand side."""
     freedom, clocks = belief.model.freedom, belief.columns[CLOCK].stop
     root = belief.root[clocks:, clocks:]
@@ -199,12 +199,18 @@ def _relinearised(belief: Belief, about: Kinematics | None, curved: bool) -> tup
     offset = freedom.difference(about, belief.kinematics)
     rate_offset = (about.rates - belief.kinematics.rates).take(freedom.index)
     misfit = -root[:, : 2 * freedom.size] @ np.concatenate([offset, rate_offset])
-    if not curved:
+    if not problem.curved:
         return root, misfit
     # What is known is distance + constant, so the constants take up the distances' departure from a straight line.
-    by_constant = root[:, belief.columns[CONSTANT].start - clocks :]
+    fresh = problem.transition.fresh
+    measured = (
+        np.ones(len(belief.distance_m), dtype=bool)
+        if fresh is None
+        else ~belief.model.channels.touches[:, freedom.craft_of[fresh]].any(axis=1)
+    )
+    by_distance = belief.by_distance(measured)[clocks:]
     beyond_m, tilt = belief.curvature(about, offset)
-    rows = np.column_stack([root, misfit - by_constant @ beyond_m])
-    rows[:, : freedom.size] += by_constant @ tilt
+    rows = np.column_stack([root, misfit - by_distance @ beyond_m])
+    rows[:, : freedom.size] += by_distance @ tilt
     factor = absorb(np.zeros((len(root) + 1,) * 2), rows)
     return factor[:-1, :-1], factor[:-1, -1]

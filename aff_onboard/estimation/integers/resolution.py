@@ -5,7 +5,8 @@ A set of integers is accepted only if all of these hold:
 1. its covariance alone puts the chance of a wrong answer within its share of `wrong_fix_risk`;
 2. the best candidate agrees with the float solution (chi-square);
 3. the second best is less likely by the same odds;
-4. so, allowing for their rarity, is every candidate with one channel half a cycle off.
+4. so, allowing for their rarity, is every candidate with one channel half a cycle off;
+5. for the first fix of all, it could not be mere chance, with line biases that the file denies.
 
 The possible constants lie on a thin, curved shell, of which a covariance knows only the tangent plane; on that plane
 the right integers can look impossible. So candidates are gathered from a thickened plane, and each is then scored
@@ -23,6 +24,7 @@ from aff_onboard.arrays import Floats, Ints, Mask
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.algebra.lattice import Candidate, Lattice, SearchTooLong, least_risk
 from aff_onboard.estimation.integers.ambiguities import Ambiguities, Differences
+from aff_onboard.estimation.integers.line_biases import bear_out_the_file
 from aff_onboard.estimation.model.geometry import Geometry
 
 _REFUSAL_RATE = 1e-3  # of right integers, by the chi-square test
@@ -79,11 +81,12 @@ class Resolver:
     def __init__(self, geometry: Geometry) -> None:
         channels, formation = geometry.channels, geometry.formation
         self._risk_per_integer = formation.integrity.wrong_fix_risk / max(1, (channels.rx_antenna > 0).sum())
-        self._receiver = channels.receiver
+        self._receiver, self._line_partials = channels.receiver, geometry.line_partials
+        self._line_sigma_cycles = formation.signal.line_bias_sigma_m / formation.signal.wavelength_m
         self._lever_cycles = geometry.lever_m / formation.signal.wavelength_m
 
     def decide(
-        self, ambiguities: Ambiguities, solution: FloatSolution, fixed: Mask
+        self, ambiguities: Ambiguities, solution: FloatSolution, fixed: Mask, trusts_line_biases: bool = True
     ) -> tuple[Fix | Misfit | None, bool]:
         """The next thing to do, given which craft are fixed; and whether a set was ready that no integers fit."""
         refuted = False
@@ -96,6 +99,10 @@ class Resolver:
                 decision = self._judge(subset, search, lone)
             except (SearchTooLong, np.linalg.LinAlgError):
                 continue
+            if isinstance(decision, Fix) and not trusts_line_biases:
+                by_line = search.selector @ self._line_partials[ambiguities.leader]
+                if refuted or not search.bears_out(decision.integers, by_line, self._line_sigma_cycles):
+                    continue
             if isinstance(decision, Fix | Misfit):
                 return decision, refuted
             refuted = refuted or decision is not None
@@ -145,7 +152,7 @@ class _Search:
         thickened = self.covariance + _GATHERING_GAPS**2 * self._gap
         self._lattice = Lattice(thickened, thin.transform)
         self._pose_gain = np.linalg.solve(thickened, self._rows @ self._solution.pose_rows.T).T
-        self._weight = np.linalg.inv(self.covariance)
+        self._weight: Floats = np.linalg.inv(self.covariance)
         return thin.risk
 
     def candidates(self, floats: Floats, within: float) -> list[Candidate]:
@@ -154,11 +161,18 @@ class _Search:
             raise SearchTooLong
         scored = []
         for candidate in gathered:
-            miss = straight_miss = floats - candidate.integers
-            for _ in range(2):
-                miss = straight_miss - self.selector @ self._solution.curvature_cycles(-self._pose_gain @ miss)
+            miss = self._miss(floats, candidate.integers)
             scored.append(Candidate(candidate.integers, float(miss @ self._weight @ miss)))
         return sorted((c for c in scored if c.squared_norm < within), key=lambda c: c.squared_norm)
+
+    def bears_out(self, integers: Ints, by_line: Floats, line_sigma_cycles: float) -> bool:
+        return bear_out_the_file(by_line, self._weight, self._miss(self.floats, integers), line_sigma_cycles)
+
+    def _miss(self, floats: Floats, integers: Ints) -> Floats:
+        miss = straight_miss = floats - integers
+        for _ in range(2):
+            miss = straight_miss - self.selector @ self._solution.curvature_cycles(-self._pose_gain @ miss)
+        return miss
 
 
 def _subsets(integers: Differences, fixed: Mask) -> Iterator[Differences]:
@@ -180,5 +194,10 @@ def resting_on_integers(geometry: Geometry, usable: Mask, attitude_variance_rad2
     """
     channels = geometry.channels
     count = np.bincount(channels.receiver, usable, len(channels.names))
-    sharp_rad = _SHARP_CYCLES * geometry.formation.signal.wavelength_m / geometry.lever_m
-    return np.asarray((count > 0) & ((count == channels.count_at) | (attitude_variance_rad2 < sharp_rad**2)))
+    return np.asarray((count > 0) & ((count == channels.count_at) | is_sharp(geometry, attitude_variance_rad2)))
+
+
+def is_sharp(geometry: Geometry, attitude_variance_rad2: Floats) -> Mask:
+    return np.asarray(
+        attitude_variance_rad2 < (_SHARP_CYCLES * geometry.formation.signal.wavelength_m / geometry.lever_m) ** 2
+    )

@@ -23,6 +23,7 @@ class Paths:
     distance_m: Floats
     direction: Floats  # in the array frame
     partials: Floats  # of the distance, by the free pose errors
+    arm_m: Floats  # at both ends, from the craft's reference point to the antenna
 
 
 class Geometry:
@@ -42,6 +43,8 @@ class Geometry:
         # The longest arm from a reference point to an antenna turns radians into metres.
         self.lever_m = max(float(np.linalg.norm(self._body_m, axis=2).max()), _LEAST_LEVER_M)
         self.metres_per_unit = np.where(freedom.is_angle, self.lever_m, 1.0)  # of each free coordinate
+        turning_m_s2 = self.lever_m * formation.motion.angular_acceleration_rad_s2
+        self.acceleration_m_s2 = math.hypot(formation.motion.acceleration_m_s2, turning_m_s2)  # of an antenna
         self._curvature_from = cache(self._curvature_at_octave)
 
         receivers = [(r, j) for r, craft in enumerate(formation.craft.values()) for j in range(len(craft.receivers))]
@@ -57,14 +60,15 @@ class Geometry:
         distance_m = np.sqrt(np.vecdot(r_m, r_m) + _LEAST_DISTANCE_M2)  # Eq. 14, less the clocks
         direction = r_m / distance_m[:, None]  # Eqs. 16a to 16f
         by_rotation = cross(arm_m, direction)  # Eqs. 16g onward: a small turn δ moves an antenna by δ × arm
-        return Paths(distance_m, direction, self.partials(state, direction, by_rotation))
+        return Paths(distance_m, direction, self.partials(state, direction, by_rotation), arm_m)
 
     def centre_paths(self, state: Kinematics) -> Paths:
         """The same between the craft's reference points."""
         r_m = np.subtract(*state.position_m[self.ends])
         distance_m = np.sqrt(np.vecdot(r_m, r_m) + _LEAST_DISTANCE_M2)
         direction = r_m / distance_m[:, None]
-        return Paths(distance_m, direction, self.partials(state, direction, np.zeros((2, *r_m.shape))))
+        none = np.zeros((2, *r_m.shape))
+        return Paths(distance_m, direction, self.partials(state, direction, none), none)
 
     def partials(self, state: Kinematics, by_position: Floats, by_rotation: Floats) -> Floats:
         """Partials by the free pose errors, from those by the receiver's position and by each end's rotation.

@@ -6,6 +6,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimation.algebra.rotations import skew
+from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.declarations import Rows
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -43,6 +44,7 @@ class Transition:
     dt_s: float
     acceleration: Floats  # for each free coordinate: the sigma of its rate's change over one second
     fresh: Mask | None = None  # the free coordinates that start anew, with no tie to the past
+    frame_rad_s2: float = 0.0  # the sigma of the array frame's own angular acceleration about x
 
 
 class Motion:
@@ -55,7 +57,7 @@ class Motion:
         angles = np.flatnonzero(tumbles).reshape(-1, 3)
         self._tumbling_rates = freedom.index[angles]
         self._turn_cells = angles[:, :, None], angles[:, None, :]  # each such craft's 3 × 3 block on the diagonal
-        self._identity = np.eye(freedom.size)
+        self._identity, self.frame = np.eye(freedom.size), ArrayFrame(geometry)
         self._start_pose_sigma = np.where(freedom.is_angle, WIDE_ANGLE_RAD, WIDE_POSITION_M)
         self.start_rate_sigma = np.where(freedom.is_angle, _START_RATE_RAD_S, _START_SPEED_M_S)
         self.start_rate_sigma += _START_ACCELERATING_S * self._nominal
@@ -102,6 +104,9 @@ class Motion:
             {PREVIOUS_RATE: -identity, RATE: identity},
             np.maximum(transition.acceleration * dt_s**0.5, _LEAST_SIGMA),
         )
+        if transition.frame_rad_s2:
+            spin = transition.frame_rad_s2 * self.frame.spin_partials(new)[:, None]
+            pose.shared, rate.shared = {"frame turn": spin * (dt_s**3 / 12) ** 0.5}, {"frame rate": spin * dt_s**0.5}
         if transition.fresh is not None:
             pose = self._afresh(pose, POSE, transition.fresh, self._start_pose_sigma)
             rate = self._afresh(rate, RATE, transition.fresh, self.start_rate_sigma)
@@ -113,4 +118,5 @@ class Motion:
             name: np.where(fresh[:, None], self._identity * (name == block), tied)
             for name, tied in rows.partials.items()
         }
-        return Rows(rows.residual * ~fresh, partials, np.where(fresh, sigma, rows.sigma))
+        shared = {name: tied * ~fresh[:, None] for name, tied in rows.shared.items()}
+        return Rows(rows.residual * ~fresh, partials, np.where(fresh, sigma, rows.sigma), shared)

@@ -5,12 +5,31 @@ checkpoint have whatever is listed here.
 from aff_onboard.estimation.model.declarations import Measurement, Term
 from aff_onboard.estimation.model.measurements.carrier_phase import CarrierPhase
 from aff_onboard.estimation.model.measurements.pseudorange import Pseudorange
-from aff_onboard.estimation.model.terms.line_bias import LineBias
+from aff_onboard.estimation.model.terms.correlated import CorrelatedPhase, CorrelatedRange
+from aff_onboard.estimation.model.terms.line_bias import KnownLineBias, LineBias
 from aff_onboard.estimation.model.terms.multipath import PhaseMultipath, RangeMultipath
+from aff_onboard.estimation.model.terms.own_clock import OwnClockSampling
 from aff_onboard.estimation.model.terms.range_bias import RangeBias
+from aff_onboard.estimation.model.terms.range_drift import RangeDrift
 from aff_onboard.estimation.model.terms.sampling import SamplingInstant
+from aff_onboard.estimation.model.terms.survey import SurveyError
+from aff_onboard.estimation.model.terms.wavelength import WavelengthError
 from aff_onboard.estimation.model.terms.wind_up import WindUp
 
 # Add at the ends: the radio's two come first, and a checkpoint holds the biases in this order.
 MEASUREMENTS: list[type[Measurement]] = [Pseudorange, CarrierPhase]
-TERMS: list[type[Term]] = [LineBias, RangeBias, SamplingInstant, RangeMultipath, PhaseMultipath, WindUp]
+TERMS: list[type[Term]] = [
+    LineBias,
+    RangeBias,
+    SamplingInstant,
+    RangeMultipath,
+    PhaseMultipath,
+    WindUp,
+    CorrelatedRange,
+    CorrelatedPhase,
+    SurveyError,
+    WavelengthError,
+    RangeDrift,
+    OwnClockSampling,
+    KnownLineBias,
+]

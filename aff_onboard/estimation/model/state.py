@@ -33,6 +33,8 @@ class Bias:
     name: str
     sigma: Floats  # the prior, which also gives the block's size
     time_s: float | None = None  # the correlation time; None for a constant
+    of_each_range: bool = False  # it has a value for each channel, which adds to its range
+    key: str = ""  # of the formation file, which sets the prior
 
     def drift(self, dt_s: float) -> tuple[Floats, Floats]:
         """First-order Gauss-Markov: the share of each error that lasts, and the sigma of what is new."""

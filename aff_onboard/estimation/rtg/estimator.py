@@ -81,7 +81,8 @@ class RtgEstimator(Stored):
         if ranges is None:
             for attitude_filter in self.filters:
                 attitude_filter.drop(epoch.lock_lost)
-            return Estimate.unsolved(epoch.time_ns, self._freedom.craft_count, len(epoch.range_m), self._events)
+            cause = self._acquisition.obstacle or "rtg needs each epoch's ranges to place every craft"
+            return Estimate.unsolved(epoch.time_ns, self._freedom.craft_count, len(epoch.range_m), self._events, cause)
 
         last = self.kinematics if self._acquisition.held.all() else None
         self._predict_attitudes(ranges, sigma_m[0], dt_s, acceleration, epoch.lock_lost)

@@ -1,11 +1,13 @@
 """Which craft an estimator has hold of, and finding the others again without falling for a mirror image."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimate import Event
+from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.stored import Stored
@@ -26,7 +28,7 @@ class Acquisition(Stored):
     STORED: ClassVar = {"held": "_held", "turned_away": "_turned_away"}
 
     def __init__(self, geometry: Geometry) -> None:
-        self._geometry = geometry
+        self._geometry, self._frame = geometry, ArrayFrame(geometry)
         self._boresights = Sides.from_boresights(geometry)
         self._held = np.zeros(geometry.freedom.craft_count, dtype=bool)
         self._turned_away = np.zeros_like(self._held)  # last seen with the others behind its boresight
@@ -36,20 +38,34 @@ class Acquisition(Stored):
     def held(self) -> Mask:
         return self._held
 
+    @property
+    def obstacle(self) -> str:
+        """Why the last search failed; empty if it did not."""
+        return self._obstacle
+
+    def discredit(self) -> None:
+        """The craft were placed wrongly, so where they seemed to be says nothing of their sides."""
+        self._held = np.zeros_like(self._held)
+
     def hold(self, crafts: Mask) -> None:
         self._held = self._held | crafts
 
     def release(self, crafts: Mask, last_seen: Kinematics) -> None:
         """Let go of craft. A boresight speaks of start-up, so it is void for one that has since turned away."""
+        self._note_sides(last_seen)
+        self._held = self._held & ~crafts
+
+    def _note_sides(self, last_seen: Kinematics) -> None:
         if self._held.sum() > 1:
             bearing = mean_bearings(last_seen.position_m, last_seen.array_from_body, self._held)
             self._turned_away = np.where(self._held, self._boresights.contradicted(bearing), self._turned_away)
-        self._held = self._held & ~crafts
 
     def search(
         self, range_m: Floats, sigma_m: Floats, predicted: Kinematics, sigma_rad: Floats
     ) -> tuple[RangeFix | None, list[Event]]:
         """A cold start, in which the prediction picks each craft's side while it is good for that."""
+        if (sigma_rad < MAX_ATTITUDE_SIGMA_RAD).all():
+            self._note_sides(predicted)
         axis = np.where(self._turned_away[:, None], 0.0, self._boresights.axis)
         least_cosine = np.zeros(len(axis))
         heard = self._geometry.channels.touches[np.isfinite(range_m)].any(axis=0)
@@ -62,4 +78,6 @@ class Acquisition(Stored):
             is_new, self._obstacle = str(obstacle) != self._obstacle, str(obstacle)
             return None, [Event("unsolved", "", self._obstacle)] * is_new
         self._obstacle = ""
+        if self._held.any() and self._frame.is_turned_over(predicted):  # to stand beside the craft that are kept
+            fix = replace(fix, kinematics=self._frame.turned_over(fix.kinematics))
         return fix, []

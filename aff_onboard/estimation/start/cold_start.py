@@ -15,7 +15,9 @@ from aff_onboard.estimation.start.crude import CrudeSolver, Placement, without_g
 
 MAX_ATTITUDE_SIGMA_RAD = 0.3  # beyond this a linear covariance means nothing, and the mode is `none`
 MAX_DILUTION = 3.0  # attitude sigma × lever ÷ range sigma, beyond which a turn is barely seen; the paper's is 1.3
+NO_FIT = "no pose fits the ranges: check the antenna positions and range_sigma_m"
 
+_NEAR_A_LINE = 0.1  # of the formation's size: the frame's roll is then ten times vaguer than a bearing
 _MARGIN = 28.0  # in chi-square, for odds of a million to one
 _WRONG_SIDE = 3 * _MARGIN  # so that a side decides unless the ranges clearly contradict it
 _MAX_STARTS, _OTHER_ATTITUDES = (
@@ -76,9 +78,10 @@ def cold_start(geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Side
     touches, names = geometry.channels.touches, np.array(geometry.channels.names)
     range_m = without_gross_errors(geometry, range_m, float(np.median(sigma_m)))
     present = touches[np.isfinite(range_m)].any(axis=0)
+    obstacle = _too_few(geometry, range_m, ~present)
     while True:
         if present.sum() < 2 or (geometry.formation.uses_array_frame and not present[:3].all()):
-            raise NoSolution(f"too few ranges to place {', '.join(names[~present])}")
+            raise NoSolution(obstacle)
         range_m = np.where(touches[:, ~present].any(axis=1), np.nan, range_m)
         crude = CrudeSolver(geometry, range_m, float(np.median(sigma_m)), present)
         starts = sorted(_starts(geometry, crude, sides, present), key=lambda start: start[0])[:_MAX_STARTS]
@@ -87,17 +90,36 @@ def cold_start(geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Side
         best = fixes[int(np.argmin(costs))]
         if (best.solved | ~present).all():
             break
+        obstacle = obstacle or _why_unsolved(geometry, range_m, best, present & ~best.solved)
         # One craft that is barely heard can blur the rest: try again without it.
         heard_share = touches[np.isfinite(range_m)].sum(axis=0) / touches.sum(axis=0)
         present[np.where(present & ~best.solved, heard_share, np.inf).argmin()] = False
     if not best.fits:
-        raise NoSolution("no pose fits the ranges: check the antenna positions and range_sigma_m")
+        raise NoSolution(NO_FIT)
     rivals = [fix for fix, cost in zip(fixes, costs, strict=True) if cost < min(costs) + _MARGIN]
     for rival in rivals:
         if (torn := _differing(geometry, best, rival)).any():
             raise NoSolution(f"the ranges fit two poses of {', '.join(names[torn])}: a boresight may decide")
     # Known values can leave the frame's own sense open: take the paper's, with B at +x and C at +y.
     return max(rivals, key=lambda fix: (*_frame_sense(fix.kinematics.position_m), -fix.cost))
+
+
+def _too_few(geometry: Geometry, range_m: Floats, crafts: Mask) -> str:
+    names, touches = np.array(geometry.channels.names), geometry.channels.touches
+    short = crafts & (np.isnan(range_m) @ touches)
+    return f"too few ranges to place {', '.join(names[short])}" if short.any() else ""
+
+
+def _why_unsolved(geometry: Geometry, range_m: Floats, fix: RangeFix, crafts: Mask) -> str:
+    if not fix.fits and (np.isfinite(range_m) & ~fix.solution.used).any():
+        return NO_FIT
+    names, position_m = ", ".join(np.array(geometry.channels.names)[crafts]), fix.kinematics.position_m
+    if geometry.formation.uses_array_frame and abs(position_m[2, 1]) < _NEAR_A_LINE * np.abs(position_m[:3]).max():
+        return "the first three craft are too near a line for the ranges to settle the array frame"
+    return _too_few(geometry, range_m, crafts) or (
+        f"the ranges' noise and biases leave the bearing or attitude of {names} unsure by over "
+        f"{MAX_ATTITUDE_SIGMA_RAD} rad; averaging along the carrier will reduce the noise"
+    )
 
 
 def refine(geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Floats, sigma_m: Floats) -> RangeFix:

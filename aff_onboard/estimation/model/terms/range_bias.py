@@ -21,7 +21,10 @@ class RangeBias(Term):
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
         signal, count = geometry.formation.signal, len(geometry.channels)
-        self.biases = (Bias(RANGE_BIAS, np.full(count, signal.range_bias_sigma_m), signal.range_bias_time_s),)
+        sigma_m = np.full(count, signal.range_bias_sigma_m)
+        self.biases = (
+            Bias(RANGE_BIAS, sigma_m, signal.range_bias_time_s, of_each_range=True, key="signal.range_bias_sigma_m"),
+        )
         self._partials = np.eye(count)
 
     def effect(self, at: Point) -> Effect:

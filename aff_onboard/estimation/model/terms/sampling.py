@@ -16,11 +16,15 @@ class SamplingInstant(Term):
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
-        self._signal, motion = geometry.formation.signal, geometry.formation.motion
+        self._signal = geometry.formation.signal
         if self._signal.clock_drift_m_s:
-            self.biases = (Bias(CLOCK_DRIFT, np.full(geometry.freedom.craft_count, self._signal.clock_drift_m_s)),)
-        turning_m_s2 = geometry.lever_m * motion.angular_acceleration_rad_s2
-        self._acceleration_m_s2 = np.hypot(motion.acceleration_m_s2, turning_m_s2)
+            self.biases = (
+                Bias(
+                    CLOCK_DRIFT,
+                    np.full(geometry.freedom.craft_count, self._signal.clock_drift_m_s),
+                    key="signal.clock_drift_m_s",
+                ),
+            )
 
     def effect(self, at: Point) -> Effect | None:
         if (offset_s := at.epoch.offsets_s()) is None:
@@ -34,7 +38,7 @@ class SamplingInstant(Term):
         if CLOCK_DRIFT in at.state.biases:
             partials[CLOCK_DRIFT] = offset_s[:, None] * geometry.channels.incidence
             value_m += partials[CLOCK_DRIFT] @ at.state.biases[CLOCK_DRIFT]
-        unmodelled_m = self._acceleration_m_s2 * np.abs(offset_s) ** 1.5  # white acceleration, integrated twice
+        unmodelled_m = geometry.acceleration_m_s2 * np.abs(offset_s) ** 1.5  # white acceleration, integrated twice
         return Effect(value_m, partials, unmodelled_m, {"clock wander": self._wander(offset_s)})
 
     def uncorrected_sigma_m(self, epoch: Epoch) -> Floats | float:

@@ -1,0 +1,269 @@
+"""The paper's stages on one square-root information state, cross-covariances kept."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from aff_onboard.arrays import NS_PER_S, Floats, Mask, every, some
+from aff_onboard.epoch import Epoch
+from aff_onboard.estimate import Estimate, Event
+from aff_onboard.estimation.coupled.arcs import ArcFollower, Followed, informative
+from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
+from aff_onboard.estimation.coupled.cadence import Cadence
+from aff_onboard.estimation.coupled.curvature import TurnAllowance
+from aff_onboard.estimation.coupled.faults.confirmation import Confirmation
+from aff_onboard.estimation.coupled.faults.diagnosis import diagnose, is_routine
+from aff_onboard.estimation.coupled.faults.range_monitor import RangeMonitor
+from aff_onboard.estimation.coupled.fixing import Fixer, Resolved
+from aff_onboard.estimation.coupled.prediction import Prediction, Predictor
+from aff_onboard.estimation.coupled.process_noise import ProcessNoise
+from aff_onboard.estimation.coupled.update import Fit, Problem, update
+from aff_onboard.estimation.coupled.weighting import problem_of, reweighted
+from aff_onboard.estimation.model.health import Health, channel_event
+from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.observability import require_observable
+from aff_onboard.estimation.model.state import CONSTANT, RATE
+from aff_onboard.estimation.model.terms.line_bias import LINE_BIAS, are_free
+from aff_onboard.estimation.reporting import Reporter, Uncertainty, Usage
+from aff_onboard.formation import Formation
+
+NO_INTEGERS_FIT = "no integers fit the float solution"
+
+
+class CoupledFilter:
+    def __init__(self, formation: Formation) -> None:
+        self.formation = formation
+        self.model = model = Model(formation)
+        require_observable(model.geometry)
+        self.time_ns: int | None = None
+        self.trace: Trace | None = None
+        self._belief = Belief.prior(model)
+        self._health, self._noise, self._predictor = Health(model.geometry), ProcessNoise(model), Predictor(model)
+        self._arcs, self._turns = ArcFollower(model.geometry), TurnAllowance(model.geometry)
+        self._fixer, self._reporter = Fixer(model.geometry), Reporter(model.geometry)
+        self._cadence, self._confirmation = Cadence(model.channels), Confirmation(len(model.channels))
+        self._monitor = RangeMonitor(model.freedom.size, len(model.channels))
+        # Of the epoch in hand:
+        self._events: list[Event] = []
+        self._rest_s: Floats | None = None
+        self._opened = np.zeros(len(model.channels), dtype=bool)
+
+    def step(self, epoch: Epoch) -> Estimate:
+        dt_s = 1.0 if self.time_ns is None else (epoch.time_ns - self.time_ns) / NS_PER_S
+        self.time_ns, self.trace = epoch.time_ns, None
+        self._belief = self._belief.drifted(dt_s)
+        epoch, self._events = self._health.without_frozen(epoch)
+        self._rest_s = self._cadence.rest_s(epoch, dt_s)
+        for _ in range(2):  # from what is known; and if the epoch contradicts that, from nothing
+            try:
+                return self._advance(epoch, dt_s)
+            except _Contradicted as error:
+                self._start_over(str(error), error.keeps_line_biases, discredited=error.disputed is not None)
+                epoch = epoch.without(ranges=False if error.disputed is None else error.disputed)
+            except (np.linalg.LinAlgError, ArithmeticError) as error:
+                self._start_over(str(error))
+        return self._unsolved(epoch, self._events[-1].cause)
+
+    def _advance(self, epoch: Epoch, dt_s: float) -> Estimate:
+        prediction = self._predict(epoch, dt_s)
+        if not prediction.coasted and every(self.model.channels.touches @ ~prediction.held):
+            self._start_over()
+            return self._unsolved(epoch)
+        self._take(self._arcs.follow(self._belief, prediction, self._rest_s))
+        first = fit = self._update(prediction)
+        if not is_routine(fit):
+            fit = self._explain(prediction, fit)
+        fit = self._weigh_down_unlikely_ranges(fit)
+        self._check_against_ranges(fit)
+        self._accept(fit)
+        resolved = self._resolve_integers(fit)
+        return self._report(epoch, prediction, first, fit, resolved)
+
+    def resume(self) -> None:
+        self._arcs.resume()
+
+    def save(self) -> dict[str, Any]:
+        parts = (self._belief, *self._parts())
+        return {"time_ns": self.time_ns} | {key: value for part in parts for key, value in part.save().items()}
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        self.time_ns, self._belief = stored["time_ns"], self._belief.restored(stored)
+        for part in self._parts():
+            part.restore(stored)
+
+    def successor(self, formation: Formation, time_ns: int | None) -> "CoupledFilter":
+        """A filter with another error model, which knows only what tells each craft from its mirror image."""
+        heir = CoupledFilter(formation)
+        heir.time_ns, heir._belief = (
+            time_ns,
+            replace(heir._belief.at(self._belief.kinematics), sigma=self._belief.sigma),
+        )
+        heir._predictor.restore(self._predictor.save())
+        heir._cadence.restore(self._cadence.save())
+        heir._predictor.start_over()
+        return heir
+
+    def _parts(self) -> tuple[Any, ...]:
+        filtering = self._health, self._noise, self._predictor, self._arcs, self._turns, self._fixer
+        return *filtering, self._cadence, self._confirmation, self._monitor
+
+    def _predict(self, epoch: Epoch, dt_s: float) -> Prediction:
+        transition = self._noise.begin(self._belief, epoch.range_m, self._predictor.held, dt_s)
+        prediction = self._predictor.predict(self._belief, epoch, transition)
+        if prediction.fresh is not None:  # where a later cold start must take each craft's side from
+            self._belief = self._belief.at(self._belief.kinematics.replacing(prediction.fresh, prediction.start))
+        self._events += prediction.events
+        self._opened = np.zeros(len(self._opened), dtype=bool)
+        return prediction
+
+    def _take(self, followed: Followed) -> None:
+        self._belief, self._opened = followed.belief, self._opened | followed.opened
+        self._health.note_locks(followed.opened)
+        self._events += followed.events
+
+    def _update(self, prediction: Prediction) -> Fit:
+        problem = problem_of(self._belief, prediction, self._health.sigmas_m(prediction.epoch))
+        if problem.curved:
+            self._belief = self._turns.added_to(self._belief, prediction.dt_s)
+        self._allow_for_hidden_slips(prediction.dt_s)
+        fit = update(self._belief, problem)
+        if (disputed := self._confirmation.disputed(fit)) is not None:
+            raise _Contradicted("the first epochs disagree, and either may be at fault", disputed)
+        return fit
+
+    def _explain(self, prediction: Prediction, misfit: Fit) -> Fit:
+        """Find why the epoch does not fit, and fit it again without the cause."""
+
+        def refit(manoeuvre_m_s2: float, with_phases: bool = True) -> Fit:
+            return self._fit(misfit.problem, manoeuvre_m_s2, with_phases)
+
+        diagnosis = diagnose(self.model.geometry, misfit, refit, self._noise.manoeuvre_m_s2)
+        self._events += self._noise.allow(diagnosis.manoeuvre_m_s2)
+        self._allow_for_hidden_slips(prediction.dt_s)
+        self._take(self._arcs.reopen(self._belief, prediction, diagnosis.slipped, diagnosis.jump_m))
+        problem = problem_of(self._belief, prediction, self._health.sigmas_m(prediction.epoch))
+        if not is_routine(fit := self._fit(problem, diagnosis.manoeuvre_m_s2)):
+            raise _Contradicted("the measurements fit neither the prediction nor a manoeuvre")
+        return fit
+
+    def _fit(self, problem: Problem, manoeuvre_m_s2: float, with_phases: bool = True) -> Fit:
+        """The update, allowing for a manoeuvre."""
+        dt_s = problem.transition.dt_s
+        transition = replace(
+            problem.transition, acceleration=self._noise.acceleration(self._belief, dt_s, manoeuvre_m_s2)
+        )
+        curvature_m = self._noise.curvature_m(manoeuvre_m_s2, dt_s)
+        return update(
+            self._belief, replace(problem, transition=transition, manoeuvre_curvature_m=curvature_m), with_phases
+        )
+
+    def _allow_for_hidden_slips(self, dt_s: float) -> None:
+        if self._noise.hides_slips(dt_s):
+            self._belief = self._belief.releasing_distances()
+
+    def _weigh_down_unlikely_ranges(self, fit: Fit) -> Fit:
+        if (problem := reweighted(fit)) is None:
+            return fit
+        robust = self._fit(problem, self._noise.manoeuvre_m_s2)
+        return robust if is_routine(robust) else fit
+
+    def _check_against_ranges(self, fit: Fit) -> None:
+        self._events += _outliers(self.model, fit)
+        alike = fit.problem.coasted and self._arcs.regular and every(fit.sigma_m == self.model.geometry.nominal_sigma_m)
+        quiet = not (self._events or self._noise.manoeuvre_m_s2) and every(self._belief.ambiguities.validated)
+        self._monitor.add(fit, steady=alike and quiet and every(fit.used))
+        if (coordinate := self._monitor.pulled()) is not None:
+            part = "attitude" if self.model.freedom.is_angle[coordinate] else "position"
+            name = self.formation.names[self.model.freedom.craft_of[coordinate]]
+            raise _Contradicted(f"the ranges have come to disagree with {name}'s {part}", keeps_line_biases=False)
+
+    def _accept(self, fit: Fit) -> None:
+        self._belief = fit.posterior(self._belief, self._predictor.held)
+        self._confirmation.note(fit)
+        self._health.learn_noise(fit.score[1] * fit.used[1])
+
+    def _resolve_integers(self, fit: Fit) -> Resolved:
+        biased = len(self._belief.ambiguities.open) > 0 and self._monitor.ranges_are_biased()
+        resolved = self._fixer.resolve(self._belief, fit.covariance_root, fit.used[1], biased)
+        self._events += resolved.events
+        if resolved.belief is not self._belief:
+            sigma = motion_sigma(self.model, resolved.covariance_root, self._predictor.held)
+            self._belief = replace(resolved.belief, sigma=sigma)
+        self.trace = Trace(self._belief, fit, self._opened)
+        return resolved
+
+    def _report(self, epoch: Epoch, prediction: Prediction, first: Fit, fit: Fit, resolved: Resolved) -> Estimate:
+        belief, root, ambiguities = self._belief, resolved.covariance_root, self._belief.ambiguities
+        used = informative(belief, fit.used, self._opened)
+        resting = None if self._rest_s is None else self._cadence.resting(self._rest_s)
+        self._noise.end(
+            belief, prediction.start, used if resting is None else used | resting, self._predictor.held, prediction.dt_s
+        )
+        uncertainty = Uncertainty(
+            root[: belief.columns[RATE].stop],
+            self._predictor.release_vague(belief),
+            self._monitor.hidden_error,
+            ambiguities.open_sigma_cycles(root[belief.columns[CONSTANT]]),
+        )
+        usage = Usage(_residuals_m(first, fit, resolved), used, ambiguities.validated, self._events, resting)
+        estimate = self._reporter.estimate(epoch.time_ns, belief.kinematics, belief.state.clock_m, uncertainty, usage)
+        if not every(self._predictor.held):
+            for craft in np.flatnonzero(~self._predictor.held):
+                estimate.withdraw(int(craft), self._predictor.cause(epoch, int(craft)))
+        if resolved.hopeless:
+            self._start_over(NO_INTEGERS_FIT, keeps_line_biases=False)
+        return estimate
+
+    def _start_over(self, cause: str = "", keeps_line_biases: bool = True, discredited: bool = False) -> None:
+        if cause:
+            self._events.append(Event("reset", "", cause))
+        earlier, self._belief = self._belief, self._belief.forgotten()
+        if keeps_line_biases and are_free(self.formation):  # they took a long turn to learn
+            self._belief = self._belief.knowing(earlier, LINE_BIAS)
+        self._confirmation = Confirmation(len(self.model.channels))
+        self._monitor = RangeMonitor(self.model.freedom.size, len(self.model.channels))
+        self._predictor.start_over(discredited)
+
+    def _unsolved(self, epoch: Epoch, cause: str = "") -> Estimate:
+        estimate = Estimate.unsolved(epoch.time_ns, len(self.formation.craft), len(self.model.channels), self._events)
+        estimate.causes = {craft: cause or self._predictor.cause(epoch, craft) for craft in estimate.causes}
+        return estimate
+
+
+class _Contradicted(Exception):
+    """The data contradict the belief; the message says how."""
+
+    def __init__(self, cause: str, disputed: Mask | None = None, keeps_line_biases: bool = True) -> None:
+        super().__init__(cause)
+        self.disputed = disputed  # if a cold start is in doubt, the ranges to leave out of the next
+        self.keeps_line_biases = keeps_line_biases
+
+
+@dataclass(slots=True)
+class Trace:
+    """How an epoch was used, for a smoother to use it likewise."""
+
+    belief: Belief
+    fit: Fit
+    opened: Mask  # the phases that began a new arc
+
+
+def _outliers(model: Model, fit: Fit) -> list[Event]:
+    ranges = np.flatnonzero(fit.rejected[0]) if some(fit.rejected) else ()
+    events = [channel_event(model.channels, "outlier", c, f"{fit.residual_m[0, c]:+.3g} m") for c in ranges]
+    for name, rejected in fit.others_rejected.items():
+        events += [Event("outlier", "", f"{name} {row + 1}: left out") for row in np.flatnonzero(rejected)]
+    return events
+
+
+def _residuals_m(first: Fit, fit: Fit, resolved: Resolved) -> Floats:
+    """A phase that slipped shows its jump, and one that is left out how far it is off the integers."""
+    if fit is first and every(fit.used) and not resolved.off_m:
+        return fit.residual_m
+    residual_m = np.where(first.rejected & fit.used, first.residual_m, fit.residual_m)
+    residual_m[fit.used == fit.rejected] = np.nan  # neither: not measured
+    for channel, off_m in resolved.off_m.items():
+        residual_m[1, channel] = off_m
+    return residual_m

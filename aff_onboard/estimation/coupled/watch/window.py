@@ -1,0 +1,67 @@
+"""The last epochs' measurements, and what the filter made of them."""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aff_onboard.arrays import NS_PER_S, Floats, Mask
+from aff_onboard.epoch import Epoch
+from aff_onboard.estimation.coupled.filter import Trace
+from aff_onboard.estimation.model.geometry import Geometry
+
+EPOCHS = 64  # long enough to tell a correlated error from white, and short enough to see a change soon
+_KEYS = tuple(f"window_{name}" for name in ("time_ns", "measured", "sigma_m", "score", "weight_m", "used", "opened"))
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    """Arrays of (epoch, channel), NaN where there is no value; `sigma_m` and `residual_m` are (kind, epoch, channel)."""
+
+    time_s: Floats  # from the first epoch
+    range_m: Floats
+    phase_m: Floats
+    sigma_m: Floats  # as the file or the packet declares
+    residual_m: Floats  # scaled to the size of the measurement's own error, most of which the estimate absorbs
+    broken: Mask  # the phase may have slipped since the epoch before
+
+
+class Window:
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry = geometry
+        self._epochs: deque[tuple[Any, ...]] = deque(maxlen=EPOCHS)
+        nothing = np.zeros(geometry.nominal_sigma_m.shape)
+        self._unsolved = nothing, nothing, nothing > 0, nothing[0] > 0
+
+    def __len__(self) -> int:
+        return len(self._epochs)
+
+    def add(self, epoch: Epoch, trace: Trace | None) -> None:
+        made = self._unsolved
+        if trace is not None and trace.fit.problem.coasted:
+            made = trace.fit.score, trace.fit.sigma_m, trace.fit.used, trace.opened
+        measured = np.array((epoch.range_m, epoch.phase_cycles, epoch.lock_lost))
+        self._epochs.append((epoch.time_ns, measured, epoch.sigmas_m(self._geometry.nominal_sigma_m), *made))
+
+    def forget_residuals(self) -> None:
+        """They were another model's."""
+        self._epochs = deque(((*epoch[:3], *self._unsolved[:3], epoch[-1]) for epoch in self._epochs), EPOCHS)
+
+    def series(self) -> Series:
+        time_ns, measured, sigma_m, score, weight_m, used, opened = self.save().values()
+        return Series(
+            (time_ns - time_ns[0]) / NS_PER_S,
+            measured[:, 0],
+            measured[:, 1] * self._geometry.formation.signal.wavelength_m,
+            sigma_m.swapaxes(0, 1),
+            np.where(used, score * weight_m, np.nan).swapaxes(0, 1),
+            opened | (measured[:, 2] > 0),
+        )
+
+    def save(self) -> dict[str, Any]:
+        return dict(zip(_KEYS, map(np.array, zip(*self._epochs, strict=True)), strict=False))
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        self._epochs = deque(zip(*(stored.get(key, ()) for key in _KEYS), strict=True), EPOCHS)

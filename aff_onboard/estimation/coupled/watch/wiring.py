@@ -1,0 +1,84 @@
+"""Mistakes in how the bench is put together, which no sigma can stand for: time tags, and swapped cables."""
+
+import itertools
+
+import numpy as np
+
+from aff_onboard.arrays import Floats
+from aff_onboard.estimate import FileWarning
+from aff_onboard.estimation.algebra.robust import column_medians, robust_sigma
+from aff_onboard.estimation.coupled.watch.findings import Finding
+from aff_onboard.estimation.coupled.watch.window import Series
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.start.cold_start import NoSolution, Sides, cold_start
+
+_MAX_LAG_EPOCHS = 20  # covers the 18 s between GPS time and UTC at 1 Hz
+_LEAST_OVERLAP = 12
+_CLEAR_FACTOR = 5.0  # the right lag cancels the clocks' walk, which is hundreds of times a phase's noise
+_SWAP_EPOCHS = 3  # a wrong wiring fits one epoch's ranges by chance now and then, but not three
+_MAX_SWAPS = 64  # each takes a cold start
+
+
+def late_tags(geometry: Geometry, series: Series) -> Finding | None:
+    """Two craft's phases of each other hold the same clocks with opposite signs, if they were sampled together."""
+    names, receiver, transmitter = geometry.channels.names, *geometry.ends
+    bends_m = np.diff(series.phase_m, 2, axis=0)  # motion is smooth, so what is left is the clocks' walk
+    one_way_m = {
+        (r, t): column_medians(bends_m[:, own].T)[0]
+        for r, t in itertools.permutations(range(len(names)), 2)
+        if (own := (receiver == r) & (transmitter == t)).any()
+    }
+    lags = {(r, t): _lag(heard_m, one_way_m[t, r]) for (r, t), heard_m in one_way_m.items() if (t, r) in one_way_m}
+    for craft in reversed(range(len(names))):  # of a pair, the first keeps the time
+        own_lags = {lag for (r, _), lag in lags.items() if r == craft}
+        if len(own_lags) == 1 and (lag := own_lags.pop()):
+            late_s = lag * float(np.median(np.diff(series.time_s)))
+            cause = f"its time tags are {abs(late_s):.3g} s {'early' if lag > 0 else 'late'}; correct its driver's time"
+            return Finding([FileWarning(names[craft], "", cause)], late_s={names[craft]: late_s})
+    return None
+
+
+def _lag(own_m: Floats, other_m: Floats) -> int:
+    """By how many epochs the first series runs ahead of the second; 0 unless that is clear."""
+    sizes_m = {}
+    for lag in range(-_MAX_LAG_EPOCHS, _MAX_LAG_EPOCHS + 1):
+        if (count := len(own_m) - abs(lag)) >= _LEAST_OVERLAP:
+            sums_m = own_m[max(-lag, 0) :][:count] + other_m[max(lag, 0) :][:count]
+            if np.isfinite(sums_m).sum() >= _LEAST_OVERLAP:
+                sizes_m[lag] = robust_sigma(sums_m)
+    best = min(sizes_m, key=sizes_m.__getitem__, default=0)
+    return best if best and _CLEAR_FACTOR * sizes_m[best] < sizes_m.get(0, 0.0) else 0
+
+
+def swapped_cables(geometry: Geometry, series: Series, sigma_m: Floats) -> Finding | None:
+    """The one swap of two receivers under which the ranges fit a pose, if they fit none as they are."""
+    channels, sides = geometry.channels, Sides.from_boresights(geometry)
+    heard = np.isfinite(series.range_m).sum(axis=1)
+    fullest_m = series.range_m[heard == heard.max()]
+    ranges_m = fullest_m[np.linspace(0, len(fullest_m) - 1, _SWAP_EPOCHS).astype(int)]
+
+    def fits(range_m: Floats) -> bool:
+        try:
+            fix = cold_start(geometry, range_m, sigma_m, sides)
+        except NoSolution:
+            return False
+        return bool(fix.solved.all() and (fix.solution.used == np.isfinite(range_m)).all())
+
+    swaps = [
+        (name, *pair)
+        for name, craft in geometry.formation.craft.items()
+        for pair in itertools.combinations(range(1, len(craft.receivers) + 1), 2)
+    ]
+    if len(swaps) > _MAX_SWAPS or all(map(fits, ranges_m)):
+        return None
+    fitting = []
+    for name, first, second in swaps:
+        other = {(name, first): second, (name, second): first}
+        order = [channels.index_of[r, other.get((r, j), j), t, i] for r, j, t, i in channels.keys]
+        if all(fits(range_m[order]) for range_m in ranges_m):
+            fitting.append((name, f"{first} and {second}"))
+    if len({name for name, _ in fitting}) != 1:
+        return None
+    name, which = fitting[0][0], ", or ".join(pair for _, pair in fitting)
+    cause = f"the ranges fit a pose only if its receivers {which} are swapped; check their cables and their order"
+    return Finding([FileWarning(name, f"craft.{name}.receivers", cause)], blocks=True)
