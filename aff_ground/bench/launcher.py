@@ -16,6 +16,7 @@ from aff_onboard.config import to_toml
 from aff_onboard.errors import InputError, RunError
 from aff_onboard.estimation import make_estimator
 from aff_onboard.formation import ROLES
+from aff_onboard.live.notices import warn_of_ignored_keys
 from aff_onboard.live.process import Stop
 from aff_onboard.live.security import GROUND
 from aff_onboard.live.transport import Network, send_command
@@ -75,6 +76,7 @@ class Launcher:
         World(scenario)
         if plan.out is not None:
             require_no_recording(plan.out)
+        self._said = warn_of_ignored_keys(scenario.formation, plan.estimator)  # each filter will say it again
         self._network, self._plan, self._say = network, plan, say
         self.scenario = with_endpoints(scenario, plan)
         self.observer = Observer(network, self.scenario.formation, "bench")
@@ -189,7 +191,8 @@ class Launcher:
             status, lines = child.status, child.new_lines()
             fatal = status == 2 or (child.label in self._others and status not in (None, 0))
             for line in lines[:-1] if fatal else lines:
-                self._say(f"{child.label}: {line}")
+                if not (self._said and line.endswith(self._said)):
+                    self._say(f"{child.label}: {line}")
             if fatal:
                 cause = (
                     child.last_line.removeprefix("aff: ") if status in (1, 2) else f"ended by signal {-(status or 0)}"

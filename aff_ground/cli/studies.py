@@ -203,11 +203,13 @@ def montecarlo(
     from aff_ground.studies.montecarlo import montecarlo
     from aff_ground.studies.printing import progress_bar, show_cases
     from aff_onboard.errors import RunError
+    from aff_onboard.live.notices import warn_of_ignored_keys
 
     flown, swept = (
         scenario_of(scenario, settings, epochs=epochs),
         dict(parse_setting(text, as_list=True) for text in sweep or ()),
     )
+    warn_of_ignored_keys(flown.formation, estimator)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with progress_bar("runs") as advance:

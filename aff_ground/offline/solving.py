@@ -22,7 +22,7 @@ from aff_onboard.errors import RunError
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation import Estimator, make_estimator
 from aff_onboard.formation import Formation, load_formation
-from aff_onboard.live.notices import WarningHistory
+from aff_onboard.live.notices import WarningHistory, warn_of_ignored_keys
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +42,7 @@ def solve(
     if estimator is None:
         estimator = "rtg" if recorded is not None and recorded.get("estimator") == "rtg" else "coupled"
     new_estimator = partial(make_estimator, formation, estimator)
+    warn_of_ignored_keys(formation, estimator)
     if (
         recording is not None
         and recorded is not None

@@ -1,12 +1,26 @@
 """What is said of a formation file: the keys that an estimator ignores, and the warnings as they come and go."""
 
+import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from aff_onboard.errors import printable
 from aff_onboard.estimate import Estimate, FileWarning
+from aff_onboard.estimation import ignored_keys
+from aff_onboard.formation import Formation
 
 _KEPT_SPELLS = 256  # a foreign filter could name any number of keys
+
+log = logging.getLogger(__name__)
+
+
+def warn_of_ignored_keys(formation: Formation, estimator: str) -> str:
+    """Returns the line that was logged, if any."""
+    if not (keys := ignored_keys(formation, estimator)):
+        return ""
+    line = f"the {estimator} estimator ignores {', '.join(keys)}"
+    log.warning("%s", line)
+    return line
 
 
 def subject(warning: FileWarning) -> str:

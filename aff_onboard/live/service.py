@@ -19,7 +19,7 @@ from aff_onboard.live import checkpoint
 from aff_onboard.live.assembly import DEFAULT_DEADLINE_S, MAX_WAITING, Assembled, Assembler
 from aff_onboard.live.counters import BAD_KINDS
 from aff_onboard.live.inbox import MAX_FRAME_BYTES, Inbox
-from aff_onboard.live.notices import WarningHistory, described, subject
+from aff_onboard.live.notices import WarningHistory, described, subject, warn_of_ignored_keys
 from aff_onboard.live.process import QuietLog, Stop, notify_supervisor
 from aff_onboard.live.transport import CommandServer, Network, Publisher
 from aff_onboard.messages import (
@@ -79,6 +79,7 @@ class FilterService:
         self._time_ns: int | None = None
         self._first_arrival_s = math.inf
         self._unsaved = self._restored = False
+        warn_of_ignored_keys(formation, self._estimator.name)
         self._restore()
 
     def run(self, stop: Stop) -> None:
