@@ -79,6 +79,21 @@ def calibrate(
 
 
 @app.command()
+def tune(
+    source: SourceArgument,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The formation file to write.")],
+    formation: RecordedFormation = None,
+    truth: Annotated[Path | None, typer.Option(metavar="FILE", help="A truth table or recording, if any.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Learn the error model from a few minutes of data, and write a formation file."""
+    from aff_ground.receivers.tuning.command import tune_file
+
+    refuse_overwriting(out, source, formation, truth)
+    tune_file(source, formation_for(source, formation), truth, out, as_json)
+
+
+@app.command()
 def diff(
     first: Annotated[Path, typer.Argument(help="An estimates table or a recording.")],
     second: Annotated[Path, typer.Argument(help="Another.")],

@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.recording.sources import read_epochs
 from aff_ground.studies.chain import Chain
-from aff_ground.studies.smoother import smooth
+from aff_ground.studies.smoother import smoothed
 from aff_ground.studies.stages import BatchProblem, Stage
 from aff_onboard.arrays import Ints
 from aff_onboard.epoch import Epoch
@@ -41,7 +41,9 @@ def batch(
         return [
             e
             for run in runs
-            for e in (smooth(formation, run) if method == "smooth" else _three_steps(formation, run, method))
+            for e in (
+                smoothed(formation, run).estimates if method == "smooth" else _three_steps(formation, run, method)
+            )
         ]
 
 

@@ -3,14 +3,14 @@ solved together, with each integer carried back to the start of its arc.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aff_ground.studies.stages import BatchProblem, Stage
 from aff_onboard.arrays import Floats, Ints
 from aff_onboard.epoch import Epoch
-from aff_onboard.estimate import Estimate, Mode
+from aff_onboard.estimate import Estimate, FileWarning, Mode
 from aff_onboard.estimation.coupled.estimator import CoupledEstimator
 from aff_onboard.formation import Formation
 
@@ -41,9 +41,21 @@ class _Arcs:
         self._ties = {arc: tie for arc, tie in self._ties.items() if arc < first}
 
 
-def smooth(formation: Formation, epochs: Sequence[Epoch]) -> list[Estimate]:
+@dataclass(frozen=True, slots=True)
+class Smoothed:
+    estimates: list[Estimate]
+    arcs: Ints  # (epoch, channel): the number of each phase's arc
+    # As the filter ended:
+    formation: Formation
+    warnings: list[FileWarning]
+    biases: dict[str, Floats]
+
+
+def smoothed(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
     estimator, arcs, filtered, stages = CoupledEstimator(formation), _Arcs(), [], list[Stage]()
     arc, trusted_arcs, shift, releases = np.zeros(len(estimator.filter.model.channels), dtype=np.int64), 0, 0, 0
+    arc_at: dict[int, Ints] = {}
+    biases: dict[str, Floats] = {}
     for epoch in epochs:
         filtered.append(estimate := estimator.step(epoch))
         if any(event.kind == "reset" for event in estimate.events):  # its integers may have been the cause
@@ -58,9 +70,9 @@ def smooth(formation: Formation, epochs: Sequence[Epoch]) -> list[Estimate]:
         leader = ambiguities.leader[ambiguities.group[tied]]
         arcs.tie(arc[tied], arc[leader], ambiguities.whole_cycles[tied] - ambiguities.whole_cycles[leader])
         shift, releases = shift + (belief.releases != releases), belief.releases
-        fit, state = trace.fit, belief.state
+        fit, state, biases, arc_at[epoch.time_ns] = trace.fit, belief.state, belief.state.biases, arc
         used = fit.used & [np.ones_like(ambiguities.tracked), ambiguities.tracked]
-        stage = Stage(epoch, state.kinematics, state.clock_m, fit.problem.sigma_m, used, arc, shift or None)
+        stage = Stage(fit.problem.epoch, state.kinematics, state.clock_m, fit.problem.sigma_m, used, arc, shift or None)
         stages.append(
             replace(
                 stage, transition=fit.problem.transition, others_rejected=fit.others_rejected, carried=state.carried
@@ -71,13 +83,16 @@ def smooth(formation: Formation, epochs: Sequence[Epoch]) -> list[Estimate]:
         roots, cycles = np.array([arcs.resolve(number) for number in stage.constant.tolist()]).T
         stage.constant = roots.astype(np.int64)
         stage.epoch = replace(stage.epoch, phase_cycles=stage.epoch.phase_cycles - cycles)
-    smoothed = (
+    solved = (
         {estimate.time_ns: estimate for estimate in BatchProblem(estimator.filter.formation).solve(stages)[0]}
         if stages
         else {}
     )
     for estimate in filtered:
         for craft, mode in enumerate(estimate.modes):
-            if mode is Mode.NONE and estimate.time_ns in smoothed:
-                smoothed[estimate.time_ns].withdraw(craft, estimate.causes[craft])
-    return [smoothed.get(estimate.time_ns, estimate) for estimate in filtered]
+            if mode is Mode.NONE and estimate.time_ns in solved:
+                solved[estimate.time_ns].withdraw(craft, estimate.causes[craft])
+    estimates = [replace(solved.get(e.time_ns, e), warnings=e.warnings) for e in filtered]
+    every_arc = np.array([arc_at.get(epoch.time_ns, 0 * arc - 1) for epoch in epochs])
+    last = filtered[-1].warnings if filtered else []
+    return Smoothed(estimates, every_arc, estimator.filter.formation, last, biases)

@@ -14,6 +14,7 @@ from aff_onboard.estimation.model import registry
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.motion import Transition
 from aff_onboard.estimation.model.state import POSE, PREVIOUS_POSE, PREVIOUS_RATE, RATE, Arcs, columns_of
+from aff_onboard.estimation.model.terms.survey import ANTENNA_ERROR
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
 from simulator import World
 from tests.support import ROOT, scenario
@@ -34,6 +35,7 @@ EVERYTHING = {
     "formation__calibration": {"format": 1, "range": MAP, "phase": MAP},
     "link": {"remedy": "multiplex", "slot_s": 0.005},
 }
+AT_FIRST_ESTIMATE = [ANTENNA_ERROR]  # the pose's partials are taken with these at zero, on purpose
 PARTLY_KNOWN = {
     "craft__A__known": {"x_m": 0, "y_m": 0, "z_m": 0, "roll_rad": 0.3},
     "craft__B__known": {"y_m": 0, "z_m": 0, "pitch_rad": -0.4},
@@ -69,6 +71,7 @@ def test_every_declared_partial_matches_its_numerical_derivative(laser, known):
     old = freedom.moved(old, np.zeros(freedom.size), random.normal(0, 1e-4, freedom.size))
     state = model.state(freedom.coasted(old, 1.0), truth.clock_m)
     state.biases = {name: random.normal(0, bias.sigma) for name, bias in model.biases.items()}
+    state.biases |= {name: 0 * state.biases[name] for name in AT_FIRST_ESTIMATE}
     state.arcs, state.constant_m = Arcs(np.eye(count), np.zeros(count)), np.zeros(count)
     columns = columns_of(model.sizes(count) | {PREVIOUS_POSE: freedom.size, PREVIOUS_RATE: freedom.size})
     width = columns[PREVIOUS_RATE].stop

@@ -37,6 +37,7 @@ class ArcFollower(Stored):
         self._interval_s = 0.0
         self._resuming = False  # the next gap is the filter's own: the receivers kept lock through it
         self._on_trial = False  # this epoch follows such a gap, and must vouch for the stored integers
+        self.returning = False  # this epoch has phases that the last one lacked
         self.regular = False  # this epoch came after about the usual interval
 
     def resume(self) -> None:
@@ -50,6 +51,7 @@ class ArcFollower(Stored):
         epoch, tracked, dt_s = prediction.epoch, belief.ambiguities.tracked, prediction.dt_s
         heard, silent_s, usual_s = np.isfinite(epoch.phase_cycles), self._silent_s + dt_s, self._interval_s
         resuming, self._resuming, self._on_trial = self._resuming and some(tracked), False, False
+        self.returning = largest(self._silent_s) > 0 and some(heard & tracked & (self._silent_s > 0))
         self._silent_s, self._interval_s = silent_s * ~heard, dt_s if some(tracked) else 0.0
         self.regular = abs(dt_s - usual_s) < _REGULAR_SHARE * usual_s
 

@@ -37,6 +37,7 @@ class Belief:
     # The straight-line model of the distances, about the mean, under which the root was built.
     distance_m: Floats
     partials: Floats
+    partials_at: Kinematics
     sigma: Floats  # at the last epoch: a row for the free coordinates and one for their rates; 0 for a lost craft
     releases: int = 0  # how often the constants were let go while their integers were kept
 
@@ -55,6 +56,7 @@ class Belief:
             columns,
             paths.distance_m,
             paths.partials,
+            state.kinematics,
             np.zeros((2, freedom.size)),
         )
 
@@ -76,6 +78,7 @@ class Belief:
             "root": self.root,
             "distance_m": self.distance_m,
             "partials": self.partials,
+            "partials_at": self.partials_at,
             "sigma": self.sigma,
             **state.carried,
             **self.ambiguities.save(),
@@ -91,6 +94,7 @@ class Belief:
             carried={name: stored.get(name, value) for name, value in self.state.carried.items()},
         )
         belief = replace(self, state=state, **{key: stored[key] for key in ("distance_m", "partials", "sigma")})
+        belief = replace(belief, partials_at=stored.get("partials_at", state.kinematics))
         return belief._regrouped(self.ambiguities.restored(stored), stored["constant_m"], stored["root"])
 
     def forgotten(self) -> "Belief":
@@ -218,7 +222,9 @@ class Belief:
         held = self._regrouped(ambiguities, np.delete(constant_m - beyond_m, groups), triangularise(root))
         state = self.model.moved(held.state, step, held.columns)
         paths = self.model.geometry.paths(state.kinematics)
-        return replace(held, state=state, distance_m=paths.distance_m, partials=paths.partials)
+        return replace(
+            held, state=state, distance_m=paths.distance_m, partials=paths.partials, partials_at=state.kinematics
+        )
 
     def _regrouped(self, ambiguities: Ambiguities, constant_m: Floats, root: Floats) -> "Belief":
         state = replace(self.state, arcs=ambiguities.arcs, constant_m=constant_m)

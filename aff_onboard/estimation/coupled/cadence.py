@@ -31,7 +31,7 @@ class Cadence(Stored):
         usual_s, silent_s = self._gaps_s.min(axis=0), self._silent_s + dt_s
         self._gaps_s = np.where(heard, (self._gaps_s[1], silent_s), self._gaps_s)
         self._silent_s = np.where(heard | (self._channels.count_at == 0), 0.0, silent_s)
-        return np.where(np.isfinite(usual_s), usual_s, _FIRST_INTERVAL_S).take(self._channels.receiver)
+        return np.asarray(np.where(np.isfinite(usual_s), usual_s, _FIRST_INTERVAL_S)[self._channels.receiver])
 
     def resting(self, rest_s: Floats) -> Mask:
         """The channels whose receiver said nothing at this epoch, and was not yet due to."""

@@ -86,7 +86,10 @@ class TurnAllowance(Stored):
         self._geometry = geometry
         self._total_m = np.zeros(geometry.freedom.craft_count)
 
-    def added_to(self, belief: Belief, dt_s: float) -> Belief:
+    def added_to(self, belief: Belief, dt_s: float, returning: bool) -> Belief:
+        """With phases `returning` from silence, open constants were last tied to an earlier pose. That one is not
+        relinearised, so they are out by the curvature itself.
+        """
         geometry, leader = self._geometry, belief.ambiguities.leader
         variance, rate_variance = (geometry.freedom.spread(row**2) for row in belief.sigma)
         squared = np.stack([variance, rate_variance + belief.kinematics.rates**2])
@@ -103,4 +106,16 @@ class TurnAllowance(Stored):
         vague_m = curvature_m * (curvature_m > NEGLIGIBLE_SHARE * geometry.formation.signal.range_sigma_m)
         link_sigma_m = np.hypot(sigma_m[transmitter], vague_m[transmitter] + vague_m[receiver])
         by_link = (link[:, None] == np.unique(link)) * link_sigma_m[:, None]
-        return belief.with_constant_noise(np.hstack([np.diag(sigma_m[receiver]), by_link]))
+        return belief.with_constant_noise(
+            np.hstack(
+                [
+                    np.diag(
+                        np.hypot(
+                            sigma_m[receiver],
+                            curvature_m[receiver] * returning * (belief.ambiguities.size == 1),
+                        )
+                    ),
+                    by_link,
+                ]
+            )
+        )

@@ -100,9 +100,8 @@ class CoupledFilter:
             time_ns,
             replace(heir._belief.at(self._belief.kinematics), sigma=self._belief.sigma),
         )
-        heir._predictor.restore(self._predictor.save())
+        heir._predictor = self._predictor.successor(heir.model)
         heir._cadence.restore(self._cadence.save())
-        heir._predictor.start_over()
         return heir
 
     def _parts(self) -> tuple[Any, ...]:
@@ -126,7 +125,7 @@ class CoupledFilter:
     def _update(self, prediction: Prediction) -> Fit:
         problem = problem_of(self._belief, prediction, self._health.sigmas_m(prediction.epoch))
         if problem.curved:
-            self._belief = self._turns.added_to(self._belief, prediction.dt_s)
+            self._belief = self._turns.added_to(self._belief, prediction.dt_s, self._arcs.returning)
         self._allow_for_hidden_slips(prediction.dt_s)
         fit = update(self._belief, problem)
         if (disputed := self._confirmation.disputed(fit)) is not None:
@@ -214,6 +213,8 @@ class CoupledFilter:
                 estimate.withdraw(int(craft), self._predictor.cause(epoch, int(craft)))
         if resolved.hopeless:
             self._start_over(NO_INTEGERS_FIT, keeps_line_biases=False)
+        elif self._predictor.provisional:
+            self._start_over()
         return estimate
 
     def _start_over(self, cause: str = "", keeps_line_biases: bool = True, discredited: bool = False) -> None:

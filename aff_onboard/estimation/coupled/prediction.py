@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, every, largest
+from aff_onboard.arrays import Floats, Mask, every, largest, smallest
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
@@ -18,10 +18,14 @@ from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.motion import Transition
 from aff_onboard.estimation.start.acquisition import Acquisition
 from aff_onboard.estimation.start.averaging import RangeAverager
-from aff_onboard.estimation.start.cold_start import MAX_ATTITUDE_SIGMA_RAD, RangeFix
+from aff_onboard.estimation.start.cold_start import RangeFix
 
 _USELESS_SIGMA_RAD = np.pi  # any attitude is within this
 _MAX_TURN_RAD = 1.0  # in one step: the motion rows are first order in it
+_MOSTLY_NOISE = 0.7  # of a range's sigma: half its variance
+_PATIENT_SHARE = 0.5  # of the largest sigma: an average is too costly to lose by starting at the very limit
+# With a vaguer bearing, the tilting line of sight passes for information: at 0.15 rad, errors reached 8 sigma.
+_MAX_BEARING_RAD = 0.02
 _RESTART_SIGMA_RAD = 0.05  # the least that a contradicted pose is doubted: a few wrong integers' worth
 
 
@@ -51,9 +55,16 @@ class Prediction:
 class Predictor:
     def __init__(self, model: Model) -> None:
         self._model, self._geometry, self._freedom = model, model.geometry, model.freedom
-        self._sharp_m = model.geometry.lever_m * MAX_ATTITUDE_SIGMA_RAD**2  # with less curvature, no craft is vague
+        self._sharp_m = (
+            model.geometry.lever_m * self._geometry.max_sigma_rad**2
+        )  # with less curvature, no craft is vague
         self._acquisition, self._averager = Acquisition(model.geometry), RangeAverager(model.geometry)
-        self._starting_over = False
+        self._starting_over = self._provisional = False
+
+    @property
+    def provisional(self) -> bool:
+        """The last start is good for its own epoch only: the next starts again, from a longer average."""
+        return self._provisional
 
     @property
     def held(self) -> Mask:
@@ -61,12 +72,23 @@ class Predictor:
         return self._acquisition.held
 
     def save(self) -> dict[str, Any]:
-        return self._acquisition.save() | self._averager.save() | {"starting_over": self._starting_over}
+        return (
+            self._acquisition.save()
+            | self._averager.save()
+            | {"starting_over": self._starting_over, "provisional": self._provisional}
+        )
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         self._acquisition.restore(stored)
         self._averager.restore(stored)
-        self._starting_over = stored["starting_over"]
+        self._starting_over, self._provisional = stored["starting_over"], stored.get("provisional", False)
+
+    def successor(self, model: Model) -> "Predictor":
+        """One that starts over with another error model, and knows which side of each craft the others are on."""
+        heir = Predictor(model)
+        heir._acquisition.restore(self._acquisition.save())
+        heir.start_over()
+        return heir
 
     def start_over(self, discredited: bool = False) -> None:
         self._starting_over = True
@@ -80,7 +102,7 @@ class Predictor:
             return f"no range to or from {channels.names[craft]} was measured, and its last pose is too old"
         return self._acquisition.obstacle or (
             f"the channels that are heard leave the pose of {channels.names[craft]} unsure by over "
-            f"{MAX_ATTITUDE_SIGMA_RAD} rad"
+            f"{self._geometry.max_sigma_rad:.2g} rad"
         )
 
     def predict(self, belief: Belief, epoch: Epoch, transition: Transition) -> Prediction:
@@ -104,7 +126,8 @@ class Predictor:
         if sharp and slow and every(self.held) and not self._starting_over:
             return coasted
         # A position's sigma counts by the angle that it subtends from the nearest craft.
-        sigma_rad = np.sqrt(variance[0] + stray_variance) * np.where(self._freedom.is_angle, 1.0, curvature)
+        nearest_m = max(smallest(belief.distance_m), self._geometry.lever_m)
+        sigma_rad = np.sqrt(variance[0] + stray_variance) / np.where(self._freedom.is_angle, 1.0, nearest_m)
         return self._acquire(belief, coasted, sigma_rad)
 
     def release_vague(self, belief: Belief) -> float:
@@ -112,7 +135,7 @@ class Predictor:
         curvature_m = largest(self._geometry.curvature(belief.distance_m) * belief.sigma[0] ** 2)
         if curvature_m >= self._sharp_m:
             sigma_rad = belief.sigma[0] / np.where(self._freedom.is_angle, 1.0, belief.distance_m.max())
-            vague = self._freedom.spread(sigma_rad).max(axis=1) > MAX_ATTITUDE_SIGMA_RAD
+            vague = self._freedom.spread(sigma_rad).max(axis=1) > self._geometry.max_sigma_rad
             self._acquisition.release(vague, belief.kinematics)
         return curvature_m
 
@@ -122,23 +145,30 @@ class Predictor:
         spun = (np.abs(belief.kinematics.rates[:, 3:]).max(axis=1) * coasted.dt_s > _MAX_TURN_RAD) & ~freedom.uses_euler
         fresh = ~was_held | (freedom.worst_angle(sigma_rad) > _USELESS_SIGMA_RAD) | spun | self._starting_over
         worst_rad = freedom.spread(sigma_rad).max(axis=1)
-        vague = fresh | (worst_rad > MAX_ATTITUDE_SIGMA_RAD)
+        vague = fresh | (worst_rad > self._geometry.max_sigma_rad)
         if not vague.any():
             return coasted
-        if not was_held.any():
+        if not was_held.any() or self._provisional:
             epoch = self._averager.averaged(epoch)
         fix, events, sigma_m = None, list[Event](), self._model.uncorrected_range_sigma_m(epoch)
+        # While white noise is most of a range's error, a longer average gives a better start.
+        averaging = (
+            epoch is not coasted.epoch
+            and np.median(epoch.sigmas_m(self._geometry.nominal_sigma_m)[0] / sigma_m) > _MOSTLY_NOISE
+        )
         if (vague & channels.touches[np.isfinite(epoch.range_m)].any(axis=0)).any():
             worst_rad = np.maximum(worst_rad, _RESTART_SIGMA_RAD * self._starting_over)
-            fix, events = self._acquisition.search(epoch.range_m, sigma_m, coasted.start, worst_rad)
+            share = _PATIENT_SHARE if averaging else 1.0
+            fix, events = self._acquisition.search(epoch.range_m, sigma_m, coasted.start, worst_rad, share)
         found = vague & (False if fix is None else fix.solved)
         self._acquisition.release(vague & ~found, belief.kinematics)
         self._acquisition.hold(found)
         self._starting_over, held, names = False, self.held, channels.names
         events += [Event("lost", names[i], "its pose is no longer known") for i in np.flatnonzero(was_held & ~held)]
-        events += [Event("acquired", names[i], "cold start from ranges") for i in np.flatnonzero(found & fresh)]
-        if held.any():
-            self._averager.clear()
+        events += [
+            Event("acquired", names[i], "cold start from ranges")
+            for i in np.flatnonzero(found & fresh & ~(was_held & self._provisional))
+        ]
         epoch, outliers = self._usable(epoch, fix)
         fresh |= ~held
 
@@ -148,6 +178,11 @@ class Predictor:
             pose_sigma = np.where(found[freedom.craft_of], cold_start_sigma(self._geometry, fix, sigma_m), pose_sigma)
         start = replace(start, rates=coasted.start.rates * ~fresh[:, None])
         distance_m = self._geometry.paths(start).distance_m
+        self._provisional = bool(
+            averaging and freedom.worst_position(pose_sigma).max() > _MAX_BEARING_RAD * distance_m.max()
+        )
+        if held.any() and not self._provisional:
+            self._averager.clear()
         curvature, stray = self._geometry.curvature(distance_m), belief.sigma[1] * coasted.dt_s
         stray_variance = stray**2 * ~vague[freedom.craft_of] + pose_sigma**2 * found[freedom.craft_of]
         return Prediction(

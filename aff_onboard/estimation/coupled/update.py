@@ -93,6 +93,7 @@ class Fit:
             belief.columns,
             paths.distance_m + paths.partials.dot(step[self.columns[POSE]]),
             paths.partials,
+            self.point.state.kinematics,
             motion_sigma(model, self.covariance_root, held),
             belief.releases,
         )
@@ -212,5 +213,9 @@ def _relinearised(belief: Belief, about: Kinematics | None, problem: Problem) ->
     beyond_m, tilt = belief.curvature(about, offset)
     rows = np.column_stack([root, misfit - by_distance @ beyond_m])
     rows[:, : freedom.size] += by_distance @ tilt
+    for term in belief.model.terms:
+        for name, own_tilt in term.tilt(belief.partials_at, about).items():
+            own = belief.columns[name]
+            rows[:, own.start - clocks : own.stop - clocks] += by_distance @ own_tilt
     factor = absorb(np.zeros((len(root) + 1,) * 2), rows)
     return factor[:-1, :-1], factor[:-1, -1]

@@ -152,7 +152,7 @@ class _Search:
         thickened = self.covariance + _GATHERING_GAPS**2 * self._gap
         self._lattice = Lattice(thickened, thin.transform)
         self._pose_gain = np.linalg.solve(thickened, self._rows @ self._solution.pose_rows.T).T
-        self._weight: Floats = np.linalg.inv(self.covariance)
+        self._weight = np.linalg.inv(self.covariance).astype(np.float64)
         return thin.risk
 
     def candidates(self, floats: Floats, within: float) -> list[Candidate]:

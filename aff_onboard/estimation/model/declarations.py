@@ -102,6 +102,10 @@ class Term(Declaration, ABC):
         """Its size in each range, for a cold start, which corrects nothing and estimates no bias."""
         return 0.0
 
+    def tilt(self, start: Kinematics, end: Kinematics) -> dict[str, Floats]:
+        """For biases that are part of the distance itself: how their partials change from one pose to another."""
+        return {}
+
     def carried(self, at: Point | None) -> dict[str, Floats]:
         """What to remember of an epoch in `State.carried`; given None, what to begin with."""
         return {}

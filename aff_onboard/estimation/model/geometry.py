@@ -13,6 +13,10 @@ from aff_onboard.estimation.model.kinematics import Freedom, Kinematics
 from aff_onboard.formation import Formation
 
 _LEAST_DISTANCE_M2 = 1e-24  # so that two antennas in one place still have a direction
+# Beyond this attitude sigma a linear covariance means little, and the mode is `none`. But only turning reduces what
+# biased ranges leave, so the filter must start on them; up to the second, their states hold the curvature.
+_MAX_SIGMA_RAD, _MAX_BIASED_SIGMA_RAD = 0.3, 0.38
+_BIASED_START = 2.0  # that sigma × lever ÷ range bias: 1.3 for the paper's layout, and half as much again for room
 _LEAST_LEVER_M = 1e-3  # so that craft with every antenna at the centre still have a scale
 
 
@@ -23,7 +27,6 @@ class Paths:
     distance_m: Floats
     direction: Floats  # in the array frame
     partials: Floats  # of the distance, by the free pose errors
-    arm_m: Floats  # at both ends, from the craft's reference point to the antenna
 
 
 class Geometry:
@@ -45,6 +48,8 @@ class Geometry:
         self.metres_per_unit = np.where(freedom.is_angle, self.lever_m, 1.0)  # of each free coordinate
         turning_m_s2 = self.lever_m * formation.motion.angular_acceleration_rad_s2
         self.acceleration_m_s2 = math.hypot(formation.motion.acceleration_m_s2, turning_m_s2)  # of an antenna
+        lasting_m = math.hypot(signal.range_bias_sigma_m, signal.range_correlated_sigma_m)
+        self.max_sigma_rad = min(max(_MAX_SIGMA_RAD, _BIASED_START * lasting_m / self.lever_m), _MAX_BIASED_SIGMA_RAD)
         self._curvature_from = cache(self._curvature_at_octave)
 
         receivers = [(r, j) for r, craft in enumerate(formation.craft.values()) for j in range(len(craft.receivers))]
@@ -60,15 +65,14 @@ class Geometry:
         distance_m = np.sqrt(np.vecdot(r_m, r_m) + _LEAST_DISTANCE_M2)  # Eq. 14, less the clocks
         direction = r_m / distance_m[:, None]  # Eqs. 16a to 16f
         by_rotation = cross(arm_m, direction)  # Eqs. 16g onward: a small turn δ moves an antenna by δ × arm
-        return Paths(distance_m, direction, self.partials(state, direction, by_rotation), arm_m)
+        return Paths(distance_m, direction, self.partials(state, direction, by_rotation))
 
     def centre_paths(self, state: Kinematics) -> Paths:
         """The same between the craft's reference points."""
         r_m = np.subtract(*state.position_m[self.ends])
         distance_m = np.sqrt(np.vecdot(r_m, r_m) + _LEAST_DISTANCE_M2)
         direction = r_m / distance_m[:, None]
-        none = np.zeros((2, *r_m.shape))
-        return Paths(distance_m, direction, self.partials(state, direction, none), none)
+        return Paths(distance_m, direction, self.partials(state, direction, np.zeros((2, *r_m.shape))))
 
     def partials(self, state: Kinematics, by_position: Floats, by_rotation: Floats) -> Floats:
         """Partials by the free pose errors, from those by the receiver's position and by each end's rotation.

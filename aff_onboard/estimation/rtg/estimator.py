@@ -25,7 +25,7 @@ from aff_onboard.estimation.reporting import Reporter, Uncertainty, Usage
 from aff_onboard.estimation.rtg import square_root
 from aff_onboard.estimation.rtg.attitude import AttitudeFilter, Contradicted, PhaseOutcome
 from aff_onboard.estimation.start.acquisition import Acquisition
-from aff_onboard.estimation.start.cold_start import MAX_ATTITUDE_SIGMA_RAD, RangeFix, refine
+from aff_onboard.estimation.start.cold_start import RangeFix, refine
 from aff_onboard.formation import Formation
 
 _AFRESH = 1e3  # the range filter's prior sigma, in metres and radians, about its linearisation point
@@ -138,7 +138,7 @@ class RtgEstimator(Stored):
         coasted = freedom.coasted(self.kinematics, dt_s)
         doubt = self.pose_sigma + acceleration * dt_s**1.5
         doubt_rad = freedom.worst_angle(doubt)
-        if acquisition.held.all() and doubt_rad.max() < MAX_ATTITUDE_SIGMA_RAD:
+        if acquisition.held.all() and doubt_rad.max() < self.geometry.max_sigma_rad:
             fix = refine(self.geometry, coasted, self.clock_m, range_m, sigma_m)
             if fix.fits and fix.solved.all():
                 return fix

@@ -12,7 +12,6 @@ from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.stored import Stored
 from aff_onboard.estimation.start.cold_start import (
-    MAX_ATTITUDE_SIGMA_RAD,
     NoSolution,
     RangeFix,
     Sides,
@@ -61,19 +60,22 @@ class Acquisition(Stored):
             self._turned_away = np.where(self._held, self._boresights.contradicted(bearing), self._turned_away)
 
     def search(
-        self, range_m: Floats, sigma_m: Floats, predicted: Kinematics, sigma_rad: Floats
+        self, range_m: Floats, sigma_m: Floats, predicted: Kinematics, sigma_rad: Floats, share: float = 1.0
     ) -> tuple[RangeFix | None, list[Event]]:
-        """A cold start, in which the prediction picks each craft's side while it is good for that."""
-        if (sigma_rad < MAX_ATTITUDE_SIGMA_RAD).all():
+        """A cold start, in which the prediction picks each craft's side while it is good for that.
+
+        An attitude is taken only to within this `share` of the largest sigma that the filter can bear.
+        """
+        if (sigma_rad < self._geometry.max_sigma_rad).all():
             self._note_sides(predicted)
         axis = np.where(self._turned_away[:, None], 0.0, self._boresights.axis)
         least_cosine = np.zeros(len(axis))
         heard = self._geometry.channels.touches[np.isfinite(range_m)].any(axis=0)
-        if (guided := self._held & (sigma_rad < MAX_ATTITUDE_SIGMA_RAD)).any() and (self._held == heard).all():
+        if (guided := self._held & (sigma_rad < self._geometry.max_sigma_rad)).any() and (self._held == heard).all():
             axis[guided] = mean_bearings(predicted.position_m, predicted.array_from_body, heard)[guided]
             least_cosine[guided] = np.cos(_CONE_MARGIN_RAD + _CONE_SIGMAS * sigma_rad[guided])
         try:
-            fix = cold_start(self._geometry, range_m, sigma_m, Sides(axis, least_cosine))
+            fix = cold_start(self._geometry, range_m, sigma_m, Sides(axis, least_cosine), share)
         except NoSolution as obstacle:
             is_new, self._obstacle = str(obstacle) != self._obstacle, str(obstacle)
             return None, [Event("unsolved", "", self._obstacle)] * is_new

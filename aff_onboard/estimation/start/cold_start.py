@@ -13,11 +13,11 @@ from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.state import WIDE_ANGLE_RAD, WIDE_CLOCK_M, WIDE_POSITION_M
 from aff_onboard.estimation.start.crude import CrudeSolver, Placement, without_gross_errors
 
-MAX_ATTITUDE_SIGMA_RAD = 0.3  # beyond this a linear covariance means nothing, and the mode is `none`
 MAX_DILUTION = 3.0  # attitude sigma × lever ÷ range sigma, beyond which a turn is barely seen; the paper's is 1.3
 NO_FIT = "no pose fits the ranges: check the antenna positions and range_sigma_m"
 
 _NEAR_A_LINE = 0.1  # of the formation's size: the frame's roll is then ten times vaguer than a bearing
+_VAGUE_RAD, _SIDE_SIGMAS = 0.2, 3.0  # a sharper attitude is at least 5 sigma from a mirror image a radian away
 _MARGIN = 28.0  # in chi-square, for odds of a million to one
 _WRONG_SIDE = 3 * _MARGIN  # so that a side decides unless the ranges clearly contradict it
 _MAX_STARTS, _OTHER_ATTITUDES = (
@@ -29,7 +29,6 @@ _MAX_ITERATIONS, _UNSCREENED_ITERATIONS = (
     10,
 )  # half a turn takes 7 steps; a fit still moving after 10 has an outlier
 _SETTLED_SHARE = 0.01  # of a range's sigma: the second-order term of the last step
-_MAX_CURVATURE = 0.1  # of a range's sigma: more adds over 1% to its variance
 # Generous, since real errors have heavy tails: twice the expected chi-square, and 4 of its sigmas.
 _CHI_SQUARE_FACTOR, _CHI_SQUARE_SIGMAS = 2.0, 4.0
 _SPARE_PER_REJECTED = 4  # rejections must leave enough over to check the rest; the paper's layout has 4 spare in all
@@ -73,7 +72,7 @@ def mean_bearings(position_m: Floats, array_from_body: Floats, present: Mask) ->
     return unit(np.vecmat(unit(position_m[present] - position_m[:, None]).sum(axis=1), array_from_body))
 
 
-def cold_start(geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Sides) -> RangeFix:
+def cold_start(geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Sides, share: float = 1.0) -> RangeFix:
     """The pose of every craft that this epoch's ranges settle. Raises NoSolution."""
     touches, names = geometry.channels.touches, np.array(geometry.channels.names)
     range_m = without_gross_errors(geometry, range_m, float(np.median(sigma_m)))
@@ -85,7 +84,7 @@ def cold_start(geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Side
         range_m = np.where(touches[:, ~present].any(axis=1), np.nan, range_m)
         crude = CrudeSolver(geometry, range_m, float(np.median(sigma_m)), present)
         starts = sorted(_starts(geometry, crude, sides, present), key=lambda start: start[0])[:_MAX_STARTS]
-        fixes = [refine(geometry, pose, crude.clock_m, range_m, sigma_m) for _, pose in starts]
+        fixes = [refine(geometry, pose, crude.clock_m, range_m, sigma_m, share) for _, pose in starts]
         costs = [fix.cost + _WRONG_SIDE * _wrong_sides(fix.kinematics, sides, present).sum() for fix in fixes]
         best = fixes[int(np.argmin(costs))]
         if (best.solved | ~present).all():
@@ -96,6 +95,10 @@ def cold_start(geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Side
         present[np.where(present & ~best.solved, heard_share, np.inf).argmin()] = False
     if not best.fits:
         raise NoSolution(NO_FIT)
+    if (edge_on := _near_their_mirrors(geometry, best, sides)).any():
+        raise NoSolution(
+            f"the ranges are too coarse to tell {', '.join(names[edge_on])} from a mirror image, as it now faces"
+        )
     rivals = [fix for fix, cost in zip(fixes, costs, strict=True) if cost < min(costs) + _MARGIN]
     for rival in rivals:
         if (torn := _differing(geometry, best, rival)).any():
@@ -117,12 +120,14 @@ def _why_unsolved(geometry: Geometry, range_m: Floats, fix: RangeFix, crafts: Ma
     if geometry.formation.uses_array_frame and abs(position_m[2, 1]) < _NEAR_A_LINE * np.abs(position_m[:3]).max():
         return "the first three craft are too near a line for the ranges to settle the array frame"
     return _too_few(geometry, range_m, crafts) or (
-        f"the ranges' noise and biases leave the bearing or attitude of {names} unsure by over "
-        f"{MAX_ATTITUDE_SIGMA_RAD} rad; averaging along the carrier will reduce the noise"
+        f"the ranges' noise and biases leave the bearing or attitude of {names} too unsure "
+        "to start from; averaging over epochs can reduce only the noise"
     )
 
 
-def refine(geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Floats, sigma_m: Floats) -> RangeFix:
+def refine(
+    geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Floats, sigma_m: Floats, share: float = 1.0
+) -> RangeFix:
     """Gauss-Newton on one epoch's ranges, screening them once it is near."""
     freedom, channels = geometry.freedom, geometry.channels
     heard = np.isfinite(range_m)
@@ -145,8 +150,8 @@ def refine(geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Float
         screening = screening or settled or iteration >= _UNSCREENED_ITERATIONS
 
     sigma = np.linalg.norm(solution.inverse[: freedom.size], axis=1)
-    solved = (freedom.worst_angle(sigma) < MAX_ATTITUDE_SIGMA_RAD) & channels.touches[solution.used].any(axis=0)
-    solved &= freedom.worst_position(sigma) < MAX_ATTITUDE_SIGMA_RAD * paths.distance_m.max()
+    solved = (freedom.worst_angle(sigma) < share * geometry.max_sigma_rad) & channels.touches[solution.used].any(axis=0)
+    solved &= freedom.worst_position(sigma) < share * geometry.max_sigma_rad * paths.distance_m.max()
     solved &= ~_near_a_fold(geometry, freedom.worst_angle(sigma), sigma_m, solution.used)
     rejected = int((heard & ~solution.used).sum())
     spare = float(solution.variance[solution.used].sum())
@@ -159,7 +164,7 @@ def refine(geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Float
 def _near_a_fold(geometry: Geometry, sigma_rad: Floats, sigma_m: Floats, used: Mask) -> Mask:
     """A craft that misses ranges may be near a fold of the model: a turn that is barely seen there has a twin."""
     noise_rad = float(np.median(sigma_m)) / geometry.lever_m
-    barely_seen = (sigma_rad > MAX_DILUTION * noise_rad) & (sigma_rad**2 > _MAX_CURVATURE * noise_rad)
+    barely_seen = sigma_rad > MAX_DILUTION * noise_rad
     return np.asarray(barely_seen & (~used @ geometry.channels.touches))
 
 
@@ -189,6 +194,17 @@ def _wrong_sides(pose: Kinematics, sides: Sides, present: Mask) -> Mask:
     return sides.contradicted(mean_bearings(pose.position_m, pose.array_from_body, present)) & present
 
 
+def _near_their_mirrors(geometry: Geometry, fix: RangeFix, sides: Sides) -> Mask:
+    """A vague attitude must be well within its side, or it may lie between two poses and belong to neither."""
+    freedom, pose = geometry.freedom, fix.kinematics
+    sigma_rad = freedom.worst_angle(np.linalg.norm(fix.solution.inverse[: freedom.size], axis=1))
+    inside_rad = np.arcsin(
+        np.vecdot(mean_bearings(pose.position_m, pose.array_from_body, fix.solved), sides.axis).clip(-1, 1)
+    )
+    vague = fix.solved & sides.axis.any(axis=1) & (sigma_rad > _VAGUE_RAD)
+    return np.asarray(vague & (inside_rad < _SIDE_SIGMAS * sigma_rad))
+
+
 def _differing(geometry: Geometry, first: RangeFix, second: RangeFix) -> Mask:
     """The craft that see the others differently in two solutions, whichever way each solution's frame is turned."""
     views = []
@@ -198,7 +214,7 @@ def _differing(geometry: Geometry, first: RangeFix, second: RangeFix) -> Mask:
         views.append((bearings, attitudes))
     sigma_rad = np.linalg.norm(first.solution.inverse[: geometry.freedom.size][geometry.freedom.is_angle], axis=1)
     limit_rad = max(
-        _SAME_POSE_RAD, _SAME_POSE_SIGMAS * sigma_rad.max(where=sigma_rad < MAX_ATTITUDE_SIGMA_RAD, initial=0.0)
+        _SAME_POSE_RAD, _SAME_POSE_SIGMAS * sigma_rad.max(where=sigma_rad < geometry.max_sigma_rad, initial=0.0)
     )
     by_bearing = np.abs(views[0][0] - views[1][0]).max(axis=(1, 2)) > limit_rad
     by_attitude = np.abs(views[0][1] - views[1][1]).max(axis=(1, 2, 3)) > 2 * limit_rad

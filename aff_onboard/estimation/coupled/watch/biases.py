@@ -49,8 +49,9 @@ def named(file: Model, belief: Belief) -> tuple[list[FileWarning], bool]:
     warnings, measured = _line_biases(file, belief, root)
 
     def against_file(name: str, declared: float) -> bool:
-        sigma = np.linalg.norm(root[belief.columns[name]], axis=1)
-        return _stands_out(values[name] / np.hypot(sigma, _TOLERATED * declared))
+        rows = root[belief.columns[name]]
+        covariance = rows @ rows.T + (_TOLERATED * declared) ** 2 * np.eye(len(rows))
+        return _stands_out(np.linalg.solve(np.linalg.cholesky(covariance), values[name]).astype(np.float64))
 
     if against_file(WAVELENGTH_ERROR, signal.wavelength_sigma_m):
         cause = (

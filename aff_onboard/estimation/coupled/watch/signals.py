@@ -17,7 +17,7 @@ from aff_onboard.estimation.model.geometry import Geometry
 # A size must exceed the file's by this factor, and then by 5 of its own sigmas. That of a median of n differences is
 # 1.4 ÷ √n. The factor keeps a file that is nearly right from a warning, and costs at most a third in sigma.
 _TOLERATED, _CHANCE = 1.3, 5 * 1.4
-_MARGIN = 1.1  # on a measured sigma that is then used: two of its own sigmas
+_MARGIN_SIGMAS = 2 * 1.4  # a measured sigma is used with two of its own sigmas added
 _LEAST_SAMPLES = 24
 _LAG_SHARE = 4  # the longest lag is this share of the window, so that each channel gives three separate differences
 _IRRELEVANT_SHARE = 0.1  # of the declared sigma
@@ -68,7 +68,10 @@ class RangeErrors:
         factor = factors[worst] if alone or not overall else overall
         white_m = robust_sigma(self._steps_m[:, own if alone else slice(None)]) / math.sqrt(2)
         cause = f"the ranges scatter by {white_m:.2g} m, {factor:.1f} times what is declared; `aff tune` measures it"
-        widened = {"range_sigma_m": _MARGIN * max(factor * self._signal.range_sigma_m, white_m)}
+        widened = {
+            "range_sigma_m": _margin(ratio[:, own] if alone else ratio)
+            * max(factor * self._signal.range_sigma_m, white_m)
+        }
         return Finding([FileWarning(worst * alone, "signal.range_sigma_m", cause)], widened)
 
     def drift(self) -> tuple[Finding | None, Floats]:
@@ -132,6 +135,10 @@ class RangeErrors:
         return Finding([FileWarning("", "signal.range_correlated_sigma_m", cause)], widened)
 
 
+def _margin(samples: Floats) -> float:
+    return 1 + _MARGIN_SIGMAS / math.sqrt(np.isfinite(samples).sum())
+
+
 def _excess(ratio: Floats) -> float:
     """The size of values that should have unit variance, if it is beyond doubt larger; else 0."""
     count = int(np.isfinite(ratio).sum())
@@ -147,7 +154,7 @@ def phase_noise(geometry: Geometry, series: Series) -> Finding | None:
     factor = robust_sigma(ratio)
     sigma_m = factor * geometry.formation.signal.phase_sigma_m
     cause = f"the phases scatter by {sigma_m:.2g} m, {factor:.1f} times what is declared; `aff tune` measures it"
-    return Finding([FileWarning("", "signal.phase_sigma_m", cause)], {"phase_sigma_m": _MARGIN * sigma_m})
+    return Finding([FileWarning("", "signal.phase_sigma_m", cause)], {"phase_sigma_m": _margin(ratio) * sigma_m})
 
 
 def lasting_phase_residual_m(series: Series, sigma_factor: float) -> float:

@@ -14,7 +14,7 @@ from aff_onboard.estimation.coupled.watch.findings import Finding, from_json, to
 from aff_onboard.estimation.coupled.watch.window import EPOCHS, Series, Window
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.stored import Stored
-from aff_onboard.estimation.start.cold_start import MAX_ATTITUDE_SIGMA_RAD, NO_FIT
+from aff_onboard.estimation.start.cold_start import NO_FIT
 from aff_onboard.formation import Formation
 
 _ALERT_EPOCHS, _CALM_EPOCHS = 8, 128  # between reviews: at the start and in trouble; and otherwise, for 2% of the time
@@ -25,6 +25,7 @@ _MUCH_TROUBLE = 3.5
 _LAPSE_EPOCHS = 2 * EPOCHS  # a finding lapses once two whole windows have not shown it
 _WORTH_A_RESTART = 1.4  # a standing finding's sigma must grow by this factor, which doubles a variance
 _ESCALATION = 3.0  # of the range biases allowed for, each time that they prove too small
+_MOST_BIAS = 0.25  # in levers: beyond this the ranges give no attitude
 _SUSPICION = "suspicion"
 
 
@@ -122,7 +123,8 @@ class FileWatch(Stored):
         self._note("drift", drift)
         self._note("range noise", errors.noise())
         self._note("correlation", errors.correlation(drift_m_s))
-        self._note("phase noise", signals.phase_noise(self._geometry, series))
+        if "tags" not in self._findings:  # then the phases hold the motion that the model leaves out
+            self._note("phase noise", signals.phase_noise(self._geometry, series))
         if len(self._window) < _LEAST_EPOCHS or self._assumed() != before:
             return
         troubled = self._trouble > _MUCH_TROUBLE
@@ -143,6 +145,8 @@ class FileWatch(Stored):
             found.signal[k] < _WORTH_A_RESTART * v for k, v in standing.signal.items() if k.endswith(("_m", "_m_s"))
         ):
             found = replace(found, signal=standing.signal)
+        if standing is None and _SUSPICION in self._findings and not self._findings[_SUSPICION].warnings[0].key:
+            del self._findings[_SUSPICION]  # it named nothing, and this may be what it was
         self._findings[kind], self._seen_at[kind] = found, self._count
 
     def _check_cables(self, series: Series) -> None:
@@ -175,8 +179,7 @@ class FileWatch(Stored):
         standing, working = self._findings.get(_SUSPICION), self.working_formation().signal
         earlier = {} if standing is None else standing.signal
         allowed_m = max(_ESCALATION * max(range_m, earlier.get("range_bias_sigma_m", 0.0)), working.range_sigma_m)
-        most_m = MAX_ATTITUDE_SIGMA_RAD * self._geometry.lever_m / 2  # beyond which the ranges give no attitude
-        widened = earlier | biases.wide_priors(self._signal, min(allowed_m, most_m))
+        widened = earlier | biases.wide_priors(self._signal, min(allowed_m, _MOST_BIAS * self._geometry.lever_m))
         if phase_m:
             widened["phase_correlated_sigma_m"] = _ESCALATION * max(phase_m, working.phase_correlated_sigma_m)
         cause = (

@@ -18,7 +18,7 @@ _KEYS = tuple(f"window_{name}" for name in ("time_ns", "measured", "sigma_m", "s
 
 @dataclass(frozen=True, slots=True)
 class Series:
-    """Arrays of (epoch, channel), NaN where there is no value; `sigma_m` and `residual_m` are (kind, epoch, channel)."""
+    """Arrays of (epoch, channel), NaN where there is none. Sigmas and residuals have the ranges', then the phases'."""
 
     time_s: Floats  # from the first epoch
     range_m: Floats

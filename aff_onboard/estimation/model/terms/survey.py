@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from aff_onboard.arrays import Floats
 from aff_onboard.epoch import Epoch
-from aff_onboard.estimation.algebra.rotations import cross
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Term
 from aff_onboard.estimation.model.geometry import Geometry
-from aff_onboard.estimation.model.state import POSE, Bias
+from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.state import Bias
 from aff_onboard.formation import Formation
 
 ANTENNA_ERROR = "antenna_error_m"
@@ -37,17 +38,20 @@ class SurveyError(Term):
         )
 
     def effect(self, at: Point) -> Effect:
-        geometry, kinematics, direction = self.geometry, at.state.kinematics, at.paths.direction
-        attitudes, each = kinematics.array_from_body[geometry.ends], np.arange(len(direction))
-        direction_body = np.vecmat(direction, attitudes)
+        # Its partial by the pose is left at the first estimate, zero. Otherwise a turn of all the antennas, which
+        # cannot be told from the attitude, would tilt as the estimate moves, and seem to be measured.
+        partials = self._partials(at.state.kinematics, at.paths.direction)
+        return Effect(partials @ at.state.biases[ANTENNA_ERROR], {ANTENNA_ERROR: partials})
+
+    def tilt(self, start: Kinematics, end: Kinematics) -> dict[str, Floats]:
+        before, after = (self._partials(pose, self.geometry.paths(pose).direction) for pose in (start, end))
+        return {ANTENNA_ERROR: after - before}
+
+    def _partials(self, pose: Kinematics, direction: Floats) -> Floats:
+        direction_body, each = np.vecmat(direction, pose.array_from_body[self.geometry.ends]), np.arange(len(direction))
         by_error = np.zeros((len(direction), self._count, 3))
         by_error[each, self._antenna[0]], by_error[each, self._antenna[1]] = direction_body[0], -direction_body[1]
-
-        error_m = np.matvec(attitudes, at.state.biases[ANTENNA_ERROR].reshape(-1, 3)[self._antenna])
-        along_m = np.vecdot(error_m[0] - error_m[1], direction)
-        sideways = (error_m[0] - error_m[1] - direction * along_m[:, None]) / at.paths.distance_m[:, None]
-        by_pose = geometry.partials(kinematics, sideways, cross(error_m, direction) + cross(at.paths.arm_m, sideways))
-        return Effect(along_m, {POSE: by_pose, ANTENNA_ERROR: by_error.reshape(len(direction), -1)})
+        return by_error.reshape(len(direction), -1)
 
     def uncorrected_sigma_m(self, epoch: Epoch) -> float:
         return math.sqrt(2) * self.geometry.formation.signal.antenna_sigma_m  # at both ends

@@ -1,0 +1,61 @@
+"""Tuning on a file, and showing what was found."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+from aff_ground.offline.threads import one_blas_thread
+from aff_ground.receivers.tuning.tune import MOST_MEASUREMENTS, Tuning, tune
+from aff_ground.recording.sources import load_truth, read_epochs
+from aff_ground.views.terminal import console, print_json, table
+from aff_onboard.channels import Channels
+from aff_onboard.config import to_toml
+from aff_onboard.errors import printable
+from aff_onboard.formation import Formation
+
+
+def tune_file(source: Path, formation: Formation, truth: Path | None, out: Path, as_json: bool) -> None:
+    most = max(MOST_MEASUREMENTS // len(Channels(formation)), 1)
+    first_run = itertools.takewhile(lambda item: not item[1], read_epochs(source, formation))
+    epochs = [epoch for epoch, _ in itertools.islice(first_run, most)]
+    with one_blas_thread():
+        tuning = tune(formation, epochs, None if truth is None else load_truth(truth, formation.names))
+    if len(epochs) == most:
+        tuning.notes.append(f"only the first {most} epochs were used")
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(to_toml(tuning.formation), encoding="utf-8")
+    _show(formation, tuning, out, as_json)
+
+
+def _keys(formation: Formation) -> dict[str, Any]:
+    values = {
+        f"{section}.{key}": value for section in ("signal", "motion") for key, value in getattr(formation, section)
+    }
+    return values | {f"craft.{name}.line_biases_m": craft.line_biases_m for name, craft in formation.craft.items()}
+
+
+def _show(formation: Formation, tuning: Tuning, out: Path, as_json: bool) -> None:
+    before, after = _keys(formation), _keys(tuning.formation)
+    changes = {key: {"was": before[key], "now": after[key]} for key in after if after[key] != before[key]}
+    fits = {
+        kind: {"lag_s": fit.measured.lag_s, "measured_m": fit.measured.change_m, "modelled_m": fit.modelled_m}
+        for kind, fit in tuning.fits.items()
+    }
+    if as_json:
+        print_json({"changes": changes, "fits": fits, "notes": tuning.notes})
+        return
+    console.print(
+        table(["key", "was", "now"], [[key, *map(_text, change.values())] for key, change in changes.items()], str(out))
+    )
+    for kind, fit in fits.items():
+        rows = [
+            [f"{lag:.3g}", f"{seen:.2g}", f"{model:.2g}", f"{seen / model:.2f}"]
+            for lag, seen, model in zip(*fit.values(), strict=True)
+        ]
+        console.print(table(["over s", "measured m", "model m", "ratio"], rows, f"Change of a {kind}'s error", left=0))
+    for note in tuning.notes:
+        console.print(printable(f"Note: {note}"))
+
+
+def _text(value: Any) -> str:
+    return ", ".join(map(_text, value)) if isinstance(value, tuple) else "–" if value is None else f"{value:g}"

@@ -1,0 +1,121 @@
+"""Learning a formation file's error model from a few minutes of data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aff_ground.receivers.tuning import variogram
+from aff_ground.receivers.tuning.errors import LEAST_EPOCHS, measurement_errors
+from aff_ground.receivers.tuning.priors import changed, with_line_biases, with_motion, with_range_biases
+from aff_ground.receivers.tuning.variogram import ErrorFit
+from aff_ground.studies.smoother import Smoothed, smoothed
+from aff_ground.tables.poses import Poses
+from aff_onboard.arrays import NS_PER_S
+from aff_onboard.epoch import Epoch
+from aff_onboard.errors import InputError, RunError
+from aff_onboard.estimation.model.declarations import PHASE, RANGE
+from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.terms.wavelength import WAVELENGTH_ERROR
+from aff_onboard.formation import Formation
+
+MOST_MEASUREMENTS = 100_000  # of each kind: the smoother holds them all
+
+
+@dataclass(frozen=True, slots=True)
+class Tuning:
+    formation: Formation
+    fits: dict[str, ErrorFit]  # by kind of measurement
+    notes: list[str]  # what could not be learnt, and why
+
+
+def tune(formation: Formation, epochs: Sequence[Epoch], truth: Poses | None) -> Tuning:
+    if len(epochs) < LEAST_EPOCHS:
+        raise InputError(f"only {len(epochs)} epochs; tuning needs {LEAST_EPOCHS}, and a few minutes are better")
+    time_s, notes = (np.array([epoch.time_ns for epoch in epochs]) - epochs[0].time_ns) / NS_PER_S, list[str]()
+    tuned, fits = formation, {}
+    locks = np.cumsum([epoch.lock_lost for epoch in epochs], axis=0).astype(np.int64)
+
+    # Range less phase shows the ranges' errors with no pose, so the solution can already allow for them.
+    apart_m = np.array([epoch.range_m - epoch.phase_cycles * formation.signal.wavelength_m for epoch in epochs])
+    by_clock = np.broadcast_to(Model(formation).channels.incidence, (*apart_m.shape, len(formation.craft)))
+    if (measured := variogram.measure(time_s, apart_m, locks, by_clock)) is not None:  # a drift is a clock's
+        fits[RANGE] = variogram.fit(measured)
+        tuned = _with_fit(tuned, RANGE, fits[RANGE])
+    solution = _solved(_generous(tuned, fits.get(RANGE)), epochs)
+    tuned = _with_findings(tuned, solution, notes)
+    poses = Poses.of(formation.names, solution.estimates)
+    errors = measurement_errors(tuned, epochs, poses if truth is None else truth.at(poses.time_ns), poses)
+
+    everything = np.concatenate([errors.by_pose, errors.by_clock], axis=2)
+    for kind, error_m, arc in ((RANGE, errors.range_m, 0 * locks), (PHASE, errors.phase_m, solution.arcs)):
+        if kind not in fits and np.isfinite(error_m).any():
+            # Even a truth system is coarser than a phase, so it counts only where there is no channel to spare.
+            measured = (
+                None if kind == RANGE and truth is not None else variogram.measure(time_s, error_m, arc, everything)
+            )
+            if measured is None and truth is not None:
+                measured = variogram.measure(time_s, error_m, arc, errors.by_clock)
+            if measured is None:
+                notes.append(
+                    f"the {kind}s have none to spare, so their errors are left as they were; --truth would show them"
+                )
+            else:
+                fits[kind] = variogram.fit(measured)
+                tuned = _with_fit(tuned, kind, fits[kind])
+    sigma_m = 0.0 if truth is not None else _attitude_sigma_m(tuned, poses)
+    tuned = with_range_biases(tuned, errors, sigma_m, time_s[-1], notes)
+    tuned = with_line_biases(tuned, errors, sigma_m, solution, notes)
+    return Tuning(with_motion(tuned, errors, time_s), fits, notes)
+
+
+def _with_fit(formation: Formation, kind: str, fit: ErrorFit) -> Formation:
+    values = {f"{kind}_sigma_m": max(fit.white_m, 1e-9), f"{kind}_correlated_sigma_m": fit.correlated_m}
+    return changed(
+        formation, "signal", **values, **({f"{kind}_correlated_time_s": fit.time_s} if fit.correlated_m else {})
+    )
+
+
+def _generous(formation: Formation, ranges: ErrorFit | None) -> Formation:
+    """For a first solution: what correlates the ranges may well bias them, and do the same to the phases."""
+    signal = formation.signal
+    if ranges is None or not ranges.correlated_m:
+        return formation
+    return changed(
+        formation,
+        "signal",
+        range_bias_sigma_m=max(signal.range_bias_sigma_m, ranges.correlated_m),
+        phase_correlated_sigma_m=max(signal.phase_correlated_sigma_m, signal.phase_sigma_m),
+    )
+
+
+def _solved(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
+    solution = smoothed(formation, epochs)
+    for warning in solution.warnings:
+        if warning.craft and not warning.key.startswith("signal."):
+            raise RunError(f"{warning.craft}: {warning.cause}. No error model can stand for that")
+    if sum(not estimate.causes for estimate in solution.estimates) < LEAST_EPOCHS / 2:
+        cause = next((c for estimate in reversed(solution.estimates) for c in estimate.causes.values()), "")
+        raise RunError(f"too few epochs could be solved to tune on: {cause}")
+    return solution
+
+
+def _with_findings(formation: Formation, solution: Smoothed, notes: list[str]) -> Formation:
+    """What the filter's own watch on the file has measured."""
+    for warning in solution.warnings:
+        if warning.key == "signal.wavelength_m":
+            wavelength_m = formation.signal.wavelength_m + solution.biases[WAVELENGTH_ERROR][0]
+            formation = changed(formation, "signal", wavelength_m=float(f"{wavelength_m:.6g}"))
+            notes.append("wavelength_m is only measured: write the carrier's exact value if you know it")
+        elif warning.key == "signal.range_drift_m_s":
+            formation = changed(formation, "signal", range_drift_m_s=solution.formation.signal.range_drift_m_s)
+            notes.append(f"{warning.craft}: {warning.cause}")
+    return formation
+
+
+def _attitude_sigma_m(formation: Formation, poses: Poses) -> float:
+    """What the solution's own uncertainty puts into a difference between receivers."""
+    return (
+        float(np.nanmedian(np.linalg.norm(poses.fields["attitude_sigma_rad"], axis=2).max(axis=1)))
+        * Model(formation).geometry.lever_m
+    )

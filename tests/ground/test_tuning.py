@@ -1,0 +1,79 @@
+import json
+
+import pytest
+
+from aff_ground.receivers.tuning.tune import tune
+from aff_onboard import Mode, load_formation, make_estimator
+from aff_onboard.config import to_toml
+from benchmarks.real_errors import outcome
+from simulator import World
+from tests.support import outside_data, scenario, write_tables
+
+REAL = {
+    "range_sigma_m": 0.003,
+    "range_correlated_sigma_m": 0.01,
+    "range_correlated_time_s": 15,
+    "phase_sigma_m": 3e-5,
+    "phase_correlated_sigma_m": 1e-4,
+    "phase_correlated_time_s": 20,
+}
+
+
+def tuned(aff, folder, flown, *more):
+    write_tables(flown, folder)
+    (folder / "formation.toml").write_text(to_toml(flown.formation))
+    return aff(
+        "tune",
+        folder / "observations.csv",
+        "--formation",
+        folder / "formation.toml",
+        "--out",
+        folder / "tuned.toml",
+        *more,
+    )
+
+
+@pytest.mark.parametrize("with_truth", [False, True])
+def test_it_finds_the_errors_that_were_simulated(aff, tmp_path, with_truth):
+    flown = scenario("nodding", epochs=300, errors=REAL, formation__signal__phase_sigma_m=1e-4)
+    status, out, _ = tuned(aff, tmp_path, flown, "--json", *["--truth", tmp_path / "truth.csv"] * with_truth)
+    formation = load_formation(tmp_path / "tuned.toml")
+    assert status == 0
+    for key, value in REAL.items():
+        assert getattr(formation.signal, key) == pytest.approx(value, rel=0.7 if "time" in key else 0.35), key
+    assert formation.motion.angular_acceleration_rad_s2 == pytest.approx(1e-3, rel=0.25)  # 0.25 rad × (2π ÷ 100 s)²
+    ranges = json.loads(out)["fits"]["range"]
+    assert ranges["modelled_m"] == pytest.approx(ranges["measured_m"], rel=0.2)
+
+
+def test_it_finds_nothing_in_white_noise():
+    flown = scenario("nodding", epochs=120)
+    signal = tune(flown.formation, [epoch for _, epoch in World(flown)], None).formation.signal
+    assert (signal.range_sigma_m, signal.phase_sigma_m) == pytest.approx((0.01, 1e-5), rel=0.1)
+    assert signal.range_correlated_sigma_m == signal.phase_correlated_sigma_m == signal.range_bias_sigma_m == 0
+
+
+def test_measured_line_biases_let_the_next_start_fix_at_once():
+    flown = scenario("nodding", epochs=200, errors__line_bias_sigma_m=0.5)
+    epochs = [epoch for _, epoch in World(flown)]
+    estimator = make_estimator(tune(flown.formation, epochs, None).formation)
+    last = [estimator.step(epoch) for epoch in epochs[:30]][-1]
+    assert (last.modes, last.warnings) == ([Mode.FIXED] * 3, [])
+
+
+@pytest.mark.parametrize(
+    ("changes", "status", "cause"),
+    [({"epochs": 20}, 2, "only 20 epochs"), ({"epochs": 60, "craft__B__swapped_receivers": [1, 2]}, 1, "swapped")],
+)
+def test_it_refuses_what_it_cannot_tune(aff, tmp_path, changes, status, cause):
+    result = tuned(aff, tmp_path, scenario("nodding", **changes))
+    assert (result[0], cause in result[2], (tmp_path / "tuned.toml").exists()) == (status, True, False)
+
+
+def test_real_errors_fix_once_tuned_and_warn_until_then():
+    score, _, wrong_untuned, warned_at, unprotected_after = outcome(
+        outside_data("measured") / "gps-errors/errors.csv", 0
+    )
+    assert (score.wrong_fixes, score.unprotected, wrong_untuned, unprotected_after) == (0, 0, 0, 0)
+    assert score.first_fix_epoch < 200
+    assert warned_at < 60
