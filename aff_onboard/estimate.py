@@ -82,6 +82,7 @@ class Estimate:
     events: list[Event] = field(default_factory=list)
     warnings: list[FileWarning] = field(default_factory=list)  # for as long as they hold
     causes: dict[int, str] = field(default_factory=dict)  # by craft: why its mode is `none`
+    pose_covariance: Floats | None = None  # on request, (craft, 6, 6): position, then attitude about the body axes
 
     @classmethod
     def unsolved(cls, time_ns: int, craft_count: int, channel_count: int, events: list[Event], cause: str = "") -> Self:
@@ -95,6 +96,7 @@ class Estimate:
             events=events,
             causes=dict.fromkeys(range(craft_count), cause),
             warnings=[],
+            pose_covariance=None,
             **blank,
         )
 
@@ -103,3 +105,5 @@ class Estimate:
         self.modes[craft], self.causes[craft] = Mode.NONE, cause
         for key in STATE_WIDTHS:
             getattr(self, key)[craft] = np.nan
+        if self.pose_covariance is not None:
+            self.pose_covariance[craft] = np.nan

@@ -167,6 +167,8 @@ def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
         states[name] = {"mode": mode.value}
         if mode is not Mode.NONE:
             states[name].update(zip(STATE_WIDTHS, row, strict=True))
+            if estimate.pose_covariance is not None:
+                states[name]["pose_covariance"] = estimate.pose_covariance[craft].ravel().tolist()
         else:
             states[name]["cause"] = estimate.causes.get(craft, "")
     used = estimate.used.tolist()
@@ -208,6 +210,7 @@ def decode_estimate(channels: Channels, message: Message) -> Estimate:
             used=used[:2],
             validated=used[2],
             events=events,
+            pose_covariance=None,
             warnings=[
                 FileWarning(str(w.get("craft") or ""), str(w.get("key") or ""), str(w["cause"]))
                 for w in message.get("warnings") or ()

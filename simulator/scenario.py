@@ -107,6 +107,7 @@ class Scenario(Section):
     interval_s: Annotated[Number, Field(ge=1e-4, le=3600)] = 1.0
     start_time_ns: Annotated[int, Field(strict=True, ge=0, le=2**62)] = 0
     speed: Positive = 1.0  # the pace of a live run
+    require: tuple[str, ...] = ()  # limits for `aff run` to judge by, in place of the mission's
     formation: Formation
     errors: Errors = Field(default_factory=Errors)
     link: Link | None = None

@@ -36,11 +36,18 @@ def test_the_walk_through(bench):
     (folder := bench.folder / "user").mkdir()
     first, *rest = blocks("docs/walkthrough.md", "sh")
     assert "Mission (1 cm, 1 arcmin): met" in shell(bench, first)
-    ports = iter(free_endpoints(11))  # the test must not count on the default ones
-    (folder / "formation.toml").write_text(
-        re.sub(r"tcp://[\d.:]+", lambda _: next(ports), (folder / "formation.toml").read_text())
-    )
-    output = "".join(shell(bench, script) for script in rest)
+    formation = (folder / "formation.toml").read_text()
+    ports = dict(zip(re.findall(r"tcp://[\d.:]+", formation), free_endpoints(11), strict=True))
+
+    def on_free_ports(text):  # the test must not count on the default ones
+        return re.sub(r"tcp://[\d.:]+", lambda match: ports[match[0]], text)
+
+    (folder / "formation.toml").write_text(on_free_ports(formation))
+    (folder / "driver.py").write_text((ROOT / "docs/examples/driver.py").read_text())
+    *outputs, with_driver = (shell(bench, on_free_ports(script)) for script in rest)
+    output = "".join(outputs)
+    assert "signal.line_bias_sigma_m" in output or "signal.range_correlated_sigma_m" in output
+    assert "Mission (1 cm, 1 arcmin): met" in with_driver
     assert "sent 60 epochs" in output
     assert "replayed 240 messages" in output
 

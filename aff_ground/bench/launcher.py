@@ -40,6 +40,7 @@ class Plan:
     external_filters: Sequence[str] = ()
     keys: Path | None = None
     insecure: bool = False
+    covariance: bool = False
 
     @property
     def security(self) -> list[str]:
@@ -145,7 +146,7 @@ class Launcher:
         for name in formation.names:
             if name not in plan.external_filters:
                 arguments = ["filter", *common, "--craft", name, "--estimator", plan.estimator, "--state-dir", scratch]
-                self._filters[name] = Child(f"filter {name}", arguments)
+                self._filters[name] = Child(f"filter {name}", [*arguments, *["--covariance"] * plan.covariance])
         listeners = [f"filter/{name}" for name in self._filters]
         if plan.out is not None:
             self._others["recorder"] = Child("recorder", ["record", *common, "--out", plan.out])

@@ -1,22 +1,79 @@
 """`aff run`: launch a scenario, show it as it flies, and judge it."""
 
+import itertools
+import tempfile
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
 
 from aff_ground.bench.launcher import Launcher, Plan
 from aff_ground.offline.closing import closing_lines
+from aff_ground.offline.scoring import Score
 from aff_ground.views.display import live_view, run_view, score_view
+from aff_ground.views.requirements import Requirement
+from aff_ground.views.review import Review
 from aff_ground.views.serving import open_page
-from aff_ground.views.terminal import console
+from aff_ground.views.terminal import console, table
 from aff_onboard.errors import RunError, printable
+from aff_onboard.estimate import Mode
+from aff_onboard.estimation import make_estimator
 from aff_onboard.live.process import Stop
 from aff_onboard.live.transport import Network
 from simulator.scenario import Scenario
+from simulator.world import World
+
+_MOST_REHEARSED = 1000  # epochs: a few seconds of rtg
+_LONGEST_FACTOR, _FIXED_EPOCHS = 3, 10  # rtg takes up to three times as long to fix; then some epochs to judge by
 
 
 def run_scenario(
-    scenario: Scenario, name: str, plan: Plan, stop: Stop, *, web_port: int | None, as_written: bool
+    scenario: Scenario,
+    name: str,
+    plan: Plan,
+    stop: Stop,
+    require: Sequence[str],
+    *,
+    web_port: int | None,
+    as_written: bool,
 ) -> bool:
     """Whether the run passed. `as_written` says that it has the scenario's own number of epochs."""
+    # Limits are for the scenario as written: a shorter run may not fix, a longer may turn edge-on.
+    limits = [Requirement.parse(text) for text in require or (scenario.require if as_written else ())]
+    if as_written and plan.estimator != "coupled":
+        scenario = _long_enough(scenario, plan.estimator)
+    with tempfile.TemporaryDirectory(prefix="aff-") as scratch:
+        if limits and plan.out is None:  # they are judged on a recording, as `aff report` judges them
+            plan = replace(plan, out=Path(scratch))
+        score = _flown(scenario, name, plan, stop, web_port)
+        if limits and plan.out is not None and not stop:
+            review = Review(plan.out, None, None)
+            results = [limit.judge(review) for limit in limits]
+            rows = [[result.requirement, result.measured, "met" if result.met else "MISSED"] for result in results]
+            console.print(table(["requirement", "measured", ""], rows, left=3))
+            return not score.wrong_fixes and all(result.met for result in results)
+    return not score.wrong_fixes and (score.meets_mission or not as_written or bool(stop))
+
+
+def _long_enough(scenario: Scenario, estimator: str) -> Scenario:
+    """A scenario's length suits the default estimator. A seed repeats, so a rehearsal shows what another needs."""
+    if scenario.random_faults:  # they are spread over the length
+        return scenario
+    filter_, longest = (
+        make_estimator(scenario.formation, estimator),
+        min(_LONGEST_FACTOR * scenario.epochs, _MOST_REHEARSED),
+    )
+    receives = [bool(craft.receivers) for craft in scenario.formation.craft.values()]
+    for k, (_, epoch) in enumerate(World(scenario.changed({"epochs": longest}))):
+        if all(mode is Mode.FIXED for mode in itertools.compress(filter_.step(epoch).modes, receives)):
+            if k + _FIXED_EPOCHS > scenario.epochs:
+                console.print(f"{estimator} needs longer to fix: flying {k + _FIXED_EPOCHS} epochs")
+                return scenario.changed({"epochs": k + _FIXED_EPOCHS})
+            break
+    return scenario
+
+
+def _flown(scenario: Scenario, name: str, plan: Plan, stop: Stop, web_port: int | None) -> Score:
     with ExitStack() as stack:
         network = stack.enter_context(Network(keys=plan.keys))
         bench = stack.enter_context(Launcher(network, scenario, plan, lambda line: console.print(printable(line))))
@@ -31,6 +88,4 @@ def run_scenario(
         console.print(line, style="bold red", soft_wrap=True)
     if not stop and not score.epochs:
         raise RunError("no filter answered")
-    # The mission's limits are for the scenario as written: a shorter run may not fix, a longer may turn edge-on.
-    held_to_mission = as_written and not stop
-    return not score.wrong_fixes and (score.meets_mission or not held_to_mission)
+    return score

@@ -35,6 +35,7 @@ from aff_ground.cli.stopping import stop_on_signals
 app = typer.Typer()
 Names = list[str] | None
 LockstepOption = Annotated[bool, typer.Option("--lockstep", help="Wait for every filter's answer to each epoch.")]
+CovarianceOption = Annotated[bool, typer.Option("--covariance", help="Put each craft's pose covariance in `est`.")]
 PausedOption = Annotated[bool, typer.Option("--paused", help="Start paused; see `aff command`.")]
 
 
@@ -52,6 +53,8 @@ def run(
     settings: SetOption = None,
     web: WebOption = False,
     web_port: WebPortOption = 0,
+    require: Annotated[Names, typer.Option(metavar="KEY=LIMIT", help="Status 1 unless the run keeps it.")] = None,
+    covariance: CovarianceOption = False,
     lockstep: LockstepOption = False,
     paused: PausedOption = False,
     external_receiver: Annotated[Names, typer.Option(metavar="CRAFT", help="Leave this receiver to you.")] = None,
@@ -69,8 +72,12 @@ def run(
 
     flown = scenario_of(scenario, settings, calibration=calibration, epochs=epochs, seed=seed)
     external = external_receiver or (), external_filter or ()
-    plan = Plan(speed or flown.speed, estimator, out, lockstep, paused, own_endpoints, *external, keys, insecure)
-    passed = run_scenario(flown, scenario, plan, stop, web_port=web_port if web else None, as_written=epochs is None)
+    plan = Plan(
+        speed or flown.speed, estimator, out, lockstep, paused, own_endpoints, *external, keys, insecure, covariance
+    )
+    passed = run_scenario(
+        flown, scenario, plan, stop, require or (), web_port=web_port if web else None, as_written=epochs is None
+    )
     raise typer.Exit(0 if passed else 1)
 
 
@@ -118,6 +125,7 @@ def filter_(
     deadline: Annotated[
         float, typer.Option(parser=positive, metavar="SECONDS", help="To wait for an epoch's packets.")
     ] = 0.5,
+    covariance: CovarianceOption = False,
     keys: KeysOption = None,
     insecure: InsecureOption = False,
 ) -> None:
@@ -129,7 +137,7 @@ def filter_(
     from aff_onboard.live.service import FilterService
     from aff_onboard.live.transport import Network
 
-    new_estimator = partial(make_estimator, formation_of(formation, calibration), estimator)
+    new_estimator = partial(make_estimator, formation_of(formation, calibration), estimator, covariance)
     with Network(craft, keys, insecure) as network:
         FilterService(network, new_estimator, craft, deadline, state_dir).run(stop)
 

@@ -33,6 +33,7 @@ class Errors:
     sigma: dict[str, Floats]
     wrong_fix: Mask  # (epoch, craft)
     unprotected: Mask  # beyond a protection level
+    can_fix: Mask | bool = True  # for each craft: it has receivers
 
     def ratio(self, quantity: str) -> Floats:
         return self.error[quantity] / self.sigma[quantity]
@@ -56,8 +57,9 @@ def errors_of(formation: Formation | None, estimates: Poses, truth: Poses) -> Er
         error[key], sigma[key] = (np.where(estimated_here, values[key], np.nan) for values in (error, sigma))
     modes = estimates.modes
     limit_rad = np.full(len(estimates.names), 0.0) if formation is None else _wrong_fix_rad(formation)
+    can_fix = formation is None or np.array([bool(craft.receivers) for craft in formation.craft.values()])
     astray = np.abs(error["attitude_rad"]) > np.maximum(limit_rad[:, None], 6 * sigma["attitude_rad"])
-    return Errors(modes, error, sigma, (modes == Mode.FIXED) & astray.any(axis=2), unprotected)
+    return Errors(modes, error, sigma, (modes == Mode.FIXED) & astray.any(axis=2), unprotected, can_fix)
 
 
 def _wrong_fix_rad(formation: Formation) -> Floats:
@@ -80,7 +82,7 @@ class Score:
     sums: dict[str, list[float]] = field(default_factory=dict)  # "mode/quantity": count, Σ error², Σ (error ÷ sigma)²
 
     def add(self, errors: Errors) -> None:
-        all_fixed = np.flatnonzero((errors.modes == Mode.FIXED).all(axis=1))
+        all_fixed = np.flatnonzero((errors.modes == Mode.FIXED).all(axis=1, where=errors.can_fix))
         first = int(all_fixed[0]) + self.epochs if len(all_fixed) else None
         part = Score(len(errors.modes), first, {}, int(errors.wrong_fix.sum()), int(errors.unprotected.sum()))
         for mode in np.unique(errors.modes).tolist():
@@ -123,14 +125,16 @@ class Score:
 
     @property
     def meets_mission(self) -> bool:
-        """Fixed, never wrongly, and then within 1 cm and 1 arcmin RMS on each axis."""
+        """All fixed, never wrongly, and then within 1 cm and 1 arcmin RMS on each axis."""
         too_coarse = self.rms_error(Mode.FIXED, "position_m") > MISSION_POSITION_M
         too_coarse |= self.rms_error(Mode.FIXED, "attitude_rad") > MISSION_ATTITUDE_RAD
-        return self.fixed_share > 0 and not self.wrong_fixes and not too_coarse
+        return self.first_fix_epoch is not None and not self.wrong_fixes and not too_coarse
 
     def verdict(self) -> str:
         mission = f"Mission ({100 * MISSION_POSITION_M:g} cm, {ARCSEC_PER_RAD * MISSION_ATTITUDE_RAD / 60:g} arcmin)"
         if not self.fixed_share:
             return f"{mission}: not reached, since no craft was fixed"
-        fixed = "never all fixed" if self.first_fix_epoch is None else f"all fixed at epoch {self.first_fix_epoch}"
+        if self.first_fix_epoch is None:
+            return f"{mission}: not reached, since the craft were never all fixed; {self.wrong_fixes} wrong fixes"
+        fixed = f"all fixed at epoch {self.first_fix_epoch}"
         return f"{mission}: {'met' if self.meets_mission else 'MISSED'}; {fixed}, {self.wrong_fixes} wrong fixes"

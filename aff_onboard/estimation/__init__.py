@@ -33,16 +33,19 @@ class Estimator(Protocol):
     def restore(self, stored: Mapping[str, Any]) -> None: ...
 
 
-def make_estimator(formation: Formation, name: str = "coupled") -> Estimator:
-    """A cold estimator, `coupled` or `rtg`. Raises InputError if the formation cannot be observed."""
+def make_estimator(formation: Formation, name: str = "coupled", covariance: bool = False) -> Estimator:
+    """A cold estimator, `coupled` or `rtg`. Raises InputError if the formation cannot be observed.
+
+    With `covariance`, each estimate has its `pose_covariance`.
+    """
     if name == "coupled":
         from aff_onboard.estimation.coupled.estimator import CoupledEstimator
 
-        return CoupledEstimator(formation)
+        return CoupledEstimator(formation, covariance)
     if name == "rtg":
         from aff_onboard.estimation.rtg.estimator import RtgEstimator  # filterpy takes a second to import
 
-        return RtgEstimator(formation)
+        return RtgEstimator(formation, covariance)
     raise InputError(f"no estimator {name!r}; {suggestion(name, ('coupled', 'rtg'))}")
 
 

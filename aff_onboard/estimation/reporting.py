@@ -42,7 +42,8 @@ class Usage:
 
 
 class Reporter:
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, covariance: bool = False) -> None:
+        self._covariance = covariance
         self._geometry, self._freedom = geometry, geometry.freedom
         self._frame = ArrayFrame(geometry)
         self._all_receive = bool(geometry.channels.count_at.all())
@@ -54,11 +55,12 @@ class Reporter:
         freedom, root, clocks = self._freedom, uncertainty.root, len(self._freedom.free_clocks)
         body_from_angles = freedom.body_from_angles(state)
         variance = self._variances(root[clocks:], body_from_angles)
-        angular_rate_rad_s = np.matvec(body_from_angles, state.rates[:, 3:])
-        if self._frame.is_turned_over(state):
-            state = self._frame.turned_over(state)
         if uncertainty.curvature_m > _NEGLIGIBLE_M:
             variance[0, :, :3] += uncertainty.curvature_m**2 * freedom.free[:, :3]
+        angular_rate_rad_s = np.matvec(body_from_angles, state.rates[:, 3:])
+        covariance = self._pose_covariance(root[clocks:], state, variance[0]) if self._covariance else None
+        if self._frame.is_turned_over(state):
+            state = self._frame.turned_over(state)
         clock_sigma_m = np.zeros(freedom.craft_count)
         clock_sigma_m[freedom.free_clocks] = np.sqrt(np.vecdot(root[:clocks], root[:clocks]))
 
@@ -87,6 +89,7 @@ class Reporter:
             residual_m=usage.residual_m,
             used=usage.used.copy(),
             events=usage.events,
+            pose_covariance=covariance,
         )
         if self._frame.applies and state.coordinates.item(2, 1) < _SENSE_SIGMAS * sigma.item(2, 1):
             for craft in range(freedom.craft_count):
@@ -105,6 +108,15 @@ class Reporter:
             euler_rad2 *= freedom.uses_euler[:, None]
             variance[0, :, 3:] += _EULER_PRODUCT * np.vecdot(euler_rad2, np.roll(euler_rad2, 1, axis=1))[:, None]
         return variance
+
+    def _pose_covariance(self, root: Floats, state: Kinematics, variance: Floats) -> Floats:
+        """The linear covariance, with the published variances on its diagonal."""
+        rows = np.zeros((self._freedom.craft_count, 6, root.shape[1]))
+        rows[self._freedom.free] = root[: self._freedom.size]
+        rows[:, 3:] = self._freedom.body_from_angles(state) @ rows[:, 3:]
+        if self._frame.is_turned_over(state):
+            rows[:, 1:3] *= -1
+        return np.where(np.eye(6, dtype=bool), variance[:, None], rows @ rows.swapaxes(1, 2))
 
     def _modes(self, usage: Usage, attitude_variance_rad2: Floats) -> list[Mode]:
         if self._all_receive and every(usage.used) and every(usage.validated):

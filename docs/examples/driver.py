@@ -1,6 +1,8 @@
 """A receiver driver, written from docs/interface.md alone. A table stands in for the hardware.
 
-usage: driver.py CRAFT ENDPOINT OBSERVATIONS.csv [SUBSCRIBERS]
+usage: driver.py CRAFT ENDPOINT OBSERVATIONS.csv [SUBSCRIBERS [TRIGGER]]
+
+Hardware samples when the others do. So does this, given another receiver's endpoint as TRIGGER.
 """
 
 import csv
@@ -20,6 +22,10 @@ with zmq.Context() as context, context.socket(zmq.XPUB) as socket, open(table, n
     socket.setsockopt(zmq.XPUB_VERBOSE, 1)
     socket.setsockopt(zmq.LINGER, 2000)
     socket.bind(endpoint)
+    trigger, heard_ns = context.socket(zmq.SUB), -1 if sys.argv[5:] else float("inf")
+    for address in sys.argv[5:]:
+        trigger.subscribe(b"obs/")
+        trigger.connect(address)
     while subscribers:  # what is sent before a subscription arrives is lost
         notice = socket.recv()
         subscribers -= notice[:1] == b"\x01" and topic.startswith(notice[1:])
@@ -37,4 +43,7 @@ with zmq.Context() as context, context.socket(zmq.XPUB) as socket, open(table, n
             for row in epoch
         ]
         header = {"v": 1, "craft": craft, "run": run, "seq": seq, "time_ns": round(float(time_s) * 1e9)}
+        while heard_ns < header["time_ns"]:
+            heard_ns = msgpack.unpackb(trigger.recv_multipart()[1])["time_ns"]
         socket.send_multipart([topic, msgpack.packb(header | {"channels": channels})])
+    trigger.close()

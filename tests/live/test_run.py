@@ -1,4 +1,5 @@
 import os
+import re
 import select
 import signal
 import socket
@@ -118,3 +119,11 @@ def test_near_tags_and_a_slow_receiver_are_flown_live_and_reproduced(bench, aff,
     for options in ((), ("--fresh",)):
         assert aff("solve", out, *options, "--out", tmp_path / "again.csv")[0] == 0
         assert aff("diff", out, tmp_path / "again.csv")[0] == 0
+
+
+def test_a_scenarios_own_limits_are_judged_and_rtg_flies_until_it_has_fixed(bench):
+    run = bench.start("run", "--estimator", "rtg", "--speed", "max", "--set", 'require=["fix_s=20", "wrong_fixes=0"]')
+    assert run.wait() == 1
+    words = " ".join(run.output.split())
+    assert "met; all fixed at epoch 3" in words
+    assert re.search(r"fix_s <= 20 3\d MISSED wrong_fixes <= 0 0 met", words)

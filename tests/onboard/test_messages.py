@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from aff_ground import Flight
 from aff_onboard import Channels, make_estimator
-from aff_onboard.messages import BadPacket, decode_observations, epoch_of
+from aff_onboard.messages import BadPacket, decode_observations, epoch_of, estimate_body
 from simulator import World
 from tests.support import scenario
 
@@ -81,3 +82,17 @@ def test_no_numbers_that_pass_the_decoder_break_the_estimator(when, changes):
         estimate = estimator.step(epoch)
         solved = np.array(estimate.modes) != "none"
         assert np.isfinite(estimate.position_m[solved] + estimate.attitude_sigma_rad[solved]).all()
+
+
+def test_the_pose_covariance_whitens_the_errors():
+    squares = []
+    for seed in range(60):
+        flown = scenario("paper", seed=seed, epochs=1)
+        (truth, epoch), names = next(iter(World(flown))), flown.formation.names
+        estimate = make_estimator(flown.formation, covariance=True).step(epoch)
+        free = [0, 1, 3, 4, 5]  # C's z is known
+        covariance = np.reshape(estimate_body(names, estimate)["states"]["C"]["pose_covariance"], (6, 6))
+        errors = Flight(flown, [truth], [estimate]).errors.error
+        error = np.concatenate([errors["position_m"][0, 2], errors["attitude_rad"][0, 2]])[free]
+        squares.append(error @ np.linalg.solve(covariance[np.ix_(free, free)], error))
+    assert np.mean(squares) == pytest.approx(5, abs=1.2)

@@ -13,9 +13,9 @@ from aff_onboard.formation import Formation
 class CoupledEstimator:
     name = "coupled"
 
-    def __init__(self, formation: Formation) -> None:
+    def __init__(self, formation: Formation, covariance: bool = False) -> None:
         self.formation = formation
-        self.filter = CoupledFilter(formation)
+        self.filter = CoupledFilter(formation, covariance)
         self._watch = FileWatch(self.filter.model)
         self.time_ns: int | None = None
 
@@ -39,6 +39,6 @@ class CoupledEstimator:
     def restore(self, stored: Mapping[str, Any]) -> None:
         self._watch.restore(stored)
         if (working := self._watch.working_formation()) != self.formation:
-            self.filter = CoupledFilter(working)
+            self.filter = self.filter.successor(working, None)
         self.filter.restore(stored)
         self.time_ns = self.filter.time_ns

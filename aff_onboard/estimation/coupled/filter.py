@@ -33,8 +33,8 @@ NO_INTEGERS_FIT = "no integers fit the float solution"
 
 
 class CoupledFilter:
-    def __init__(self, formation: Formation) -> None:
-        self.formation = formation
+    def __init__(self, formation: Formation, covariance: bool = False) -> None:
+        self.formation, self._covariance = formation, covariance
         self.model = model = Model(formation)
         require_observable(model.geometry)
         self.time_ns: int | None = None
@@ -42,7 +42,7 @@ class CoupledFilter:
         self._belief = Belief.prior(model)
         self._health, self._noise, self._predictor = Health(model.geometry), ProcessNoise(model), Predictor(model)
         self._arcs, self._turns = ArcFollower(model.geometry), TurnAllowance(model.geometry)
-        self._fixer, self._reporter = Fixer(model.geometry), Reporter(model.geometry)
+        self._fixer, self._reporter = Fixer(model.geometry), Reporter(model.geometry, covariance)
         self._cadence, self._confirmation = Cadence(model.channels), Confirmation(len(model.channels))
         self._monitor = RangeMonitor(model.freedom.size, len(model.channels))
         # Of the epoch in hand:
@@ -95,7 +95,7 @@ class CoupledFilter:
 
     def successor(self, formation: Formation, time_ns: int | None) -> "CoupledFilter":
         """A filter with another error model, which knows only what tells each craft from its mirror image."""
-        heir = CoupledFilter(formation)
+        heir = CoupledFilter(formation, self._covariance)
         heir.time_ns, heir._belief = (
             time_ns,
             replace(heir._belief.at(self._belief.kinematics), sigma=self._belief.sigma),

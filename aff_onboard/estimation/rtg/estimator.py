@@ -48,13 +48,13 @@ class RtgEstimator(Stored):
     name = "rtg"
     STORED: ClassVar = {k: k for k in ("time_ns", "solved_ns", "interval_s", "kinematics", "clock_m", "pose_sigma")}
 
-    def __init__(self, formation: Formation) -> None:
+    def __init__(self, formation: Formation, covariance: bool = False) -> None:
         self.formation = formation
         self.model = model = Model(formation)
         self.geometry, self._freedom = model.geometry, model.freedom
         require_observable(model.geometry)
         self._health, self._acquisition = Health(model.geometry), Acquisition(model.geometry)
-        self._reporter = Reporter(model.geometry)
+        self._reporter = Reporter(model.geometry, covariance)
         self.filters = [AttitudeFilter(model, craft) for craft in range(self._freedom.craft_count)]
         self.kinematics = self._freedom.placeholder(model.geometry.lever_m)
         self.clock_m = self._freedom.known_clock_m
