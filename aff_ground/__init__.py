@@ -1,6 +1,8 @@
 """The bench: command line, launcher, recordings, tables and studies."""
 
 from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -41,6 +43,19 @@ _MODULES = {
     "slew_time": "studies.link",
     "solve": "offline.solving",
 }
+
+
+def _require_own_simulator() -> None:
+    """Python looks beside the user's script first, and `simulator` is a likely name there."""
+    spec = find_spec("simulator")
+    if spec is None or spec.origin is None:
+        return
+    if not (spec.submodule_search_locations and Path(spec.origin).with_name("link_budget.py").exists()):
+        own = Path(spec.origin).parent if spec.submodule_search_locations else spec.origin
+        raise ImportError(f"{own} hides the `simulator` package that aff_ground needs; rename it")
+
+
+_require_own_simulator()
 
 
 def __getattr__(name: str) -> Any:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aff_ground.bench.processes import Child, free_endpoints
-from aff_ground.recording.tools import require_no_recording
+from aff_ground.recording.folder import MANIFEST, earlier_output, note_output, require_no_recording
 from aff_ground.tables.poses import PoseWriter
 from aff_ground.views.observer import Observer
 from aff_onboard.config import to_toml
@@ -75,8 +75,11 @@ class Launcher:
     def __init__(self, network: Network, scenario: Scenario, plan: Plan, say: Callable[[str], None]) -> None:
         make_estimator(scenario.formation, plan.estimator)  # so that bad input is told once, and before anything starts
         World(scenario)
+        self._earlier: list[Path] = []
+        self._written: list[Path] = []
         if plan.out is not None:
             require_no_recording(plan.out)
+            self._earlier = earlier_output(plan.out, scenario.formation, scenario)
         self._said = warn_of_ignored_keys(scenario.formation, plan.estimator)  # each filter will say it again
         self._network, self._plan, self._say = network, plan, say
         self.scenario = with_endpoints(scenario, plan)
@@ -128,18 +131,24 @@ class Launcher:
 
     def _open_tables(self, stack: ExitStack) -> None:
         names = self.scenario.formation.names
+        for path in (*self._earlier, self.folder / MANIFEST):
+            path.unlink(missing_ok=True)
+        stack.callback(lambda: note_output(self.folder, self._written) if self._written else None)
         estimates = stack.enter_context(PoseWriter(self.folder / "estimates.csv", names, estimates=True))
         truth = stack.enter_context(PoseWriter(self.folder / "truth.csv", names, estimates=False))
         self.observer.on_batch.append(lambda batch: estimates.write(batch.poses))
         self.observer.on_truth.append(truth.write)
         self._tables = [estimates, truth]
+        self._written += [estimates.path, truth.path]
 
     def _start_children(self, scratch: Path) -> None:
         plan, formation = self._plan, self.scenario.formation
-        # The output folder keeps what was flown, unless files of those names are there already.
-        names = ("formation.toml", "scenario.toml")
-        folder = scratch if any((self.folder / name).exists() for name in names) else self.folder
-        self.formation_path, scenario_path = (folder / name for name in names)
+        # The output folder keeps what was flown, unless the user's own file there says the same.
+        self.formation_path, scenario_path = (
+            (scratch if (self.folder / name).exists() else self.folder) / name
+            for name in ("formation.toml", "scenario.toml")
+        )
+        self._written += [path for path in (self.formation_path, scenario_path) if path.parent == plan.out]
         for path, model in ((self.formation_path, formation), (scenario_path, self.scenario)):
             path.write_text(to_toml(model), encoding="utf-8")
         common = ["--formation", self.formation_path, *plan.security]

@@ -8,8 +8,17 @@ from typing import Annotated
 import typer
 
 from aff_ground.cli import files, live, studies, watching
+from aff_ground.cli.grouping import GroupedCommands
+from aff_ground.tables.destination import standard_output_restored
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    cls=GroupedCommands,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 for group in (live, watching, files, studies):
     app.add_typer(group.app)
 
@@ -21,8 +30,21 @@ class _PlainFormatter(logging.Formatter):
         return printable(super().format(record), 1000)
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"aff {version('aff-onboard')}")
+        raise typer.Exit
+
+
 @app.callback()
-def options(quiet: Annotated[bool, typer.Option("--quiet", help="Log only warnings and errors.")] = False) -> None:
+def options(
+    quiet: Annotated[bool, typer.Option("--quiet", help="Log only warnings and errors.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
     """Relative navigation for spacecraft formations, from radio range and carrier phase."""
     handler = logging.StreamHandler()
     handler.setFormatter(_PlainFormatter("%(message)s"))
@@ -35,7 +57,8 @@ def main() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[variable] = "1"  # before NumPy loads: its matrices here are too small for threads
     try:
-        app(prog_name="aff")
+        with standard_output_restored():
+            app(prog_name="aff")
     except (ValueError, RuntimeError, OSError) as error:
         from aff_onboard.errors import InputError, RunError, printable
 

@@ -15,6 +15,7 @@ from aff_ground.cli.options import (
     formation_for,
     formation_of,
     refuse_overwriting,
+    refuse_sharing,
 )
 
 app = typer.Typer()
@@ -43,9 +44,12 @@ def solve(
 ) -> None:
     """Estimate every epoch of a table or a recording."""
     from aff_ground.offline.solving import solve, write_solution
+    from aff_ground.tables import kinds
 
-    for output in filter(None, (out, residuals, events)):
-        refuse_overwriting(output, source, formation)
+    refuse_sharing(out, residuals, events)
+    for output, kind in ((out, kinds.ESTIMATES), (residuals, kinds.RESIDUALS), (events, kinds.EVENTS)):
+        if output is not None:
+            refuse_overwriting(output, source, formation, kind=kind)
     flying = formation_for(source, formation, calibration)
     write_solution(solve(source, flying, estimator, fresh), flying, out, residuals, events)
 
@@ -63,14 +67,16 @@ def calibrate(
 
     from aff_ground.receivers.calibrating import calibrate
     from aff_ground.recording.sources import load_truth, read_epochs
+    from aff_ground.tables import kinds
+    from aff_ground.tables.destination import write_file
     from aff_ground.views.terminal import console, print_json, table
     from aff_onboard.config import to_toml
 
-    refuse_overwriting(out, source, formation, truth)
+    refuse_overwriting(out, source, formation, truth, kind=kinds.CALIBRATION)
     flying = formation_for(source, formation)
     epochs = (epoch for epoch, _ in read_epochs(source, flying))
     calibration, fits = calibrate(flying, epochs, load_truth(truth or source, flying.names))
-    out.write_text(to_toml(calibration), encoding="utf-8")
+    write_file(out, to_toml(calibration))
     if as_json:
         print_json([asdict(fit) for fit in fits])
     else:
@@ -88,8 +94,9 @@ def tune(
 ) -> None:
     """Learn the error model from a few minutes of data, and write a formation file."""
     from aff_ground.receivers.tuning.command import tune_file
+    from aff_ground.tables import kinds
 
-    refuse_overwriting(out, source, formation, truth)
+    refuse_overwriting(out, source, formation, truth, kind=kinds.FORMATION)
     tune_file(source, formation_for(source, formation), truth, out, as_json)
 
 
@@ -119,17 +126,36 @@ def diff(
 
 
 @app.command()
-def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write them.")] = Path()) -> None:
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write them.")] = Path(),
+    start: Annotated[
+        str | None,
+        typer.Option("--from", metavar="SCENARIO", help="Copy this one (`aff scenarios`), without comments."),
+    ] = None,
+) -> None:
     """Write a commented formation and scenario to start from."""
+    import tomllib
+
+    import tomli_w
+
+    from aff_onboard.config import to_toml
     from aff_onboard.errors import InputError
-    from simulator.scenario import STARTER_FILES
+    from simulator.scenario import STARTER_FILES, load_scenario
 
     for name in STARTER_FILES:
         if (folder / name).exists():
             raise InputError(f"{folder / name}: exists already")
+    contents = {name: template.read_bytes() for name, template in STARTER_FILES.items()}
+    if start is not None:
+        scenario = load_scenario(start)
+        table = tomllib.loads(to_toml(scenario)) | {"formation": {"file": "formation.toml"}}
+        contents = {
+            "formation.toml": to_toml(scenario.formation).encode(),
+            "scenario.toml": tomli_w.dumps(table).encode(),
+        }
     folder.mkdir(parents=True, exist_ok=True)
-    for name, template in STARTER_FILES.items():
-        (folder / name).write_bytes(template.read_bytes())
+    for name, content in contents.items():
+        (folder / name).write_bytes(content)
     print(f"wrote {' and '.join(STARTER_FILES)}; next: aff run {folder / 'scenario.toml'}")
 
 
@@ -166,9 +192,12 @@ def info(source: RecordingArgument, as_json: JsonOption = False) -> None:
 @log_app.command()
 def repair(source: RecordingArgument, out: FolderOption) -> None:
     """Copy all that can be read into whole, indexed files."""
+    from aff_ground.recording.folder import require_no_recording, require_no_tables
     from aff_ground.recording.reader import Recording
     from aff_ground.recording.tools import write_recording
 
+    require_no_recording(out)
+    require_no_tables(out)
     recording = Recording(source)
     print(f"{out}: {write_recording(recording, recording.formation_toml, out)} messages")
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
+    from aff_ground.tables.kinds import Kind
     from aff_onboard.formation import Formation
     from simulator.scenario import Scenario
 
@@ -139,8 +140,24 @@ def parse_setting(setting: str, as_list: bool = False) -> tuple[str, Any]:
         return key.strip(), text.split(",") if as_list else text
 
 
-def refuse_overwriting(out: Path, *inputs: Path | str | None) -> None:
+def refuse_overwriting(out: Path, *inputs: Path | str | None, kind: "Kind | None" = None) -> None:
+    """An output may replace only a file of its own kind, by default a report. `-` is standard output."""
+    from aff_ground.tables.destination import STANDARD_OUTPUT, reserve_standard_output
+    from aff_ground.tables.kinds import REPORT
     from aff_onboard.errors import InputError
 
+    if out == STANDARD_OUTPUT:
+        reserve_standard_output()
+        return
     if out.exists() and any(path is not None and Path(path).exists() and out.samefile(path) for path in inputs):
         raise InputError(f"{out}: is an input of this command; choose another output")
+    (kind or REPORT).require_replaceable(out)
+
+
+def refuse_sharing(*outputs: Path | None) -> None:
+    from aff_onboard.errors import InputError
+
+    places = [path.resolve() for path in outputs if path is not None and not path.is_char_device()]
+    for path in filter(None, outputs):
+        if places.count(path.resolve()) > 1:
+            raise InputError(f"{path}: is named for two outputs; give each its own")

@@ -86,9 +86,10 @@ def covariance(
     """Give formal errors along a trajectory, and the earliest safe fix."""
     from aff_ground.studies.covariance import covariance
     from aff_ground.studies.printing import show_estimates
+    from aff_ground.tables import kinds
 
     if out is not None:
-        refuse_overwriting(out, truth, formation)
+        refuse_overwriting(out, truth, formation, kind=kinds.ESTIMATES)
     flying = formation_of(formation)
     result = covariance(truth, flying, data)
     show_estimates(flying.names, result.estimates, {"earliest_fix_epoch": result.earliest_fix_epoch}, out, as_json)
@@ -106,9 +107,10 @@ def batch(
     """Solve all epochs together: a smoother, or the paper's batch methods."""
     from aff_ground.studies.batch import batch
     from aff_ground.studies.printing import show_estimates
+    from aff_ground.tables import kinds
 
     if out is not None:
-        refuse_overwriting(out, source, formation)
+        refuse_overwriting(out, source, formation, kind=kinds.ESTIMATES)
     flying = formation_for(source, formation, calibration)
     show_estimates(flying.names, batch(source, flying, method), {"method": method}, out, as_json)
 
@@ -119,10 +121,15 @@ def paper(
     as_json: JsonOption = False,
 ) -> None:
     """Recompute the paper's figures, and draw its plots."""
+    from aff_ground.recording.folder import require_folder
     from aff_ground.studies.paper import reproduce_paper
     from aff_ground.studies.paper_plots import draw
     from aff_ground.studies.printing import show_paper
+    from aff_ground.tables import kinds
 
+    require_folder(out)
+    for number in (2, 4, 5):
+        kinds.FIGURE.require_replaceable(out / f"fig-{number}.png")
     study = reproduce_paper()
     show_paper(study.figures, draw(study, out), as_json)
 
@@ -144,9 +151,11 @@ def manoeuvre(
     """Find the slew that reaches a safe fix soonest."""
     from aff_ground.studies.manoeuvre import best_manoeuvre
     from aff_ground.studies.printing import progress_bar, show_values
+    from aff_ground.tables import kinds
+    from aff_ground.tables.destination import write_file
     from aff_onboard.config import to_toml
 
-    refuse_overwriting(out, scenario)
+    refuse_overwriting(out, scenario, kind=kinds.SCENARIO)
     start = scenario_of(scenario, settings)
     limits = {key: value for key, value in (("torque_n_m", torque_n_m), ("inertia_kg_m2", inertia_kg_m2)) if value}
     start = start.changed({"craft": dict.fromkeys(start.craft, limits)})
@@ -154,7 +163,7 @@ def manoeuvre(
         best = best_manoeuvre(
             start, math.radians(beam_deg), seeds, generations, lambda done: advance(done, generations)
         )
-    out.write_text(to_toml(best.scenario), encoding="utf-8")
+    write_file(out, to_toml(best.scenario))
     show_values(
         {key: value for key, value in vars(best).items() if key != "scenario"} | {"scenario": str(out)}, as_json
     )

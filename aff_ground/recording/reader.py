@@ -76,7 +76,8 @@ class Recording:
                     if (channel := channels.get(record.channel_id)) is None:
                         orphans += 1
                     elif channel.message_encoding == FRAMES_ENCODING:
-                        yield Recorded(channel.topic, msgpack.unpackb(record.data), record.log_time)
+                        frames = msgpack.unpackb(record.data)
+                        yield Recorded(frames[0][:200].decode(errors="replace"), frames, record.log_time)
                     else:
                         yield Recorded(channel.topic, [channel.topic.encode(), record.data], record.log_time)
             if orphans:

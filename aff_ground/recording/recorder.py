@@ -4,8 +4,11 @@ import time
 from pathlib import Path
 
 from aff_ground.recording.listening import subscribe_to_formation
+from aff_ground.recording.reader import Recording
 from aff_ground.recording.writer import RecordingWriter
+from aff_onboard.channels import Channels
 from aff_onboard.config import to_toml
+from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
 from aff_onboard.live.inbox import Inbox
 from aff_onboard.live.process import Stop, notify_supervisor
@@ -17,8 +20,19 @@ _LAST_DRAIN_S = 1.0
 
 
 def record(formation: Formation, out: Path, rotate_bytes: int, rotate_s: float, keys: Path | None, stop: Stop) -> None:
+    _require_same_channels(out, formation)
     with Network(keys=keys) as network, RecordingWriter(out, to_toml(formation), rotate_bytes, rotate_s) as writer:
         _write_until_stopped(network, formation, writer, stop)
+
+
+def _require_same_channels(folder: Path, formation: Formation) -> None:
+    """A folder is read with its first file's formation, to which another's packets would all be bad."""
+    try:
+        earlier = Recording(folder).formation()
+    except InputError:
+        return  # nothing readable is there yet
+    if list(Channels(earlier).keys) != list(Channels(formation).keys):
+        raise InputError(f"{folder}: holds a recording of other craft or antennas; choose another folder")
 
 
 def _write_until_stopped(network: Network, formation: Formation, writer: RecordingWriter, stop: Stop) -> None:

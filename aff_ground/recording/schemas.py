@@ -8,6 +8,7 @@ from simulator.truth import TRUTH_WIDTHS
 
 Schema = dict[str, Any]
 _INTEGER, _TEXT = {"type": "integer"}, {"type": "string"}
+FRAMES_SCHEMA: Schema = {"title": "aff.frames", "type": "array"}
 
 
 def schema_of(topic: str) -> Schema:

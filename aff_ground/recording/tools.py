@@ -2,12 +2,14 @@
 
 import heapq
 import itertools
+import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from aff_ground.recording.contents import recorded_epochs, recorded_estimates, recorded_truth
+from aff_ground.recording.folder import earlier_output, note_output, require_no_recording, require_no_tables
 from aff_ground.recording.reader import Recorded, Recording
 from aff_ground.recording.replay import table_messages
 from aff_ground.recording.writer import FORMAT, RecordingWriter
@@ -15,7 +17,6 @@ from aff_ground.tables.observations import ObservationWriter
 from aff_ground.tables.poses import PoseWriter, batched, read_poses
 from aff_onboard.channels import Channels
 from aff_onboard.config import to_toml
-from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
 from aff_onboard.messages import OBS, TRUTH, BadPacket, decode_observations, pack, unpack
 
@@ -65,12 +66,10 @@ def write_recording(messages: Iterable[Recorded], formation_toml: str, folder: P
     return count
 
 
-def require_no_recording(folder: Path) -> None:
-    if any(folder.glob("*.mcap")):
-        raise InputError(f"{folder}: already holds a recording; choose another folder")
-
-
 def import_tables(observations: Path, truth: Path | None, formation: Formation, folder: Path) -> int:
+    require_no_recording(folder)
+    if folder.resolve() != observations.resolve().parent:
+        require_no_tables(folder)
     streams: list[Iterator[Recorded]] = []
     if truth is not None:
         poses = read_poses(truth, formation.names)
@@ -85,6 +84,22 @@ def import_tables(observations: Path, truth: Path | None, formation: Formation, 
 
 
 def export_tables(recording: Recording, formation: Formation, folder: Path) -> list[Path]:
+    """An earlier export in the folder is replaced as a set, once the new one is whole."""
+    beside_recording = recording.files[0].resolve().parent == folder.resolve()
+    if not beside_recording:
+        require_no_recording(folder)
+    earlier = earlier_output(folder, formation, None, keep=["scenario.toml"] if beside_recording else [])
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".aff-", dir=folder) as drafts:
+        tables = _write_tables(recording, formation, Path(drafts))
+        for path in earlier:
+            path.unlink()
+        written = [path.rename(folder / path.name) for path in tables if not (folder / path.name).exists()]
+    note_output(folder, written)
+    return written
+
+
+def _write_tables(recording: Recording, formation: Formation, folder: Path) -> list[Path]:
     """A table holds one stretch of time, so each time the recording starts again there is a further one."""
     channels, written = Channels(formation), []
     epochs = (epoch for epoch, _ in recorded_epochs(recording, channels))
@@ -102,10 +117,8 @@ def export_tables(recording: Recording, formation: Formation, folder: Path) -> l
                 for poses in batched(channels.names, stretch):
                     table.write(poses)
             written.append(path)
-    if not (path := folder / "formation.toml").exists():
-        path.write_text(to_toml(formation), encoding="utf-8")
-        written.append(path)
-    return written
+    (path := folder / "formation.toml").write_text(to_toml(formation), encoding="utf-8")
+    return [*written, path]
 
 
 def _stretches(rows: Iterable[Any], folder: Path, name: str) -> Iterator[tuple[Path, Iterator[Any]]]:

@@ -6,19 +6,36 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import Any, BinaryIO, Self
 
 import msgpack
 from mcap.writer import IndexType, Writer
 
-from aff_ground.recording.schemas import schema_of
+from aff_ground.recording.folder import require_folder
+from aff_ground.recording.schemas import FRAMES_SCHEMA, schema_of
 from aff_onboard.errors import InputError, RunError
 
 FORMAT = 1
 METADATA = "aff"
-FRAMES_ENCODING = "aff-frames"  # a message that was not a topic and one more frame: all its frames, as an array
+FRAMES_ENCODING = "aff-frames"  # a message that was not a topic and one map: all its frames, as an array
+_BAD_PREFIX = "bad/"  # viewers choose by topic, and stop at the first message that they cannot decode
 _MAX_CHANNELS = 1000  # in one file: a source can send any topic that its subscribed prefix begins
 _MAX_CHUNKS = 3600  # the index holds memory for each, until the file is closed
+
+
+def _map_of(data: bytes) -> dict[str, Any] | None:
+    """None unless it is a map whose keys, at any depth, are text: viewers read MessagePack as they would JSON."""
+    try:
+        body = msgpack.unpackb(data, object_hook=_with_text_keys)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException):
+        return None
+    return body if isinstance(body, dict) else None
+
+
+def _with_text_keys(table: dict[Any, Any]) -> dict[str, Any]:
+    if bytes in map(type, table):  # the library refuses every other kind of key
+        raise ValueError("a key is not text")
+    return table
 
 
 class RecordingWriter:
@@ -30,6 +47,7 @@ class RecordingWriter:
         self._file: BinaryIO | None = None
         self._chunks = 0
         self.path = folder
+        require_folder(folder)
         try:
             folder.mkdir(parents=True, exist_ok=True)
             numbers = [int(m[1]) for path in folder.iterdir() if (m := re.fullmatch(r"aff-(\d+)\.mcap", path.name))]
@@ -44,9 +62,11 @@ class RecordingWriter:
             if self._file is None:
                 self._open()
             topic = frames[0][:200].decode(errors="replace")
-            regular = len(frames) == 2 and topic.encode() == frames[0]
+            body = _map_of(frames[1]) if len(frames) == 2 and topic.encode() == frames[0] else None
+            regular, time_ns = body is not None, (body or {}).get("time_ns")
+            publish_ns = max(time_ns, 0) if type(time_ns) is int else arrival_ns  # MCAP's times have no sign
             data = frames[1] if regular else msgpack.packb(list(frames))
-            self._writer.add_message(self._channel(topic, regular), arrival_ns, data, arrival_ns)
+            self._writer.add_message(self._channel(topic, regular), arrival_ns, data, publish_ns)
             self._unflushed = True
             if self._file is not None and (
                 self._file.tell() >= self._max_bytes or len(self._channels) >= _MAX_CHANNELS
@@ -76,7 +96,7 @@ class RecordingWriter:
         self.path = self._folder / f"aff-{self._number:06d}.mcap"
         self._file = self.path.open("xb")
         chunk_bytes = min(1 << 18, max(4096, self._max_bytes // 4))
-        self._writer = Writer(self._file, chunk_bytes, index_types=IndexType.CHUNK | IndexType.METADATA)
+        self._writer = Writer(self._file, chunk_bytes, index_types=IndexType.ALL)
         self._writer.start()
         self._writer.add_metadata(METADATA, {"format": str(FORMAT), "formation": self._formation_toml})
         self._file.flush()
@@ -85,11 +105,10 @@ class RecordingWriter:
 
     def _channel(self, topic: str, regular: bool) -> int:
         if (topic, regular) not in self._channels:
-            schema, schema_id = schema_of(topic), 0
-            if regular:
-                schema_id = self._writer.register_schema(schema["title"], "jsonschema", json.dumps(schema).encode())
-            encoding = "msgpack" if regular else FRAMES_ENCODING
-            self._channels[topic, regular] = self._writer.register_channel(topic, encoding, schema_id)
+            schema = schema_of(topic) if regular else FRAMES_SCHEMA
+            schema_id = self._writer.register_schema(schema["title"], "jsonschema", json.dumps(schema).encode())
+            name, encoding = (topic, "msgpack") if regular else (_BAD_PREFIX + topic, FRAMES_ENCODING)
+            self._channels[topic, regular] = self._writer.register_channel(name, encoding, schema_id)
         return self._channels[topic, regular]
 
     def _finish(self) -> None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
 
+from aff_ground.tables.units import is_units_row
 from aff_onboard.errors import InputError
 from aff_onboard.text import open_text
 
@@ -46,7 +47,7 @@ def read_blocks(path: Path, required: Sequence[str], optional: Sequence[str] = (
         for name in set(optional) - set(header):
             _refuse_near_miss(name, set(header) - {*required, *optional}, f"{path}: line {header_line}")
         found = False
-        for numbers, columns in _columns(file, path, header_line, delimiter, header, max(wanted.values())):
+        for numbers, columns in _columns(file, path, header_line, delimiter, header, wanted):
             found = True
             yield Block(path, numbers, {name: columns[index] for name, index in wanted.items()})
         if not found:
@@ -54,7 +55,7 @@ def read_blocks(path: Path, required: Sequence[str], optional: Sequence[str] = (
 
 
 def _columns(
-    file: TextIO, path: Path, line: int, delimiter: str, header: list[str], last_wanted: int
+    file: TextIO, path: Path, line: int, delimiter: str, header: list[str], wanted: dict[str, int]
 ) -> Iterator[_Columns]:
     """While the text is plain rows of the right width, splitting it whole is several times quicker than by rows."""
     stride = len(header) + 1
@@ -70,14 +71,16 @@ def _columns(
                 path,
                 line,
                 header,
-                last_wanted,
+                wanted,
             )
             return
         yield range(line + 1, line + 1 + count), [cells[index::stride] for index in range(len(header))]
         line += count
 
 
-def _columns_by_rows(reader: Any, path: Path, line: int, header: list[str], last_wanted: int) -> Iterator[_Columns]:
+def _columns_by_rows(
+    reader: Any, path: Path, line: int, header: list[str], wanted: dict[str, int]
+) -> Iterator[_Columns]:
     while True:
         try:
             numbered = [(line + reader.line_num, row) for row in itertools.islice(reader, _BLOCK_ROWS)]
@@ -85,7 +88,7 @@ def _columns_by_rows(reader: Any, path: Path, line: int, header: list[str], last
             raise InputError(f"{path}: line {line + reader.line_num}: bad quoting: {error}") from None
         if not numbered:
             return
-        if numbered := [(n, row) for n, row in numbered if _is_data(row, header, last_wanted, f"{path}: line {n}")]:
+        if numbered := [(n, row) for n, row in numbered if _is_data(row, header, wanted, f"{path}: line {n}")]:
             numbers, rows = zip(*numbered, strict=True)
             yield numbers, list(zip(*rows, strict=False))
 
@@ -137,17 +140,19 @@ def _refuse_near_miss(name: str, unknown: set[str], place: str) -> None:
                 raise InputError(f"{place}: no column {name}, but one named {column}; check its unit, and rename it")
 
 
-def _is_data(row: list[str], header: list[str], last_wanted: int, place: str) -> bool:
+def _is_data(row: list[str], header: list[str], wanted: dict[str, int], place: str) -> bool:
     if len(row) == len(header) and row[0][:1].isdigit():
         return True
     cells = [cell.strip(PADDING) for cell in row]
     if not any(cells) or cells[0].startswith("#") or [_column_name(cell) for cell in cells] == header:
         return False
+    if is_units_row({name: cells[index] for name, index in wanted.items() if index < len(cells)}, place):
+        return False
     if any(cells[len(header) :]):
         raise InputError(
             f"{place}: {len(row)} cells under a header of {len(header)}; decimal commas, or a stray delimiter?"
         )
-    if len(row) <= last_wanted:
+    if len(row) <= max(wanted.values()):
         raise InputError(
             f"{place}: {len(row)} cells under a header of {len(header)}; is the line cut short, or not a row at all?"
         )

@@ -8,6 +8,7 @@ from typing import Self
 
 from pydantic_core import to_json
 
+from aff_ground.tables.destination import STANDARD_OUTPUT, draft_of, standard_output
 from aff_onboard.arrays import Floats, Ints
 from aff_onboard.errors import InputError, RunError
 
@@ -17,10 +18,13 @@ class TableWriter:
 
     def __init__(self, path: Path, columns: Sequence[str]) -> None:
         self.path = path
-        self._draft = path.with_name(path.name + ".partial") if path.is_file() and not path.is_symlink() else path
+        self._draft = path if path == STANDARD_OUTPUT else draft_of(path)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = self._draft.open("w", encoding="utf-8", newline="")
+            self._file = (
+                standard_output() if path == STANDARD_OUTPUT else self._draft.open("w", encoding="utf-8", newline="")
+            )
+            self._close = self._file.flush if path == STANDARD_OUTPUT else self._file.close
         except OSError as error:
             raise InputError(f"{path}: cannot be written: {error.strerror}") from None
         self.write_lines([",".join(columns)])
@@ -41,12 +45,12 @@ class TableWriter:
     ) -> None:
         if kind is None:
             with self._reporting():
-                self._file.close()
+                self._close()
                 if self._draft != self.path:
                     self._draft.replace(self.path)
         else:
             with suppress(OSError):
-                self._file.close()
+                self._close()
             if self._draft != self.path:
                 self._draft.unlink()
 

@@ -1,6 +1,9 @@
 import json
 import shutil
+import subprocess
+from pathlib import Path
 
+import msgpack
 import numpy as np
 import pytest
 from mcap.reader import make_reader
@@ -109,3 +112,29 @@ def test_diff_finds_a_small_change_and_a_missing_epoch(aff, tmp_path):
     assert aff("diff", original, tmp_path / "moved.csv", "--tolerance", 2e-6)[0] == 0
     (tmp_path / "short.csv").write_text("".join(original.read_text().splitlines(keepends=True)[:-3]))
     assert aff("diff", original, tmp_path / "short.csv")[0] == 1
+
+
+def test_the_javascript_reader_finds_every_message_through_the_indexes(aff, tmp_path):
+    probe = ["node", "-e", "require('@mcap/core'); require('fzstd')"]
+    if not shutil.which("node") or subprocess.run(probe, capture_output=True).returncode:
+        pytest.skip("needs node, with @mcap/core and fzstd on NODE_PATH, as .ci/run sets up")
+    assert aff("log", "repair", FORMAT_1, "--out", tmp_path)[0] == 0
+    script = Path(__file__).with_name("read_indexed.cjs")
+    output = subprocess.check_output(["node", script, tmp_path / "aff-000001.mcap"], text=True)
+    expected = []
+    for message in Recording(FORMAT_1):
+        time_ns = msgpack.unpackb(message.frames[1])["time_ns"]
+        publish_ns = message.arrival_ns if time_ns is None else time_ns
+        expected.append(f"{message.topic} msgpack {publish_ns} {message.frames[1].hex()}")
+    assert output.splitlines() == expected
+
+
+def test_undecodable_packets_have_a_channel_of_their_own(tmp_path):
+    bad = [b"\xc1", b"", b"\x80\x80", msgpack.packb([1]), msgpack.packb({"a": {1: 2}}), msgpack.packb({b"a": 1})]
+    with RecordingWriter(tmp_path, "") as writer:
+        for data in (msgpack.packb({"time_ns": 7}), msgpack.packb({"time_ns": -7}), *bad):
+            writer.add([b"obs/A", data], 99)
+    with writer.path.open("rb") as file:
+        found = [(c.topic, c.message_encoding, m.publish_time) for _, c, m in make_reader(file).iter_messages()]
+    assert found == [("obs/A", "msgpack", 7), ("obs/A", "msgpack", 0), *[("bad/obs/A", "aff-frames", 99)] * len(bad)]
+    assert [(m.topic, m.frames[1]) for m in Recording(tmp_path)][2:] == [("obs/A", data) for data in bad]

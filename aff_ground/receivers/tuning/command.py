@@ -7,6 +7,7 @@ from typing import Any
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.receivers.tuning.tune import MOST_MEASUREMENTS, Tuning, tune
 from aff_ground.recording.sources import load_truth, read_epochs
+from aff_ground.tables.destination import write_file
 from aff_ground.views.terminal import console, print_json, table
 from aff_onboard.channels import Channels
 from aff_onboard.config import to_toml
@@ -22,8 +23,7 @@ def tune_file(source: Path, formation: Formation, truth: Path | None, out: Path,
         tuning = tune(formation, epochs, None if truth is None else load_truth(truth, formation.names))
     if len(epochs) == most:
         tuning.notes.append(f"only the first {most} epochs were used")
-    out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_text(to_toml(tuning.formation), encoding="utf-8")
+    write_file(out, to_toml(tuning.formation))
     _show(formation, tuning, out, as_json)
 
 

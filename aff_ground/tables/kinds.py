@@ -1,0 +1,87 @@
+"""Telling from its content whether a file is one that a command wrote, in this release or an earlier one."""
+
+import struct
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from aff_onboard.errors import InputError
+
+_HEAD_BYTES = 1 << 14
+_MAX_TOML_BYTES = 1 << 26
+_POSE = b"time_s,craft,x_m,y_m,z_m,qx,qy,qz,qw,clock_m,"
+_CHANNEL = b"time_s,receiver,rx_antenna,transmitter,tx_antenna,"
+_FIGURE_PIXELS = struct.pack(">II", 832, 572)
+
+
+@dataclass(frozen=True, slots=True)
+class Kind:
+    name: str
+    matches: Callable[[Path], bool]
+
+    def require_replaceable(self, path: Path) -> None:
+        """An empty file, a pipe and a device hold nothing to lose."""
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder; name a file to write")
+        if path.is_file() and path.stat().st_size and not self.matches(path):
+            raise InputError(
+                f"{path}: exists, and is not {self.name} that aff wrote; move it, or choose another output"
+            )
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES)
+
+
+def _begins(start: bytes) -> Callable[[Path], bool]:
+    return lambda path: _head(path).startswith(start)
+
+
+def _generated_toml(path: Path) -> dict[str, Any]:
+    """Empty for a file with a comment or a layout of its own: a person has worked on that."""
+    try:
+        text = path.read_text(encoding="utf-8") if path.stat().st_size <= _MAX_TOML_BYTES else ""
+        table = tomllib.loads(text)
+    except ValueError:
+        return {}
+    return table if tomli_w.dumps(table) == text else {}
+
+
+def _is_formation(path: Path) -> bool:
+    return "craft" in (table := _generated_toml(path)) and "formation" not in table
+
+
+def _is_calibration(path: Path) -> bool:
+    return {"format"} <= _generated_toml(path).keys() <= {"format", "range", "phase"}
+
+
+def _is_page(path: Path) -> bool:
+    head = _head(path)
+    return head.startswith(b"<!DOCTYPE html><html lang='en'><head>") and b"<link rel='icon' href='data:,'>" in head
+
+
+def _is_verdict(path: Path) -> bool:
+    return b"<testsuites" in (head := _head(path)) and b'classname="aff' in head
+
+
+def _is_figure(path: Path) -> bool:
+    return (head := _head(path)).startswith(b"\x89PNG") and head[16:24] == _FIGURE_PIXELS and b"Matplotlib" in head
+
+
+ESTIMATES = Kind("an estimates table", _begins(_POSE + b"mode,yaw_rad,pitch_rad,roll_rad,sigma_x_m,"))
+TRUTH = Kind("a truth table", _begins(_POSE + b"vx_m_s,vy_m_s,vz_m_s,rate_u_rad_s,rate_v_rad_s,rate_w_rad_s\n"))
+OBSERVATIONS = Kind(
+    "an observations table", _begins(_CHANNEL + b"range_m,phase_cycles,lock_lost,range_sigma_m,phase_sigma_m")
+)
+RESIDUALS = Kind("a residuals table", _begins(_CHANNEL + b"range_residual_m,"))
+EVENTS = Kind("an events table", _begins(b"time_s,event,craft,cause\n"))
+FORMATION = Kind("a formation file", _is_formation)
+SCENARIO = Kind("a scenario file", lambda path: "formation" in _generated_toml(path))
+CALIBRATION = Kind("a calibration file", _is_calibration)
+REPORT = Kind("a report", lambda path: _is_page(path) or _is_verdict(path))
+FIGURE = Kind("a figure", _is_figure)
