@@ -27,7 +27,7 @@ class Broadcast:
         """`external` names the craft whose receivers are somebody else's."""
         for name in external:
             formation.index(name)
-        self._formation, self._stop = formation, stop
+        self._network, self._formation, self._stop = network, formation, stop
         self.receivers = {
             name: Publisher(network, formation.endpoint(name, "observations"), name, lossless)
             for name, craft in formation.craft.items()
@@ -53,7 +53,7 @@ class Broadcast:
             self.on_message(subscription, frames)
         if time.monotonic() > self._heartbeat_s:
             self._heartbeat_s = time.monotonic() + _HEARTBEAT_S
-            notify_supervisor("WATCHDOG=1")
+            self._network.feed_watchdog()
             self.on_heartbeat()
 
     def wait_for_subscribers(self, count: int | None, names: Collection[str] = ()) -> None:

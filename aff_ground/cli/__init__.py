@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import time
 from typing import Annotated
 
 import typer
@@ -38,8 +39,23 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
+def _log_formatter(command: str | None) -> logging.Formatter:
+    """A long-lived process's lines start with the UTC time and its name, unless a launcher relays them."""
+    from aff_onboard.live.process import LIFELINE
+
+    if command not in ("filter", "sim", "record", "replay", "monitor", "montecarlo") or LIFELINE in os.environ:
+        return _PlainFormatter("%(message)s")
+    words = [part for word in sys.argv for part in word.split("=", 1)]  # the command has not parsed its own yet
+    name = f"{command} {words[words.index('--craft') + 1]}" if "--craft" in words[:-1] else command
+    line = "%(asctime)s.%(msecs)03dZ %(who)s: %(message)s"
+    formatter = _PlainFormatter(line, "%Y-%m-%dT%H:%M:%S", defaults={"who": name})
+    formatter.converter = time.gmtime
+    return formatter
+
+
 @app.callback()
 def options(
+    context: typer.Context,
     quiet: Annotated[bool, typer.Option("--quiet", help="Log only warnings and errors.")] = False,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
@@ -47,7 +63,7 @@ def options(
 ) -> None:
     """Relative navigation for spacecraft formations, from radio range and carrier phase."""
     handler = logging.StreamHandler()
-    handler.setFormatter(_PlainFormatter("%(message)s"))
+    handler.setFormatter(_log_formatter(context.invoked_subcommand))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     for package in ("aff_onboard", "simulator", "aff_ground"):
         logging.getLogger(package).setLevel(logging.WARNING if quiet else logging.INFO)

@@ -1,6 +1,7 @@
-"""The filters' status counters, for Prometheus."""
+"""The filters' status counters and navigation sigmas, for Prometheus."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -20,6 +21,56 @@ _FILTER_COUNTERS = {
     "cold_starts": "Cold starts since the process began",
     "checkpoint_failures": "Checkpoints that could not be written",
 }
+_SOURCE_COUNTERS = {
+    "received": ("aff_packets_received", "Sound packets that arrived"),
+    "used": ("aff_packets_used", "Packets that went into an estimate"),
+    "reordered": ("aff_packets_reordered", "Packets that arrived out of order, in time to be used"),
+    "missing": ("aff_source_missed_epochs", "Epochs answered without this source, though it was due"),
+    "restarts": ("aff_source_restarts", "New runs of the source"),
+    "reconnects": ("aff_source_reconnects", "Connections to the source that were reopened"),
+}
+_SOURCE_GAUGES = {
+    "lost": ("aff_packets_lost", "Gaps in the sequence; falls when a packet turns up after all"),
+    "silent_s": ("aff_source_silent_seconds", "Since the source was last heard"),
+}
+_DROP_REASONS = ("late", "duplicate", "wild", "overflow", *BAD_KINDS)
+
+
+def _source_metrics(observer: Observer) -> Iterator[Metric]:
+    """One family for each thing counted, so that a sum over a family's labels means something."""
+    labels = ["craft", "source"]
+    families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {
+        **{key: CounterMetricFamily(name, text, labels=labels) for key, (name, text) in _SOURCE_COUNTERS.items()},
+        **{key: GaugeMetricFamily(name, text, labels=labels) for key, (name, text) in _SOURCE_GAUGES.items()},
+    }
+    dropped = CounterMetricFamily("aff_packets_dropped", "Packets dropped, by reason", labels=[*labels, "reason"])
+    for name, process in observer.filters.items():
+        for source in () if process.silent else observer.filters:
+            for key in (*families, *_DROP_REASONS):
+                if not math.isnan(value := status_number(process.status, "sources", source, key)):
+                    if key in families:
+                        families[key].add_metric([name, source], value)
+                    else:
+                        dropped.add_metric([name, source, key], value)
+    yield from (*families.values(), dropped)
+
+
+def _navigation_metrics(observer: Observer) -> Iterator[Metric]:
+    labels = ["craft", "axis"]
+    position = GaugeMetricFamily("aff_position_sigma_meters", "Of the latest estimate", labels=labels)
+    attitude = GaugeMetricFamily("aff_attitude_sigma_radians", "Of the latest estimate", labels=labels)
+    age = GaugeMetricFamily("aff_estimate_age_seconds", "Since the filter last answered", labels=["craft"])
+    batch = observer.latest
+    for craft, (name, process) in enumerate(observer.filters.items()):
+        if math.isfinite(process.answered_s):
+            age.add_metric([name], time.monotonic() - process.answered_s)
+        if batch is None or process.silent or (estimate := batch.estimates[-1]).modes[craft] is Mode.NONE:
+            continue
+        for family, sigmas in ((position, estimate.position_sigma_m), (attitude, estimate.attitude_sigma_rad)):
+            for axis, sigma in zip("xyz", sigmas[craft], strict=True):
+                if not math.isnan(sigma):
+                    family.add_metric([name, axis], float(sigma))
+    yield from (position, attitude, age)
 
 
 class _StatusCollector(Collector):
@@ -32,7 +83,9 @@ class _StatusCollector(Collector):
         latency = GaugeMetricFamily(
             "aff_latency_seconds", "Last packet in to estimate out", labels=["craft", "percentile"]
         )
-        packets = CounterMetricFamily("aff_packets", "Packets by source and fate", labels=["craft", "source", "fate"])
+        packets = CounterMetricFamily(
+            "aff_packets", "Counts that overlap: never sum over fate", labels=["craft", "source", "fate"]
+        )
         counters = {
             key: CounterMetricFamily(f"aff_{key}", text, labels=["craft"]) for key, text in _FILTER_COUNTERS.items()
         }
@@ -58,6 +111,8 @@ class _StatusCollector(Collector):
                 if not math.isnan(value):
                     family.add_metric(labels, value)
         yield from (up, mode, latency, packets, *counters.values())
+        yield from _source_metrics(self._observer)
+        yield from _navigation_metrics(self._observer)
 
 
 @contextmanager

@@ -1,12 +1,15 @@
 """Subscribing to several endpoints, and getting back a connection that has gone dead without closing."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
+from aff_onboard.live.addresses import has_name, look_up
 from aff_onboard.live.transport import HELLO, Network, Socket
 
 MAX_FRAME_BYTES = 16 << 20  # libzmq closes the connection on a larger one, and never reopens it
@@ -14,7 +17,11 @@ SILENCE_S = 3.0
 _IDLE_SILENCE_S = 15.0  # for a connection that has carried nothing yet
 _RETRY_GRACE_S = 0.05
 _TEND_EVERY_S = 0.05
+_LOOK_UP_EVERY_S = 1.0  # while a named peer is not connected, since it may come back at another address
+_SLOW_LOOK_UP_S = 3.0
 _NOW = int(zmq.DONTWAIT)
+
+log = logging.getLogger(__name__)
 
 
 class Subscription:
@@ -24,8 +31,13 @@ class Subscription:
         self.monitor = self.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
         for topic in topics:
             self.socket.subscribe(topic)
-        self.socket.connect(endpoint)
         self.endpoint, self.owner = endpoint, owner
+        self._is_named = has_name(endpoint)
+        self._address = None if self._is_named else endpoint
+        if self._address is not None:
+            self.socket.connect(self._address)
+        self._lookup: Future[str] | None = look_up(endpoint) if self._is_named else None
+        self._asked_s, self._doubts_address, self._complaint = time.monotonic(), False, ""
         self.reconnects = self.broken_connections = 0
         self._quiet_since_s, self._patience_s = time.monotonic(), _IDLE_SILENCE_S
         self._dropped_at_s = math.inf
@@ -41,25 +53,61 @@ class Subscription:
             frames.append(frame.bytes)
         # A slow source gets longer, so that no reconnection falls on its next packet.
         self._patience_s = max(SILENCE_S, 2.5 * min(now_s - self._quiet_since_s, _IDLE_SILENCE_S))
-        self._quiet_since_s = now_s
+        self._quiet_since_s, self._doubts_address = now_s, False
         return frames
 
     def read_monitor(self) -> None:
         """libzmq retries by itself after an ordinary close, but not after an oversized frame."""
         dropped = recv_monitor_message(self.monitor)["event"] == zmq.EVENT_DISCONNECTED
         self._dropped_at_s = time.monotonic() if dropped else math.inf
+        self._doubts_address = True
         if not dropped:  # the next connection is new, and must not be cut for the silence of the last
             self._quiet_since_s, self._patience_s = time.monotonic(), _IDLE_SILENCE_S
 
     def tend(self, now_s: float) -> None:
+        if self._is_named:
+            self._follow_name(now_s)
+        if self._address is None:
+            return
         broken = now_s - self._dropped_at_s > _RETRY_GRACE_S
         if (broken or now_s - self._quiet_since_s > self._patience_s) and not (
             self.socket.poll(0) or self.monitor.poll(0)
         ):
-            self.socket.disconnect(self.endpoint)
-            self.socket.connect(self.endpoint)
+            self.socket.disconnect(self._address)
+            self.socket.connect(self._address)
+            self._doubts_address = True
             self.reconnects += 1
             self.broken_connections += broken
+            self._quiet_since_s, self._patience_s, self._dropped_at_s = now_s, _IDLE_SILENCE_S, math.inf
+
+    def _follow_name(self, now_s: float) -> None:
+        """Never waits. The last address stays in use for as long as the name server gives no other."""
+        if self._lookup is None:
+            if (self._address is None or self._doubts_address) and now_s - self._asked_s > _LOOK_UP_EVERY_S:
+                self._lookup, self._asked_s, self._doubts_address = look_up(self.endpoint), now_s, False
+        elif self._lookup.done():
+            lookup, self._lookup = self._lookup, None
+            if (error := lookup.exception()) is not None:
+                self._complain(str(error))
+            else:
+                self._move_to(lookup.result(), now_s)
+        elif now_s - self._asked_s > _SLOW_LOOK_UP_S and not self._complaint:
+            self._complain(f"{self.endpoint}: the name server does not answer")
+
+    def _complain(self, complaint: str) -> None:
+        if complaint != self._complaint:
+            log.warning("%s; still trying", complaint)
+        self._complaint = complaint
+
+    def _move_to(self, address: str, now_s: float) -> None:
+        if self._complaint or self._address not in (None, address):
+            log.info("%s is at %s", self.endpoint, address)
+        self._complaint = ""
+        if address != self._address:
+            if self._address is not None:
+                self.socket.disconnect(self._address)
+            self.socket.connect(address)
+            self._address = address
             self._quiet_since_s, self._patience_s, self._dropped_at_s = now_s, _IDLE_SILENCE_S, math.inf
 
 

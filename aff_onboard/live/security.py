@@ -4,8 +4,6 @@ A key folder holds `NAME.key` (public) for every peer that is allowed, and `NAME
 host may speak as. A name is a craft's, or `ground` for the simulator and the tools.
 """
 
-import ipaddress
-import socket
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -67,17 +65,3 @@ def generate_keys(folder: Path, names: Iterable[str]) -> list[str]:
         (folder / f"{name}.key_secret").write_text(f'{certificate}    secret-key = "{secret}"\n')
         (folder / f"{name}.key").write_text(certificate)
     return missing
-
-
-def bind_address(endpoint: str) -> tuple[str, bool]:
-    """The endpoint with its host as an address, as `bind` needs it, and whether only this machine can reach it."""
-    if endpoint.startswith("ipc://"):
-        return endpoint, True
-    host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
-    if host == "*":
-        return endpoint, False
-    try:
-        address = ipaddress.ip_address(host.strip("[]") if ":" in host else socket.gethostbyname(host))
-    except (OSError, ValueError):
-        raise InputError(f"{endpoint}: cannot resolve the host {host!r}") from None
-    return f"tcp://{f'[{address}]' if address.version == 6 else address}:{port}", address.is_loopback

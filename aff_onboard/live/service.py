@@ -54,6 +54,7 @@ class FilterService:
         self._new_estimator, self._estimator = new_estimator, new_estimator()
         formation = self._estimator.formation
         self._craft, self._index, self._channels = craft, formation.index(craft), Channels(formation)
+        self._network = network
         self._publisher = Publisher(network, formation.endpoint(craft, "estimates"), craft)
         self._inbox = Inbox(network, f"filter/{craft}")
         self._inbox.watch(self._publisher.socket, self._greet_subscribers)
@@ -201,7 +202,7 @@ class FilterService:
                 cause = f"a frame over {MAX_FRAME_BYTES} bytes, a wrong key or a protocol error broke the connection"
                 self._count_bad(index, BadPacket("oversized", cause), now_s)
         self._publisher.publish(STATUS + self._craft, self._time_ns, self._status())
-        notify_supervisor("WATCHDOG=1")
+        self._network.feed_watchdog()
         if self._checkpoints is not None and not self._checkpoints.busy:
             self._save(self._checkpoints)
 

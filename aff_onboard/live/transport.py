@@ -1,6 +1,6 @@
 """Sockets that bind: publishers and command servers. `Network` makes every socket, so that all are secured alike."""
 
-import errno
+import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,7 +11,9 @@ import msgpack
 import zmq
 
 from aff_onboard.errors import InputError, RunError, printable
-from aff_onboard.live.security import GROUND, Keys, bind_address
+from aff_onboard.live.addresses import bind_address, bind_failure, look_up, vacant, warn_if_private
+from aff_onboard.live.security import GROUND, Keys
+from aff_onboard.live.watchdog import Watchdog, fed_for
 from aff_onboard.messages import VERSION, Message, new_run, pack
 
 Socket = zmq.Socket[bytes]
@@ -32,6 +34,7 @@ class Network:
         self._context: zmq.Context[Socket] = zmq.Context()
         self._sockets: list[Socket] = []
         self._authenticator: Any = None
+        self._watchdog: Watchdog | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -39,10 +42,20 @@ class Network:
     def __exit__(self, *exception: object) -> None:
         if self._authenticator is not None:
             self._authenticator.stop()
+        linger_ms = 0
         for socket in self._sockets:
             if not socket.closed:
                 socket.disable_monitor()  # an event for a closed monitor would block libzmq's one I/O thread
-        self._context.destroy()
+                linger_ms = max(linger_ms, int(socket.linger))
+        with fed_for(linger_ms / 1000):
+            self._context.destroy()
+
+    def feed_watchdog(self) -> None:
+        """For the working loop to call a few times a second. Does nothing outside systemd."""
+        if self._watchdog is None and os.environ.get("NOTIFY_SOCKET"):
+            self._watchdog = Watchdog(lambda kind: self._socket(kind, "", {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES}))
+        if self._watchdog is not None:
+            self._watchdog.feed()
 
     def bound(self, kind: int, endpoint: str, owner: str, options: dict[int, int]) -> Socket:
         address, is_local = bind_address(endpoint)
@@ -54,17 +67,14 @@ class Network:
             socket.curve_publickey, socket.curve_secretkey = self._keys.pair(owner)
             socket.curve_server = True
         try:
-            socket.bind(address)
+            with vacant(address):
+                socket.bind(address)
         except zmq.ZMQError as error:
-            if error.errno == errno.EADDRINUSE:
-                raise InputError(
-                    f"{endpoint} is already in use: is another receiver, simulator or filter running?"
-                ) from None
-            raise InputError(f"cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}") from None
+            raise bind_failure(endpoint, error.errno or 0) from None
         return socket
 
     def client(self, kind: int, endpoint: str, owner: str, options: dict[int, int]) -> Socket:
-        """A socket ready to connect to an endpoint that `owner` binds."""
+        """A socket ready to connect to an endpoint that `owner` binds, once `look_up` has given its address."""
         if "//*:" in endpoint:
             raise InputError(f"cannot connect to {endpoint}: the formation file must name the host")
         socket = self._socket(kind, endpoint, options)
@@ -74,6 +84,7 @@ class Network:
         return socket
 
     def _socket(self, kind: int, endpoint: str, options: dict[int, int]) -> Socket:
+        warn_if_private(endpoint)
         socket = self._context.socket(kind)
         self._sockets = [*(other for other in self._sockets if not other.closed), socket]
         # Keepalive frees the connection of a peer that lost power; the default linger would hang shutdown.
@@ -192,7 +203,10 @@ def send_command(network: Network, endpoint: str, owner: str, request: Message, 
     # Sending can block too: libzmq drops its queue to a peer that refuses the handshake.
     timeouts: dict[int, int] = dict.fromkeys((zmq.SNDTIMEO, zmq.RCVTIMEO), round(1000 * timeout_s))
     with network.client(zmq.REQ, endpoint, owner, timeouts | {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES}) as socket:
-        socket.connect(endpoint)
+        try:
+            socket.connect(look_up(endpoint).result(timeout_s))
+        except TimeoutError:
+            raise RunError(f"{endpoint}: the name server gave no answer in {timeout_s:g} s") from None
         try:
             socket.send(msgpack.packb({"v": VERSION, **request}))
             reply: Message = msgpack.unpackb(socket.recv())
