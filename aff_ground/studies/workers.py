@@ -90,7 +90,7 @@ def _cluster(address: str) -> Iterator[_Pool]:
             log.warning("the Dask scheduler has no workers; waiting for one: `dask worker %s`", address)
         had_workers = has_workers
 
-    with client:
+    with _without_reconnection_tracebacks(), client:
         try:
             check()
             yield client.get_executor(pure=False), max(64, 4 * sum(client.nthreads().values())), check
@@ -102,3 +102,19 @@ def _cluster(address: str) -> Iterator[_Pool]:
             if client.status != "running" or isinstance(error, CancelledError | CommClosedError):
                 raise lost from None
             raise
+
+
+@contextmanager
+def _without_reconnection_tracebacks() -> Iterator[None]:
+    """Dask logs one when a client is closed while it tries to reconnect. Our own line says what happened."""
+    from asyncio import CancelledError as Interrupted
+
+    def keep(record: logging.LogRecord) -> bool:
+        return not (record.exc_info and isinstance(record.exc_info[1], Interrupted | OSError))
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(keep)
+    try:
+        yield
+    finally:
+        logger.removeFilter(keep)
