@@ -23,6 +23,8 @@ _UNSTATED = ("", "-", "–", "—", "n/a", "na", "none")
 def is_units_row(cells: Mapping[str, str], place: str) -> bool:
     """`cells` are by column. Raises InputError for a row of units that are not the columns' own."""
     units = {column: re.sub(r"[\s\[\]()]", "", cell.lower()) for column, cell in cells.items()}
+    if set(units.values()) in ({"-"}, {"", "-"}):  # says only that some columns have no unit
+        return True
     own = {column: next((s for end, s in _SPELLINGS.items() if column.endswith(end)), ()) for column in cells}
     measured = [unit for column, unit in units.items() if own[column]]
     if _UNITS.isdisjoint(measured) or any(re.match(r"[-+−]?[.,]?\d", unit) for unit in measured):

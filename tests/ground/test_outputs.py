@@ -109,6 +109,7 @@ def test_a_users_own_simulator_is_named(tmp_path):
     ("units", "refusal"),
     [
         ("s,,m,m,m,,,,,m", None),
+        (",,,,,-,-,-,-,", None),
         ("[s],name,(m),Metres,m,-,-,-,1,m", None),
         ("s,,km,m,m,,,,,m", "line 2: the units row gives x_m in 'km'"),
         ("ms,,m,m,m,,,,,m", "time_s in 'ms'"),
