@@ -67,20 +67,24 @@ def report(
 ) -> None:
     """Turn a finished run into one HTML file."""
     from aff_ground.views.display import styled
-    from aff_ground.views.report import report_html, verdict_rows
+    from aff_ground.views.report import report_html, unsolved_lines, verdict_rows
     from aff_ground.views.requirements import Requirement, junit_xml, mission
     from aff_ground.views.review import Review
     from aff_ground.views.terminal import console
+    from aff_onboard.errors import printable
 
     required = [Requirement.parse(text) for text in require or ()]
     for output in filter(None, (out, junit)):
         refuse_overwriting(output, source, truth, formation)
     review = Review(source, None if formation is None else formation_of(formation), truth)
-    results = [requirement.judge(review) for requirement in required or mission(review.has_truth)]
+    limits = required or mission(review.truth_given if review.never_solved else review.has_truth)
+    results = [requirement.judge(review) for requirement in limits]
     for path, content in ((out, report_html(review, results).encode()), (junit, junit_xml(source.name, results))):
         if path is not None:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(content)
-    console.print(styled(verdict_rows(results), left=3))
+    if review.never_solved:
+        print("No craft was ever solved.", *(printable(line, 1000) for line in unsolved_lines(review)), sep="\n")
+    console.print(styled(verdict_rows(results, review.never_solved), left=3))
     print(f"wrote {out}")
     raise typer.Exit(int(bool(required) and not all(result.met for result in results)))

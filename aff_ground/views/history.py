@@ -1,22 +1,35 @@
-"""A run's course in bounded memory. Epochs are pooled by their largest values, so that no spike is lost."""
+"""A run's course in bounded memory. Epochs are pooled by their extremes, so that no spike is lost."""
+
+import copy
+import math
 
 import numpy as np
 
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, Errors
 from aff_ground.tables.poses import Poses
+from aff_ground.views.markers import Marker, marker_of, thinned
+from aff_ground.views.quantities import QUANTITIES
+from aff_ground.views.residuals import ResidualStatistics, residuals_of
 from aff_onboard.arrays import Floats
 from aff_onboard.estimate import Estimate
 
 MODE_ORDER = ("fixed", "float", "range", "coast", "none")  # a pool shows its worst
-_MAX_CELLS = 200_000  # of residuals
+_MAX_CELLS = 240_000  # in all series: about a megabyte of a report
+_CRAFT_CELLS = 6 + sum(len(q.axes) * (2 if q.sigmas is None else 3) for q in QUANTITIES)
+_CHANNEL_CELLS = 6
 
 
 class History:
-    """Each series is (pool, craft) or (pool, channel). A rolling history forgets; any other pools more coarsely."""
+    """Each series has a row for each pool. A rolling history forgets; any other pools more coarsely."""
 
-    def __init__(self, names: tuple[str, ...], channel_labels: list[str], rolling: bool) -> None:
+    def __init__(
+        self, names: tuple[str, ...], channel_labels: list[str], rolling: bool, wavelength_m: float = math.inf
+    ) -> None:
         self.names, self.channel_labels, self._rolling = names, channel_labels, rolling
-        self._most = int(np.clip(_MAX_CELLS // max(1, len(channel_labels)), 100, 600 if rolling else 1500))
+        cells = _CRAFT_CELLS * len(names) + _CHANNEL_CELLS * len(channel_labels)
+        self._most = int(np.clip(_MAX_CELLS // cells, 100, 600 if rolling else 1500))
+        self.residuals, self._wavelength_m = ResidualStatistics(len(channel_labels)), wavelength_m
+        self.markers: list[Marker] = []
         self._pool_epochs, self.origin_ns = 1, 0
         self.time_s: Floats = np.zeros(0)
         self.series: dict[str, Floats] = {}
@@ -35,12 +48,21 @@ class History:
             "position_mm_band": 3e3 * _largest(poses.fields["position_sigma_m"]),
             "attitude_arcsec_band": 3 * ARCSEC_PER_RAD * _largest(poses.fields["attitude_sigma_rad"]),
         }
+        for quantity in QUANTITIES:
+            new |= _signed(quantity.name, quantity.values(poses, errors))
+            if quantity.sigmas is not None:
+                new[f"{quantity.name}/band"] = 3 * quantity.sigmas(poses, errors)
+        onward_s = self._onward_s(poses.time_ns.tolist())
         if estimates is not None:
-            new["range_residual"], new["phase_residual"] = 1e3 * np.abs([e.residual_m for e in estimates]).swapaxes(
-                0, 1
-            )
+            residual_m, used = residuals_of(estimates, self._wavelength_m)
+            self.residuals.add(residual_m, used)
+            new["range_residual"], new["phase_residual"] = 1e3 * np.abs(residual_m).swapaxes(0, 1)
+            new |= _signed("used", np.where(used, residual_m, np.nan))
+            new |= _signed("left_out", np.where(used, np.nan, residual_m))
+            timed = zip(onward_s.tolist(), estimates, strict=True)
+            self.markers = self.markers + [marker_of(time_s, event) for time_s, e in timed for event in e.events]
         starts = np.arange(0, len(poses), max(1, len(poses) // 2) if self._rolling else self._pool_epochs)
-        self.time_s = np.append(self.time_s, self._onward_s(poses.time_ns.tolist())[starts])
+        self.time_s = np.append(self.time_s, onward_s[starts])
         for key, values in new.items():
             pooled = np.fmax.reduceat(values, starts)
             self.series[key] = np.concatenate([self.series[key], pooled]) if key in self.series else pooled
@@ -48,7 +70,21 @@ class History:
             kept = np.arange(len(self.time_s))[-self._most :] if self._rolling else np.arange(0, len(self.time_s), 2)
             self.time_s, self.series = self.time_s[kept], {k: np.fmax.reduceat(v, kept) for k, v in self.series.items()}
             self._pool_epochs *= 1 if self._rolling else 2
+        self.markers = thinned([marker for marker in self.markers if marker.time_s >= self.time_s[0]])
         self.position_m, self.quaternion_xyzw = poses.fields["position_m"][-1], poses.fields["quaternion_xyzw"][-1]
+
+    def span(self, key: str) -> tuple[Floats, Floats]:
+        """The least and the greatest of a signed series in each pool."""
+        return -self.series.get(f"{key}/negated", np.zeros(0)), self.series.get(f"{key}/value", np.zeros(0))
+
+    def has(self, key: str, part: str = "value") -> bool:
+        return bool(np.isfinite(self.series.get(f"{key}/{part}", np.nan)).any())
+
+    def snapshot(self) -> "History":
+        """A copy that later epochs leave alone, for another thread."""
+        kept = copy.copy(self)
+        kept.series, kept.residuals = dict(self.series), copy.copy(self.residuals)
+        return kept
 
     def _onward_s(self, times_ns: list[int]) -> Floats:
         """Seconds from the first epoch. Where time starts again, as in a looped replay, the axis goes on."""
@@ -61,6 +97,11 @@ class History:
             self._last_ns = time_ns
             onward_s.append((time_ns + self._shift_ns) / 1e9)
         return np.array(onward_s)
+
+
+def _signed(key: str, values: Floats) -> dict[str, Floats]:
+    """Pools keep their largest values, so the least are kept as the largest of the negatives."""
+    return {f"{key}/value": values, f"{key}/negated": -values}
 
 
 def _largest(values: Floats) -> Floats:

@@ -9,6 +9,8 @@ STYLE = """
 body { font: 14px system-ui, sans-serif; margin: 1em auto; max-width: 1300px; padding: 0 1em; color: #222 }
 table { border-collapse: collapse; margin: .5em 0 } th { text-align: left; border-bottom: 1px solid #999 }
 td, th { padding: 2px 16px 2px 0; font-variant-numeric: tabular-nums; overflow-wrap: anywhere }
+dl { display: grid; grid-template-columns: max-content auto; gap: 2px 16px; color: #555 } dd { margin: 0 }
+td:not(:last-child) { overflow-wrap: break-word }
 .side-by-side { display: flex; flex-wrap: wrap; gap: 0 4em; align-items: start }
 .good { color: #176b2c; font-weight: bold } .bad { color: #b3261e; font-weight: bold } .open { color: #8a6100 }
 """
@@ -25,7 +27,7 @@ _CLASSES = {
 
 
 def text(value: object) -> str:
-    return escape(printable(str(value)))
+    return escape(printable(str(value), 1000))
 
 
 def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

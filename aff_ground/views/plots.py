@@ -1,18 +1,27 @@
-"""The Bokeh plots of a run, for the live page and the report alike."""
+"""A run at a glance, and the plots for diagnosis beside it, for the live page and the report alike."""
 
 from typing import Any
 
 import numpy as np
 from bokeh.layouts import column, row
-from bokeh.models import ColorBar, ColumnDataSource, DataRange1d, Legend, LegendItem, LogColorMapper
-from bokeh.palettes import Category20_20, Viridis256
-from bokeh.plotting import figure
+from bokeh.models import (
+    ColorBar,
+    ColumnDataSource,
+    CustomJSHover,
+    HoverTool,
+    LogColorMapper,
+    NoOverlap,
+    NumeralTickFormatter,
+)
+from bokeh.palettes import Viridis256
 from scipy.spatial.transform import Rotation
 
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD, MISSION_POSITION_M
+from aff_ground.views.axis_plots import AxisPlots
+from aff_ground.views.channel_plots import ChannelPlots
+from aff_ground.views.figures import TimeAxis, add_hover, add_legend, colour_of, compact, plot
 from aff_ground.views.history import MODE_ORDER, History
 
-COLOURS = Category20_20[::2] + Category20_20[1::2]
 _LINES = {  # title, the least value shown, and a limit to draw
     "attitude_arcsec": (
         "Attitude, worst axis (″): error within 3σ; dashed, 1 arcmin",
@@ -25,36 +34,43 @@ _LINES = {  # title, the least value shown, and a limit to draw
 }
 _RESIDUALS = {"range_residual": ("Range", 1.0, 1e3), "phase_residual": ("Phase", 1e-3, 10.0)}
 _COLUMNS = 600
-
-
-def plot(title: str, **options: Any) -> Any:
-    made = figure(title=title, height=250, sizing_mode="stretch_width", tools="xpan,box_zoom,reset,save", **options)
-    made.toolbar.logo, made.toolbar.autohide = None, True
-    return made
+_DECADES = [10.0**power for power in range(-3, 10)]
+_FLOORED = 'return !isFinite(value) ? "–" : (value < 1.001 * floor ? "≤ " : "") + Number(value.toPrecision(3))'
 
 
 class Plots:
     """Series are keyed by the craft's number, never by its name."""
 
-    def __init__(self, history: History, with_truth: bool = True, with_residuals: bool = True) -> None:
+    def __init__(
+        self, history: History, with_truth: bool = True, with_residuals: bool = True, live: bool = False
+    ) -> None:
         self._history, self._with_truth = history, with_truth
-        self._time, self._time_range = ColumnDataSource(name="time"), DataRange1d(range_padding=0.01)
+        self._time, self._time_axis = ColumnDataSource(name="time"), TimeAxis()
+        axes = AxisPlots(history, self._time_axis, live)
+        channels = [ChannelPlots(history, self._time_axis, live)] if with_residuals else []
+        self._details: list[AxisPlots | ChannelPlots] = [axes, *channels]
         self._craft = ColumnDataSource(name="craft")
         self._images = {key: ColumnDataSource(name=key) for key in _RESIDUALS if with_residuals}
         self.update(history)
         lines = [self._lines(key) for key in _LINES if with_truth or key != "sigmas"]
         self.errors = _in_pairs([*lines, self._modes(), self._formation()])
+        self.axes = axes.layout
         self.residuals = _in_pairs([self._residuals(key) for key in self._images])
+        self.residuals.children += [each.layout for each in channels]
 
     def update(self, history: History) -> None:
         self._history = history
+        self._time_axis.update(history)
+        for detail in self._details:
+            detail.update(history)
         blank = np.full((len(history.time_s), len(history.names)), np.nan)
         data: dict[str, Any] = {"time_s": history.time_s}
         for key, (_, floor, _) in _LINES.items():
             data[f"{key}_floor"] = np.full(len(blank), floor)
             for craft in range(len(history.names)):
-                data[f"{key}_{craft}"] = np.maximum(history.series.get(key, blank)[:, craft], floor)
-                data[f"{key}_band_{craft}"] = np.fmax(history.series.get(f"{key}_band", blank)[:, craft], floor)
+                data[f"{key}_{craft}"] = compact(np.maximum(history.series.get(key, blank)[:, craft], floor))
+                band = history.series.get(f"{key}_band", blank)[:, craft]
+                data[f"{key}_band_{craft}"] = compact(np.fmax(band, floor))
         for craft in range(len(history.names)):
             data[f"mode_{craft}"] = 4 - history.series.get("mode", blank)[:, craft] + 0.25 * craft / len(history.names)
         self._time.data, self._craft.data = data, self._craft_data()
@@ -72,7 +88,7 @@ class Plots:
             if len(shown)
             else 0
         )
-        labels = {"name": [history.names[i] for i in shown], "colour": [COLOURS[i % len(COLOURS)] for i in shown]}
+        labels = {"name": [history.names[i] for i in shown], "colour": [colour_of(i) for i in shown]}
         return {"x": place_m[:, 0], "y": place_m[:, 1], "nose_x": nose_m[:, 0], "nose_y": nose_m[:, 1], **labels}
 
     def _image_data(self, key: str) -> dict[str, Any]:
@@ -86,17 +102,14 @@ class Plots:
         np.fmax.at(image, columns, values)
         return {"image": [np.maximum(image.T, 1e-6)], "x": [time_s[0] - step_s / 2], "dw": [step_s * len(image)]}
 
-    def _over_time(self, title: str, **options: Any) -> Any:
-        return plot(title, x_range=self._time_range, x_axis_label="seconds from the first epoch", **options)
-
     def _lines(self, key: str) -> Any:
-        title, _, limit = _LINES[key]
+        title, floor, limit = _LINES[key]
         made, items = (
-            self._over_time(title if self._with_truth else title.replace("error within ", ""), y_axis_type="log"),
+            self._time_axis.plot(title if self._with_truth else title.replace("error within ", ""), y_axis_type="log"),
             [],
         )
         for craft, name in enumerate(self._history.names):
-            colour = COLOURS[craft % len(COLOURS)]
+            colour = colour_of(craft)
             drawn = [made.line("time_s", f"{key}_{craft}", source=self._time, color=colour, line_width=1.5)]
             if key in ("attitude_arcsec", "position_mm"):
                 drawn.append(
@@ -104,24 +117,40 @@ class Plots:
                         "time_s", f"{key}_floor", f"{key}_band_{craft}", source=self._time, color=colour, alpha=0.13
                     )
                 )
-            items.append(LegendItem(label={"value": name}, renderers=drawn))
+            items.append((name, drawn))
         if limit is not None:
             made.line("time_s", limit, source=self._time, color="black", line_dash="dashed")
-        made.add_layout(Legend(items=items, click_policy="hide", ncols=1 + len(items) // 9, spacing=0), "right")
+        add_legend(made, items)
+        # Over less than two decades, Bokeh's own ticks are evenly valued, and crowd at the top.
+        made.yaxis.ticker, made.yaxis.formatter = _DECADES, NumeralTickFormatter(format="0.[000]")
+        made.yaxis.major_label_policy = NoOverlap()
+        names, shown = self._history.names, CustomJSHover(args={"floor": floor}, code=_FLOORED)
+        fields = [(name, f"@{key}_{craft}") for craft, name in enumerate(names)]
+        if key in ("attitude_arcsec", "position_mm"):
+            bands = [(f"{name}, 3σ", f"@{key}_band_{craft}") for craft, name in enumerate(names)]
+            fields = fields + bands if self._with_truth else bands
+        tooltips = [(name, field + "{custom}") for name, field in fields]
+        add_hover(made, self._time, f"{key}_floor", tooltips, formatters={field: shown for _, field in fields})
+        self._time_axis.mark_events(made)
         return made
 
     def _modes(self) -> Any:
-        made = self._over_time("Mode", y_range=(-0.3, 4.5))
+        made = self._time_axis.plot("Mode", y_range=(-0.3, 4.7))
         for craft in range(len(self._history.names)):
             made.step(
                 "time_s",
                 f"mode_{craft}",
                 source=self._time,
                 mode="after",
-                color=COLOURS[craft % len(COLOURS)],
+                color=colour_of(craft),
                 line_width=2,
             )
         made.yaxis.ticker, made.yaxis.major_label_overrides = list(range(5)), dict(enumerate(reversed(MODE_ORDER)))
+        named = CustomJSHover(args={"modes": MODE_ORDER[::-1]}, code="return modes[Math.floor(value)]")
+        fields = {name: f"@mode_{craft}" for craft, name in enumerate(self._history.names)}
+        tooltips = [(name, field + "{custom}") for name, field in fields.items()]
+        add_hover(made, self._time, 0, tooltips, formatters=dict.fromkeys(fields.values(), named))
+        self._time_axis.mark_events(made)
         return made
 
     def _formation(self) -> Any:
@@ -134,9 +163,13 @@ class Plots:
 
     def _residuals(self, key: str) -> Any:
         (kind, low, high), labels = _RESIDUALS[key], self._history.channel_labels
-        made = self._over_time(f"{kind} residuals by channel (mm)", y_range=(-0.5, len(labels) - 0.5))
+        made = self._time_axis.plot(f"{kind} residuals by channel (mm)", y_range=(-0.5, len(labels) - 0.5))
         colours = LogColorMapper(palette=Viridis256, low=low, high=high, nan_color="white")
-        made.image("image", x="x", y=-0.5, dw="dw", dh=len(labels), source=self._images[key], color_mapper=colours)
+        source = self._images[key]
+        image = made.image("image", x="x", y=-0.5, dw="dw", dh=len(labels), source=source, color_mapper=colours)
+        named = CustomJSHover(args={"labels": labels}, code="return labels[Math.round(value)] ?? ''")
+        tooltips = [("seconds", "$x{0.0}"), ("channel", "$y{custom}"), ("size, mm", "@image")]
+        made.add_tools(HoverTool(renderers=[image], tooltips=tooltips, formatters={"$y": named}, visible=False))
         ticks = range(0, len(labels), -(-len(labels) // 18))
         made.yaxis.ticker, made.yaxis.major_label_overrides = list(ticks), {tick: labels[tick] for tick in ticks}
         made.add_layout(ColorBar(color_mapper=colours, width=10), "right")

@@ -1,104 +1,157 @@
 """A finished run as one HTML file that needs no network."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 from bokeh.embed import components
+from bokeh.models import HoverTool
 from bokeh.resources import Resources
 
 from aff_ground.offline.closing import unsolved_craft
+from aff_ground.offline.scoring import ARCSEC_PER_RAD
 from aff_ground.tables.cells import format_time
+from aff_ground.views.channel_plots import MAX_EMBEDDED_CHANNELS
+from aff_ground.views.figures import add_legend, colour_of, plot
 from aff_ground.views.markup import HEAD, html_table, text
-from aff_ground.views.plots import COLOURS, Plots, plot
+from aff_ground.views.plots import Plots
+from aff_ground.views.provenance import provenance
 from aff_ground.views.requirements import Result
 from aff_ground.views.review import Review
 from aff_ground.views.rows import Rows, event_rows, health_rows, score_rows, warning_rows
 from aff_ground.views.terminal import number
 
+_MAX_CAUSES = 5
+_OF_STATUS = ("latency_s", "deadline_misses")  # measures that need no solution
 
-def verdict_rows(results: list[Result]) -> Rows:
-    return Rows(
-        ["", "requirement", "measured"], [["pass" if r.met else "FAIL", r.requirement, r.measured] for r in results]
-    )
+
+def verdict_rows(results: list[Result], never_solved: bool = False) -> Rows:
+    rows = []
+    for result in results:
+        requirement, measured = result.requirement, result.measured
+        if angle := re.fullmatch(r"(\w+_rad [<>]=) ([-+.\de]+)", requirement):
+            requirement = f"{angle[1]} {_angle(angle[2])}"
+            measured = _angle(measured) if re.fullmatch(r"[-+.\de]+", measured) else measured
+        if never_solved and measured.startswith("not measured") and not requirement.startswith(_OF_STATUS):
+            measured = "not measured: never solved"
+        rows.append(["pass" if result.met else "FAIL", requirement, measured])
+    return Rows(["", "requirement", "measured"], rows)
+
+
+def _angle(radians: str) -> str:
+    return f"{float(radians):.3g} ({ARCSEC_PER_RAD * float(radians):.1f}″)"
+
+
+def unsolved_lines(review: Review) -> list[str]:
+    """Why a run never solved, or why it ends unsolved."""
+    if not review.never_solved:
+        unsolved = {} if review.last is None else unsolved_craft(review.history.names, review.last)
+        return [f"{crafts} unsolved at the end: {cause}" for cause, crafts in unsolved.items()]
+    causes, epochs = review.unsolved_causes, review.score.epochs
+    if not causes:
+        return ["These estimates hold no cause. `aff check` on the observations gives one."]
+    # The last cause rests on the most data.
+    last = [] if review.last is None else list(unsolved_craft(review.history.names, review.last))
+    others = [(cause, count) for cause, count in causes.most_common() if cause not in last][:_MAX_CAUSES]
+    return [f"At the end: {cause}" for cause in last] + [f"At {n} of {epochs} epochs: {cause}" for cause, n in others]
 
 
 def report_html(review: Review, results: list[Result]) -> str:
-    history, score, met = review.history, review.score, all(result.met for result in results)
-    has_residuals = bool(review.residual_sums[0].any())
-    plots = Plots(history, review.has_truth, has_residuals)
-    models = {
-        "errors": plots.errors,
-        "residuals": plots.residuals if has_residuals else None,
-        "latency": _latency(review),
-    }
-    script, places = components({key: model for key, model in models.items() if model is not None})
-
-    caveats = (
-        []
-        if review.has_truth
-        else ["There is no truth: the sigmas are the filter's own, and a wrong fix would not show."]
-    )
-    if review.last is not None:
-        unsolved = unsolved_craft(history.names, review.last)
-        caveats += [f"{crafts} unsolved at the end: {cause}" for cause, crafts in unsolved.items()]
-    warnings = warning_rows(review.warnings)
-    about = f"{review.source.name}: {score.epochs} epochs from {format_time(history.origin_ns)} s"
-    about += f"; fixed {score.fixed_share:.1%} of the time."
-    fixes = [[name, number(review.first_fix_s.get(name, math.nan), 1)] for name in history.names]
-    counts = ", ".join(f"{count} {kind}" for kind, count in review.event_counts.most_common(20))
-    cut = f"; the first {len(review.events)} follow" if review.event_counts.total() > len(review.events) else ""
-    absent = "<p>An estimates table does not hold these; a recording does.</p>"
+    has_residuals = bool(review.history.residuals.measured.any())
+    models = {"latency": _latency(review)}
+    if not review.never_solved:
+        plots = Plots(review.history, review.has_truth, has_residuals)
+        models |= {"errors": plots.errors, "axes": plots.axes, "residuals": plots.residuals if has_residuals else None}
+    models = {key: model for key, model in models.items() if model is not None}
+    script, places = components(models) if models else ("", {})
     body = [
-        f"<h1 class='{'good' if met else 'bad'}'>Verdict: {'PASS' if met else 'FAIL'}</h1>",
-        *(f"<p>{text(line)}</p>" for line in (about, *caveats, *review.skipped)),
-        html_table(*verdict_rows(results)),
-        "<h2 class='bad'>Warnings: the data contradict the formation file</h2>" + html_table(*warnings)
-        if warnings.rows
-        else "",
-        "<h2>Time to fix</h2>",
-        html_table(["craft", "seconds"], [*fixes, ["all at once", number(review.all_fixed_s, 1)]]),
-        "<h2>Errors and sigmas</h2>",
-        html_table(*score_rows(score)),
-        places["errors"],
-        "<h2>Residuals by channel</h2>",
-        places["residuals"] + html_table(*_residual_rows(review)) if has_residuals else absent,
+        *_opening(review, results),
+        *([] if review.never_solved else _solution(review, places)),
         "<h2>Events</h2>",
-        f"<p>{text(counts + cut)}</p>{html_table(*event_rows(review.events))}"
-        if counts
-        else "<p>None were recorded.</p>",
+        _events(review),
         "<h2>Latency</h2>",
         html_table(*health_rows(review.statuses)) + places.get("latency", "")
         if review.statuses
         else "<p>No status was recorded.</p>",
     ]
     head = f"<meta charset='utf-8'><title>{text(review.source.name)}</title>{HEAD}"
-    library = Resources(mode="inline", components=["bokeh"]).render_js()
+    library = Resources(mode="inline", components=["bokeh", "bokeh-widgets"]).render_js() if models else ""
     return f"<!DOCTYPE html><html lang='en'><head>{head}</head><body>{''.join(body)}{library}{script}</body></html>"
 
 
-def _residual_rows(review: Review) -> Rows:
-    measured, used, squares = review.residual_sums
-    rms_m = np.sqrt(squares / np.where(used > 0, used, np.nan))
-    rows = [
-        [
-            label,
-            *(
-                cell
-                for kind, scale in enumerate((1e3, 1e6))
-                for cell in (number(scale * rms_m[kind, c], 1), f"{used[kind, c]:.0f} of {measured[kind, c]:.0f}")
-            ),
-        ]
-        for c, label in enumerate(review.history.channel_labels)
+def _opening(review: Review, results: list[Result]) -> list[str]:
+    score, met = review.score, all(result.met for result in results)
+    heading = f"Verdict: {'PASS' if met else 'FAIL'}{'. No craft was ever solved' if review.never_solved else ''}"
+    caveats = unsolved_lines(review)
+    if not review.has_truth and not review.never_solved:
+        lack = "No estimate could be held against the truth" if review.truth_given else "There is no truth"
+        caveats.append(f"{lack}: the sigmas are the filter's own, and a wrong fix would not show.")
+    warnings = warning_rows(review.warnings)
+    about = f"{review.source.name}: {score.epochs} epoch{'s' * (score.epochs != 1)}"
+    about += f" from {format_time(review.history.origin_ns)} s; fixed {score.fixed_share:.1%} of the time"
+    facts = "".join(f"<dt>{name}</dt><dd>{text(fact)}</dd>" for name, fact in [("data", about), *provenance(review)])
+    return [
+        f"<h1 class='{'good' if met and not review.never_solved else 'bad'}'>{heading}</h1>",
+        *(f"<p>{text(line)}</p>" for line in (*caveats, *review.skipped)),
+        "<h2 class='bad'>Warnings: the data contradict the formation file</h2>" + html_table(*warnings)
+        if warnings.rows
+        else "",
+        f"<div class='side-by-side'>{html_table(*verdict_rows(results, review.never_solved))}<dl>{facts}</dl></div>",
     ]
-    return Rows(["channel", "range RMS, mm", "ranges used", "phase RMS, µm", "phases used"], rows)
+
+
+def _solution(review: Review, places: dict[str, str]) -> list[str]:
+    fixes = [[name, number(review.first_fix_s.get(name, math.nan), 1)] for name in review.history.names]
+    residuals = "<p>An estimates table does not hold these; a recording does.</p>"
+    if "residuals" in places:
+        residuals = places["residuals"] + html_table(*_residual_rows(review))
+        if len(review.history.channel_labels) > MAX_EMBEDDED_CHANNELS:
+            residuals = f"<p>The menu holds the {MAX_EMBEDDED_CHANNELS} channels that fit worst.</p>{residuals}"
+    elif review.last is not None:
+        residuals = "<p>The estimates hold none.</p>"
+    return [
+        "<h2>Time to fix</h2>",
+        html_table(["craft", "seconds"], [*fixes, ["all at once", number(review.all_fixed_s, 1)]]),
+        "<h2>Errors and sigmas</h2>",
+        html_table(*score_rows(review.score)),
+        places["errors"],
+        "<h2>Axis by axis</h2>",
+        "<p>An error is the estimate minus the truth. Its scale suits the bulk of the run, so zoom out for the peaks. "
+        "Triangles mark events: point at one for its cause.</p>",
+        places["axes"],
+        "<h2>Residuals by channel</h2>",
+        residuals,
+    ]
+
+
+def _events(review: Review) -> str:
+    counts = ", ".join(f"{kind}: {count}" for kind, count in review.event_counts.most_common(20))
+    cut = f"; the first {len(review.events)} follow" if review.event_counts.total() > len(review.events) else ""
+    if not counts:
+        return "<p>None were recorded.</p>"
+    return f"<p>{text(counts + cut)}</p>{html_table(*event_rows(review.events))}"
+
+
+def _residual_rows(review: Review) -> Rows:
+    statistics = review.history.residuals
+    mean_m, rms_m, used, measured = statistics.mean_m, statistics.rms_m, statistics.used, statistics.measured
+    rows = [[label] for label in review.history.channel_labels]
+    for c, cells in enumerate(rows):
+        for kind, scale in enumerate((1e3, 1e6)):
+            cells += [number(scale * each[kind, c], 1) for each in (mean_m, rms_m)]
+            cells.append(f"{used[kind, c]:.0f} of {measured[kind, c]:.0f}")
+    return Rows(["channel", "range mean, mm", "RMS, mm", "used", "phase mean, µm", "RMS, µm", "used"], rows)
 
 
 def _latency(review: Review) -> Any:
     if not review.latency_s:
         return None
     made = plot("Latency, p99 of the last 1000 epochs (ms)", x_axis_label="seconds of recording")
+    drawn = []
     for name, points in review.latency_s.items():
         time_s, p99_s = np.array(points).T
-        made.line(time_s, 1e3 * p99_s, color=COLOURS[review.history.names.index(name)], legend_label=name)
+        drawn.append((name, [made.line(time_s, 1e3 * p99_s, color=colour_of(review.history.names.index(name)))]))
+    add_legend(made, drawn)
+    made.add_tools(HoverTool(tooltips=[("seconds", "@x{0.0}"), ("p99, ms", "@y{0.00}")], visible=False))
     return made

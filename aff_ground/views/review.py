@@ -4,10 +4,12 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from aff_ground.offline.closing import unsolved_craft
 from aff_ground.offline.scoring import Score, errors_of
 from aff_ground.offline.solving import solve
 from aff_ground.recording.contents import recorded_estimates, recorded_truth
@@ -38,6 +40,8 @@ class Review:
         self.event_counts: Counter[str] = Counter()
         self.warnings = WarningHistory()
         self.last: Estimate | None = None
+        self.unsolved_causes: Counter[str] = Counter()  # epochs at which each kept a craft in mode `none`
+        self.recorded_formation: Formation | None = None
         self.statuses: dict[str, Message] = {}
         self.latency_s: dict[str, list[tuple[float, float]]] = {}  # (seconds into the recording, p99)
         self.deadline_misses, self._misses_by_run = math.nan, dict[tuple[str, int], float]()
@@ -49,14 +53,16 @@ class Review:
         names, formation, batches = self._open(source, formation, truth)
         channels = None if formation is None else Channels(formation)
         labels = [] if channels is None else [channels.label(c) for c in range(len(channels))]
-        self.history = History(names, labels, rolling=False)
-        self.residual_sums = np.zeros((3, 2, len(labels)))  # measured, used, and the used residuals' squares
+        self.formation = formation
+        self.history = History(names, labels, False, formation.signal.wavelength_m if formation else math.inf)
         for poses, estimates in batches:
             self._add(formation, poses, estimates)
         if not self.score.epochs:
             raise InputError(f"{source}: holds no estimates")
         self.has_truth = any(totals[0] for totals in self.score.sums.values())
-        if truth is not None and not self.has_truth and self.score.mode_counts.keys() != {"none"}:
+        self.never_solved = self.score.mode_counts.keys() == {"none"}
+        self.truth_given = self._truth is not None and len(self._truth) > 0  # even if nothing could be held against it
+        if truth is not None and not self.has_truth and not self.never_solved:
             raise InputError(f"{truth}: shares no time_s with the estimates")
 
     def fixed_sigma(self, key: str) -> float:
@@ -72,6 +78,8 @@ class Review:
             source = source / "estimates.csv"
         if is_recording(source):
             recording = Recording(source)
+            with suppress(InputError):  # a damaged one matters only if no other is given
+                self.recorded_formation = recording.formation()
             formation, self.skipped = formation or recording.formation(), recording.skipped
             self._read_statuses(recording, formation.names)
             self._truth = Poses.joined(
@@ -108,16 +116,9 @@ class Review:
             sigma = poses.fields[key][fixed]
             sums += (sigma > 1e-12).sum(), np.nansum(sigma**2)
         if estimates is not None:
-            residual_m, used = np.array([e.residual_m for e in estimates]), np.array([e.used for e in estimates])
-            # A slip that was repaired at once is used, with its whole jump as its residual.
-            used[:, 1] &= np.abs(residual_m[:, 1]) < (formation.signal.wavelength_m / 4 if formation else np.inf)
-            self.residual_sums += (
-                np.isfinite(residual_m).sum(axis=0),
-                used.sum(axis=0),
-                np.nansum((residual_m * used) ** 2, axis=0),
-            )
             for estimate in estimates:
                 self.warnings.add(estimate)
+                self.unsolved_causes.update(unsolved_craft(poses.names, estimate).keys())
             self.last = estimates[-1]
             events = [(estimate.time_ns, event) for estimate in estimates for event in estimate.events]
             self.event_counts.update(event.kind for _, event in events)

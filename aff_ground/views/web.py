@@ -1,7 +1,6 @@
 """The live page: a Bokeh server on loopback, on a thread of its own."""
 
 import asyncio
-import copy
 import logging
 import threading
 import time
@@ -30,7 +29,8 @@ class _Page:
 
     def __init__(self, observer: Observer) -> None:
         self._observer, channels = observer, observer.channels
-        self._history = History(channels.names, [channels.label(c) for c in range(len(channels))], rolling=True)
+        labels = [channels.label(c) for c in range(len(channels))]
+        self._history = History(channels.names, labels, True, observer.formation.signal.wavelength_m)
         observer.on_batch.append(lambda batch: self._history.add(batch.poses, batch.errors, batch.estimates))
         self._published_s = -_REFRESH_S
         self.publish()
@@ -43,16 +43,14 @@ class _Page:
             if (troubles := live_trouble_rows(observer)).rows:
                 top += html_table(*troubles)
             bottom = html_table(*channel_rows(observer)) + html_table(*event_rows(list(observer.events)[:-16:-1]))
-            history = copy.copy(self._history)
-            history.series = dict(history.series)
-            self._shown = top, bottom, history
+            self._shown = top, bottom, self._history.snapshot()
 
     def open(self, document: Document) -> None:
         top, bottom = (
             Div(name=name, disable_math=True, stylesheets=[STYLE], sizing_mode="stretch_width")
             for name in ("top", "bottom")
         )
-        plots = Plots(self._shown[2])
+        plots = Plots(self._shown[2], live=True)
 
         def refresh() -> None:
             top.text, bottom.text, history = self._shown
@@ -61,7 +59,7 @@ class _Page:
         refresh()
         document.title = "Formation monitor"
         document.template = _TEMPLATE
-        document.add_root(column(top, plots.errors, plots.residuals, bottom, sizing_mode="stretch_width"))
+        document.add_root(column(top, plots.errors, plots.axes, plots.residuals, bottom, sizing_mode="stretch_width"))
         document.add_periodic_callback(refresh, round(1000 * _REFRESH_S))
 
 

@@ -20,6 +20,7 @@ from tests.support import DATA, SAMPLES
 RECORDING = DATA / "format-1/recording"
 HOSTILE = "</script><img src=x onerror=document.title='pwned'>\x1b[2J[red]$$x$$"
 COLUMN = "name => Array.from(Bokeh.documents[0].get_model_by_name('time').data[name])"
+AXIS = COLUMN.replace("'time'", "'axes'")
 DRAWN = "window.Bokeh?.documents?.[0]?.is_idle"
 
 
@@ -79,6 +80,8 @@ def test_run_serves_the_page_with_errors_on_it(bench, page):
     run.said("Live page: ")
     page.goto(re.search(r"Live page: (\S+)", run.output)[1])
     page.wait_for_function(f"{DRAWN} && ({COLUMN})('attitude_arcsec_1').at(-1) < 60")
+    page.locator("select").first.select_option(label="Position")
+    page.wait_for_function(f"({AXIS})('high_0_1').at(-1) > 900")
     page.close()
     assert run.end() == 0
 
@@ -110,11 +113,16 @@ def test_the_report_of_a_recording(aff, page, tmp_path):
     assert aff("report", tmp_path / "run", "--out", tmp_path / "r.html")[0] == 0
     page.goto((tmp_path / "r.html").as_uri())
     page.wait_for_function(DRAWN)
-    headings = ["Verdict: PASS", "Time to fix", "Errors and sigmas", "Residuals by channel", "Events", "Latency"]
+    headings = ["Verdict: PASS", "Time to fix", "Errors and sigmas", "Axis by axis", "Residuals by channel"]
+    headings += ["Events", "Latency"]
     assert page.locator("h1, h2").all_inner_texts() == headings
     errors = page.evaluate(COLUMN, "attitude_arcsec_0")
     assert (len(errors), errors[0] > 500, errors[-1] < 60) == (30, True, True)
     assert page.evaluate("Bokeh.documents[0].get_model_by_name('phase_residual').data.image[0].shape") == [18, 30]
+    page.locator("select").first.select_option(label="Position")
+    assert page.evaluate(AXIS, "high_0_1")[-1] == pytest.approx(1000, abs=0.1)
+    page.locator("select").last.select_option(index=4)
+    assert sum(page.evaluate(COLUMN.replace("'time'", "'histogram'"), "percent_0")) == pytest.approx(100)
     assert (page.title(), page.locator("img").count()) == ("run", 0)
     assert page.get_by_text("onerror=").count() > 1
 
@@ -133,6 +141,18 @@ def test_a_days_report_is_small_and_keeps_a_spike(aff, page, tmp_path):
     page.wait_for_function(DRAWN)
     assert max(page.evaluate(COLUMN, "attitude_arcsec_band_1")) == pytest.approx(3 * 2062.6, rel=1e-3)
     assert (page.title(), page.get_by_text("There is no truth").count()) == ("day.csv", 1)
+
+
+def test_a_bias_shows_with_its_sign_and_axis(aff, page, tmp_path):
+    poses = read_poses(RECORDING / "estimates.csv")
+    poses.fields["position_m"][:, 2, 1] += 0.004  # the truth of C is 4 mm further along y
+    with PoseWriter(tmp_path / "truth.csv", poses.names, estimates=False) as table:
+        table.write(poses)
+    aff("report", RECORDING / "estimates.csv", "--truth", tmp_path / "truth.csv", "--out", tmp_path / "r.html")
+    page.goto((tmp_path / "r.html").as_uri())
+    page.wait_for_function(DRAWN)
+    assert [page.evaluate(AXIS, f"low_{axis}_2")[-1] for axis in (0, 1)] == pytest.approx([0, -4], abs=0.01)
+    assert page.evaluate(AXIS, "band_1_2")[-1] == pytest.approx(3e3 * poses.fields["position_sigma_m"][-1, 2, 1])
 
 
 def test_requirements_set_the_exit_status_and_the_junit_file(aff, tmp_path):

@@ -1,0 +1,82 @@
+"""Any one of the quantities against time, signed, with a plot for each axis."""
+
+from typing import Any
+
+import numpy as np
+from bokeh.layouts import column
+from bokeh.models import ColumnDataSource, CustomJSTransform
+from bokeh.transform import transform
+
+from aff_ground.views.figures import Columns, Menu, TimeAxis, add_legend, add_spans, bulk_reach, colour_of, compact
+from aff_ground.views.history import History
+from aff_ground.views.quantities import QUANTITIES, Quantity
+
+_AXES = 3
+_RETITLE = """
+plots.forEach((plot, axis) => {
+    const title = titles[+cb_obj.value][axis]
+    plot.visible = title != null
+    plot.title.text = title ?? ""
+})
+"""
+
+
+class AxisPlots:
+    def __init__(self, history: History, time_axis: TimeAxis, live: bool) -> None:
+        self._history, self._source = history, ColumnDataSource(name="axes")
+        self._quantities = [q for q in QUANTITIES if live or history.has(q.name) or history.has(q.name, "band")]
+        self._quantities = self._quantities or [QUANTITIES[0]]
+        self._menu = Menu("quantity", [q.name for q in self._quantities], [self._source])
+        self.update(history)
+        titles = [[_title(q, axis, live or history.has(q.name)) for axis in q.axes] for q in self._quantities]
+        plots = [self._plot(time_axis, axis, title) for axis, title in enumerate([*titles[0], "", ""][:_AXES])]
+        self._menu.rescales([made.y_range for made in plots])
+        self._menu.on_choice(_RETITLE, plots=plots, titles=titles)
+        if not live:
+            self._menu.embed(self._columns, len(self._quantities))
+        self.layout = column(self._menu.select, *plots, sizing_mode="stretch_width")
+
+    def update(self, history: History) -> None:
+        self._history = history
+        self._menu.show(self._columns, history.time_s)
+
+    def _columns(self, index: int) -> list[Columns]:
+        quantity, history, columns = self._quantities[index], self._history, {}
+        blank = np.full((len(history.time_s), len(history.names), _AXES), np.nan)
+        low, high, band = blank.copy(), blank.copy(), blank.copy()
+        if len(blank):
+            count = len(quantity.axes)
+            low[..., :count], high[..., :count] = history.span(quantity.name)
+            band[..., :count] = history.series.get(f"{quantity.name}/band", np.nan)
+        for axis in range(_AXES):
+            values = np.append(low[..., axis], high[..., axis])
+            if quantity.sigmas is None and np.isfinite(values).any():
+                floor, top = np.nanmin(values), np.nanmax(values)
+            else:
+                top = bulk_reach(*(each[:, c, axis] for each in (low, high, band) for c in range(blank.shape[1])))
+                floor = -top
+            columns[f"floor_{axis}"], columns[f"top_{axis}"] = np.full(len(blank), floor), np.full(len(blank), top)
+            for craft in range(len(history.names)):
+                for name, each in (("low", low), ("high", high)):
+                    columns[f"{name}_{axis}_{craft}"] = compact(each[:, craft, axis])
+                columns[f"band_{axis}_{craft}"] = compact(np.nan_to_num(band[:, craft, axis]))
+        return [columns]
+
+    def _plot(self, time_axis: TimeAxis, axis: int, title: str) -> Any:
+        made, source, drawn = time_axis.plot(title, height=200, visible=bool(title)), self._source, []
+        negated = CustomJSTransform(v_func="return xs.map(x => -x)")
+        for craft, name in enumerate(self._history.names):
+            key, colour = f"{axis}_{craft}", colour_of(craft)
+            below = transform(f"band_{key}", negated)
+            band = made.varea("time_s", below, f"band_{key}", source=source, color=colour, alpha=0.12)
+            lines = [made.line("time_s", f"{edge}_{key}", source=source, color=colour) for edge in ("low", "high")]
+            drawn.append((name, [band, *lines]))
+        add_spans(made, source, str(axis), [(name, f"{axis}_{c}") for c, name in enumerate(self._history.names)])
+        add_legend(made, drawn)
+        time_axis.mark_events(made)
+        return made
+
+
+def _title(quantity: Quantity, axis: str, has_values: bool) -> str:
+    band = "" if quantity.sigmas is None else "; shaded, ±3σ" if has_values else ": only its ±3σ is known"
+    return f"{quantity.name}, {axis} ({quantity.unit}){band}"

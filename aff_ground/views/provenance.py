@@ -1,0 +1,45 @@
+"""What a report is of: the version, scenario, seed and formation."""
+
+from importlib.metadata import PackageNotFoundError, version
+
+from aff_ground.recording.reader import is_recording
+from aff_ground.views.review import Review
+from aff_onboard.errors import InputError
+from simulator.scenario import load_scenario
+
+
+def provenance(review: Review) -> list[tuple[str, str]]:
+    try:
+        made_by = f"aff {version('aff-onboard')}"
+    except PackageNotFoundError:
+        made_by = "aff, not installed, so of no known version"
+    return [("report by", made_by), *_scenario(review), ("formation", _formation(review))]
+
+
+def _scenario(review: Review) -> list[tuple[str, str]]:
+    source = review.source
+    path = (source if source.is_dir() else source.parent) / "scenario.toml"
+    if not (is_recording(source) or source.name == "estimates.csv"):
+        return [("scenario", "not known for a table")]
+    if not path.is_file():
+        return [("scenario", "not known: no scenario.toml lies beside the data")]
+    try:
+        scenario = load_scenario(path)
+    except InputError as error:
+        return [("scenario", f"not known: {error}")]
+    flown = review.recorded_formation
+    if set(scenario.formation.names) != set(review.history.names) or flown not in (None, scenario.formation):
+        return [("scenario", "not known: the scenario.toml beside the data has another formation")]
+    return [("scenario", f"{scenario.description or 'no description'} ({path.name})"), ("seed", str(scenario.seed))]
+
+
+def _formation(review: Review) -> str:
+    names, formation = ", ".join(review.history.names), review.formation
+    if formation is None:
+        return f"{names}; no formation file was given"
+    signal, origin = formation.signal, "as recorded" if formation == review.recorded_formation else "from --formation"
+    return (
+        f"{names} ({origin}); channels: {len(review.history.channel_labels)}; "
+        f"wavelength {1e3 * signal.wavelength_m:.4g} mm; "
+        f"range σ {1e3 * signal.range_sigma_m:.4g} mm; phase σ {1e6 * signal.phase_sigma_m:.4g} µm"
+    )

@@ -1,0 +1,57 @@
+"""What the pages can plot against time, axis by axis. A row added to QUANTITIES appears on both pages."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from aff_ground.offline.scoring import ARCSEC_PER_RAD, SIGMAS, Errors
+from aff_ground.tables.poses import Poses, euler_rad
+from aff_onboard.arrays import Floats
+
+Reader = Callable[[Poses, Errors], Floats]  # gives (epoch, craft, axis), NaN where unknown
+
+
+@dataclass(frozen=True, slots=True)
+class Quantity:
+    """One that never has a value or a sigma is left out of a report."""
+
+    name: str
+    axes: tuple[str, ...]  # at most three
+    unit: str
+    values: Reader
+    sigmas: Reader | None = None
+
+
+def _state(name: str, axes: tuple[str, ...], unit: str, key: str, scale: float = 1.0) -> Quantity:
+    return Quantity(name, axes, unit, lambda poses, _: scale * poses.fields[key])
+
+
+def _error(name: str, axes: tuple[str, ...], unit: str, key: str, scale: float) -> Quantity:
+    return Quantity(
+        name,
+        axes,
+        unit,
+        lambda _, errors: scale * errors.error[key],
+        lambda poses, _: scale * poses.fields[SIGMAS[key]],
+    )
+
+
+_FRAME, _BODY, _CLOCK = ("x", "y", "z"), ("about u", "about v", "about w"), ("offset",)
+QUANTITIES = (
+    _error("Position error", _FRAME, "mm", "position_m", 1e3),
+    _error("Attitude error", _BODY, "″", "attitude_rad", ARCSEC_PER_RAD),
+    _error("Velocity error", _FRAME, "mm/s", "velocity_m_s", 1e3),
+    _error("Angular rate error", _BODY, "″/s", "angular_rate_rad_s", ARCSEC_PER_RAD),
+    _error("Clock error", _CLOCK, "mm", "clock_m", 1e3),
+    _state("Position", _FRAME, "m", "position_m"),
+    Quantity(
+        "Attitude",
+        ("yaw", "pitch", "roll"),
+        "°",
+        lambda poses, _: np.degrees(euler_rad(poses.fields["quaternion_xyzw"])),
+    ),
+    _state("Velocity", _FRAME, "m/s", "velocity_m_s"),
+    _state("Angular rate", _BODY, "°/s", "angular_rate_rad_s", float(np.degrees(1))),
+    _state("Clock", _CLOCK, "m", "clock_m"),
+)
