@@ -35,7 +35,7 @@ return band > 0 ? `${span} (3σ ${shown(band, 3)})` : span
 
 
 def colour_of(craft: int) -> str:
-    return _COLOURS[craft % len(_COLOURS)]
+    return str(_COLOURS[craft % len(_COLOURS)])
 
 
 def plot(title: str, height: int = 250, **options: Any) -> Any:

@@ -88,7 +88,7 @@ class Plots:
             if len(shown)
             else 0
         )
-        labels = {"name": [history.names[i] for i in shown], "colour": [colour_of(i) for i in shown]}
+        labels = {"name": [history.names[i] for i in shown], "colour": [colour_of(int(i)) for i in shown]}
         return {"x": place_m[:, 0], "y": place_m[:, 1], "nose_x": nose_m[:, 0], "nose_y": nose_m[:, 1], **labels}
 
     def _image_data(self, key: str) -> dict[str, Any]:

@@ -64,7 +64,7 @@ def report_html(review: Review, results: list[Result]) -> str:
         plots = Plots(review.history, review.has_truth, has_residuals)
         models |= {"errors": plots.errors, "axes": plots.axes, "residuals": plots.residuals if has_residuals else None}
     models = {key: model for key, model in models.items() if model is not None}
-    script, places = components(models) if models else ("", {})
+    script, places = components(models) if models else ("", dict[str, str]())
     body = [
         *_opening(review, results),
         *([] if review.never_solved else _solution(review, places)),

@@ -64,7 +64,7 @@ def test_a_report_names_its_seed_but_not_that_of_another_formations_scenario(aff
 
 def test_a_run_that_never_solved_leads_with_why(aff, tmp_path):
     still = SAMPLES / "still"
-    header, *rows = (still / "observations.csv").read_text().splitlines()
+    header, *rows = (still / "observations.csv").read_text().splitlines()[:100]
     receiver = header.split(",").index("receiver")
     (tmp_path / "o.csv").write_text("\n".join([header, *(row for row in rows if row.split(",")[receiver] == "A")]))
     options = ["--formation", still / "formation.toml", "--truth", still / "truth.csv", "--out", tmp_path / "r.html"]
