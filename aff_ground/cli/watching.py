@@ -66,6 +66,7 @@ def report(
     junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the verdict as JUnit XML.")] = None,
 ) -> None:
     """Turn a finished run into one HTML file."""
+    from aff_ground.tables.destination import write_file
     from aff_ground.views.display import styled
     from aff_ground.views.report import report_html, unsolved_lines, verdict_rows
     from aff_ground.views.requirements import Requirement, junit_xml, mission
@@ -81,8 +82,7 @@ def report(
     results = [requirement.judge(review) for requirement in limits]
     for path, content in ((out, report_html(review, results).encode()), (junit, junit_xml(source.name, results))):
         if path is not None:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(content)
+            write_file(path, content)
     if review.never_solved:
         print("No craft was ever solved.", *(printable(line, 1000) for line in unsolved_lines(review)), sep="\n")
     console.print(styled(verdict_rows(results, review.never_solved), left=3))

@@ -72,3 +72,8 @@ def test_a_run_that_never_solved_leads_with_why(aff, tmp_path):
     page = (tmp_path / "r.html").read_text()
     assert "No craft was ever solved</h1><p>At the end: " in page
     assert ("truth" in page, "No craft was ever solved" in said) == (False, True)
+
+
+def test_a_report_goes_alone_to_standard_output(aff):
+    _, page, said = aff("report", RECORDING / "estimates.csv", "--out", "-")
+    assert (page[:15], page[-7:], "requirement" in said) == ("<!DOCTYPE html>", "</html>", True)
