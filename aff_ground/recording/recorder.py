@@ -53,7 +53,7 @@ def _write_until_stopped(network: Network, formation: Formation, writer: Recordi
         if time.monotonic() >= flush_s:
             flush_s = time.monotonic() + _FLUSH_S
             writer.flush()
-            notify_supervisor("WATCHDOG=1")
+            network.feed_watchdog()
     until_s = time.monotonic() + _LAST_DRAIN_S
     while take(0.05) and time.monotonic() < until_s:
         pass

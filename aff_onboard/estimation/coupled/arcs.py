@@ -69,7 +69,7 @@ class ArcFollower(Stored):
                 channel_event(self._channels, "slip", c, "lock lost") for c in np.flatnonzero(ending & epoch.lock_lost)
             ]
             if (gone := ending & ~epoch.lock_lost).any():
-                events.append(Event("slip", "", f"{gone.sum()} phases were not heard for too long to keep count"))
+                events.append(Event("slip", "", f"{gone.sum()} of the phases went unheard for too long to keep count"))
             belief = belief.dropping(ending)
         new = heard > belief.ambiguities.tracked
         return Followed(self._opened(belief, prediction, new) if some(new) else belief, new, events)
