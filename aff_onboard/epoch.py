@@ -12,6 +12,13 @@ MAX_RANGE_M = 1e12
 MAX_PHASE_CYCLES = 1e14
 MAX_TIME_NS = 2**63 - 1
 
+# The aids, as keys of `Epoch.others`. Each has a row for every craft, NaN where it has none; any key may be absent.
+QUATERNION, TURN, DELTA_V = "quaternion_xyzw", "turn_rad", "delta_v_m_s"
+AID_WIDTHS = {QUATERNION: 4, TURN: 3, DELTA_V: 3}
+# One value for each craft: the time that its turn and its change of velocity cover, back from the epoch. Where it is
+# absent or NaN, that is the time since the epoch before.
+AID_SPAN = "aid_span_s"
+
 
 def _or_nominal(own_sigma_m: Floats | None, nominal_m: Floats) -> Floats:
     return nominal_m if own_sigma_m is None else np.where(np.isfinite(own_sigma_m), own_sigma_m, nominal_m)

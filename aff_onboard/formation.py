@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+import math
 import re
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool, model_validator
 
@@ -14,6 +15,8 @@ from aff_onboard.errors import InputError, suggestion
 
 MAX_CRAFT = 16
 MAX_CHANNELS = 4096
+AIDS = ("star_tracker", "gyro", "thrust")
+_LEAST_RADIUS_M, _LEAST_SPEED_M_S = 6.3e6, 100.0  # within the poles; and slower than at the edge of the Earth's pull
 ROLES = ("observations", "estimates", "commands")
 POSE_KEYS = ("x_m", "y_m", "z_m", "yaw_rad", "pitch_rad", "roll_rad")
 
@@ -76,12 +79,45 @@ class Known(Section):
     clock_m: Number | None = None
 
 
+class Orbit(Section):
+    """The first craft's inertial state. Gravity is Earth's point mass and J2, with the pole along +z."""
+
+    time_ns: Annotated[int, Field(strict=True, ge=-(2**63), lt=2**63)] = 0
+    position_m: Vector
+    velocity_m_s: Vector
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (radius_m := math.hypot(*self.position_m)) < _LEAST_RADIUS_M:
+            raise ValueError(f"position_m is {radius_m:.4g} m from the Earth's centre, and so inside it; is it in km?")
+        if math.hypot(*self.velocity_m_s) < _LEAST_SPEED_M_S:
+            raise ValueError("velocity_m_s is too slow for any orbit of the Earth; is it in km/s?")
+        return self
+
+
+class StarTracker(Section):
+    sigma_rad: tuple[Positive, Positive, Positive]  # about the body axes
+    alignment_sigma_rad: NonNegative = 0.0  # a constant mounting error, about each
+
+
+class Gyro(Section):
+    noise_rad_s: Positive  # of a one-second mean
+    bias_sigma_rad_s: NonNegative = 0.0
+
+
+class Thrust(Section):
+    error_share: NonNegative = 0.0  # a lasting error, as a share of each reported change
+
+
 class Craft(Section):
     transmitters: tuple[Vector, ...] = ()
     receivers: tuple[Vector, ...] = ()
     boresight: Vector | None = None
     line_biases_m: tuple[Number, ...] | None = None  # each receiver's known phase delay
     known: Known = Field(default_factory=Known)
+    star_tracker: StarTracker | None = None
+    gyro: Gyro | None = None
+    thrust: Thrust | None = None
     observations: Endpoint | None = None
     estimates: Endpoint | None = None
     commands: Endpoint | None = None
@@ -105,6 +141,8 @@ class SimulatorEndpoints(Section):
 
 
 class Formation(Section):
+    frame: Literal["array", "inertial"] = "array"
+    orbit: Orbit | None = None
     signal: Signal = Field(default_factory=Signal)
     motion: Motion = Field(default_factory=Motion)
     integrity: Integrity = Field(default_factory=Integrity)
@@ -127,6 +165,20 @@ class Formation(Section):
         for name, craft in self.craft.items():
             if self.signal.wind_up and craft.boresight is None:
                 raise ValueError(f"craft.{name}.boresight: missing, and wind_up needs it as the antennas' axis")
+        return self
+
+    @model_validator(mode="after")
+    def _check_frame(self) -> Self:
+        if self.frame != "inertial" and self.orbit is not None:
+            raise ValueError('orbit: needs frame = "inertial"')
+        for name, craft in self.craft.items():
+            if craft.star_tracker is not None and self.frame != "inertial":
+                raise ValueError(f'craft.{name}.star_tracker: needs frame = "inertial"')
+            if craft.star_tracker is not None and any(getattr(craft.known, key) is not None for key in POSE_KEYS[3:]):
+                raise ValueError(f"craft.{name}.known: an angle cannot be known as well as tracked; remove one of them")
+        first = next(iter(self.craft.values())).known
+        if self.frame == "inertial" and any(getattr(first, key) for key in POSE_KEYS[:3]):
+            raise ValueError(f"craft.{self.names[0]}.known: the first craft is the inertial frame's origin")
         return self
 
     @model_validator(mode="after")
@@ -164,7 +216,11 @@ class Formation(Section):
 
     @property
     def uses_array_frame(self) -> bool:
-        return all(getattr(craft.known, key) is None for craft in self.craft.values() for key in POSE_KEYS)
+        known = (getattr(craft.known, key) for craft in self.craft.values() for key in POSE_KEYS)
+        return self.frame == "array" and all(value is None for value in known)
+
+    def crafts_with(self, aid: str) -> list[int]:
+        return [index for index, craft in enumerate(self.craft.values()) if getattr(craft, aid) is not None]
 
     def fingerprint(self) -> str:
         """A digest of all that shapes the estimates; endpoints do not."""
@@ -177,6 +233,8 @@ class Formation(Section):
         if self.uses_array_frame:
             for i in range(min(3, len(known))):
                 known[i] = known[i].model_copy(update=dict.fromkeys(POSE_KEYS[i:3], 0.0))
+        if self.frame == "inertial":
+            known[0] = known[0].model_copy(update=dict.fromkeys(POSE_KEYS[:3], 0.0))
         if all(values.clock_m is None for values in known):
             known[0] = known[0].model_copy(update={"clock_m": 0.0})
         return known
