@@ -13,7 +13,7 @@ from aff_ground.offline.closing import closing_lines
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.recording.reproduction import Reproduction, recorded_identity
-from aff_ground.recording.sources import read_epochs
+from aff_ground.recording.sources import read_epochs, refuse_aids_beside
 from aff_ground.tables.diagnostics import EventWriter, ResidualWriter
 from aff_ground.tables.poses import Poses, PoseWriter, in_batches
 from aff_onboard.channels import Channels
@@ -28,14 +28,20 @@ log = logging.getLogger(__name__)
 
 
 def solve(
-    source: str | Path, formation: Formation | str | Path, estimator: str | None = None, fresh: bool = False
+    source: str | Path,
+    formation: Formation | str | Path,
+    estimator: str | None = None,
+    fresh: bool = False,
+    aids: str | Path | None = None,
 ) -> Iterator[Estimate]:
     """An estimate for each epoch of an observations table or a recording. Raises InputError.
 
     On a recording of filters with the same formation and estimator, each is run again on just the packets that it
-    used. `fresh` makes one cold start on every recorded packet instead.
+    used. `fresh` makes one cold start on every recorded packet instead. `aids` is the aids table of an observations
+    table.
     """
-    source = Path(source)
+    source, aids = Path(source), None if aids is None else Path(aids)
+    refuse_aids_beside(source, aids)
     formation = formation if isinstance(formation, Formation) else load_formation(formation)
     recording = Recording(source) if is_recording(source) else None
     recorded = None if recording is None or fresh else recorded_identity(recording)
@@ -49,7 +55,7 @@ def solve(
         and (again := Reproduction(recording, new_estimator)).matches(recorded)
     ):
         return _on_one_thread(iter(again))
-    return _on_one_thread(_estimates(new_estimator(), new_estimator, read_epochs(source, formation)))
+    return _on_one_thread(_estimates(new_estimator(), new_estimator, read_epochs(source, formation, aids)))
 
 
 def write_solution(

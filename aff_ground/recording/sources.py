@@ -13,11 +13,17 @@ from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
 
 
-def read_epochs(source: Path, formation: Formation) -> Iterator[tuple[Epoch, bool]]:
+def refuse_aids_beside(source: Path, aids: Path | None) -> None:
+    if aids is not None and is_recording(source):
+        raise InputError(f"{source}: a recording holds its own aids; --aids goes with an observations table")
+
+
+def read_epochs(source: Path, formation: Formation, aids: Path | None = None) -> Iterator[tuple[Epoch, bool]]:
     """Each epoch, and whether time starts again there."""
+    refuse_aids_beside(source, aids)
     if is_recording(source):
         return recorded_epochs(Recording(source), Channels(formation))
-    return ((epoch, False) for epoch in read_observations(source, formation))
+    return ((epoch, False) for epoch in read_observations(source, formation, aids))
 
 
 def load_estimates(source: Path) -> Poses:

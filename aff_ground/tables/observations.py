@@ -1,5 +1,6 @@
 """The observations table. It is checked whole before the first epoch is given out, and spooled to disk meanwhile."""
 
+import logging
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -8,9 +9,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aff_ground.tables.aids import read_aids, with_aids
 from aff_ground.tables.cells import Cells, convert, format_time
 from aff_ground.tables.reader import Block, read_blocks
 from aff_ground.tables.writer import TableWriter, cells_of
+from aff_onboard.aids import declared
 from aff_onboard.arrays import Floats, Ints
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
@@ -28,10 +31,12 @@ _ROUNDED_RUN = 12  # this many coarse values in a row do not happen by chance
 
 Rows = NDArray[Any]
 
+log = logging.getLogger(__name__)
 
-def read_observations(path: Path, formation: Formation) -> Iterator[Epoch]:
+
+def read_observations(path: Path, formation: Formation, aids: Path | None = None) -> Iterator[Epoch]:
     """Epochs in time order, however the rows are ordered. Raises InputError at once for a bad table."""
-    channels = Channels(formation)
+    channels, aid_rows = Channels(formation), None if aids is None else read_aids(aids, formation)
     spool = tempfile.TemporaryFile()  # noqa: SIM115 - the iterator that is returned closes it
     try:
         in_order, last_ns = True, np.iinfo(np.int64).min
@@ -49,7 +54,10 @@ def read_observations(path: Path, formation: Formation) -> Iterator[Epoch]:
     except BaseException:
         spool.close()
         raise
-    return joined(channels, _instants(spool, len(channels)))
+    if aids is None and (aided := [name for name in formation.names if declared(formation, name)]):
+        log.warning("the formation declares aids on %s, but %s holds none: give --aids FILE", ", ".join(aided), path)
+    epochs = joined(channels, _instants(spool, len(channels)))
+    return epochs if aid_rows is None else with_aids(epochs, aid_rows, channels)
 
 
 def read_rows(path: Path, channels: Channels) -> Iterator[Rows]:
