@@ -120,7 +120,7 @@ def scenario_of(
 
 
 def time_of(text: str | None) -> int | None:
-    from aff_ground.tables.cells import parse_time_ns
+    from simulator.tables.cells import parse_time_ns
 
     return None if text is None else parse_time_ns(text)
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from aff_ground.tables.cells import format_time
 from aff_onboard.errors import printable
 from aff_onboard.estimate import Estimate, Mode
 from aff_onboard.live.notices import Spell, WarningHistory, described
+from simulator.tables.cells import format_time
 
 
 def when(spell: Spell) -> str:

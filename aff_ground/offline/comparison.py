@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from aff_ground.tables.cells import format_time
 from aff_ground.tables.poses import COLUMNS, Poses
 from aff_onboard.errors import InputError
+from simulator.tables.cells import format_time
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from aff_ground.receivers.finding import Finding
-from aff_ground.tables.cells import format_time
 from aff_ground.tables.observations import Rows, read_rows
 from aff_onboard.arrays import NS_PER_S
 from aff_onboard.channels import Channels
 from aff_onboard.tags import window_ns
+from simulator.tables.cells import format_time
 
 _DEADLINE_MARGIN = 1.5
 _DEADLINE_STEP_S = 0.05

@@ -8,7 +8,6 @@ import numpy as np
 from aff_ground.recording.sources import load_truth
 from aff_ground.studies.chain import Chain
 from aff_ground.studies.stages import BatchProblem, Stage
-from aff_ground.tables.cells import format_time
 from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import NS_PER_S
 from aff_onboard.errors import InputError, suggestion
@@ -17,6 +16,7 @@ from aff_onboard.estimation.algebra.lattice import Lattice, least_risk
 from aff_onboard.estimation.model.motion import Transition
 from aff_onboard.formation import Formation, load_formation
 from simulator.scenario import Scenario
+from simulator.tables.cells import format_time
 from simulator.world import World
 
 DATA = ("range", "float", "fixed")

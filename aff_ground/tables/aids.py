@@ -7,8 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from aff_ground.tables.cells import Cells, convert, format_time
-from aff_ground.tables.reader import Block, read_blocks
 from aff_ground.tables.writer import TableWriter, cells_of
 from aff_onboard import aids
 from aff_onboard.arrays import NS_PER_S, Floats, Ints
@@ -17,6 +15,8 @@ from aff_onboard.epoch import AID_SPAN, DELTA_V, QUATERNION, TURN, Epoch
 from aff_onboard.errors import InputError, suggestion
 from aff_onboard.formation import Formation
 from aff_onboard.tags import window_ns
+from simulator.tables.cells import Cells, convert, format_time
+from simulator.tables.reader import Block, read_blocks
 
 COLUMNS = {
     QUATERNION: ("qx", "qy", "qz", "qw"),

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from aff_ground.tables.cells import format_time
 from aff_ground.tables.writer import TableWriter, cells_of
 from aff_onboard.channels import Channels
 from aff_onboard.estimate import Estimate
+from simulator.tables.cells import format_time
 
 
 class ResidualWriter(TableWriter):

@@ -10,8 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aff_ground.tables.aids import read_aids, with_aids
-from aff_ground.tables.cells import Cells, convert, format_time
-from aff_ground.tables.reader import Block, read_blocks
 from aff_ground.tables.writer import TableWriter, cells_of
 from aff_onboard.aids import declared
 from aff_onboard.arrays import Floats, Ints
@@ -21,6 +19,8 @@ from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
 from aff_onboard.messages import CHANNEL_NUMBERS
 from aff_onboard.tags import joined
+from simulator.tables.cells import Cells, convert, format_time
+from simulator.tables.reader import Block, read_blocks
 
 _REQUIRED = ("time_s", "receiver", "rx_antenna", "transmitter")
 _KEY = ("receiver", "rx_antenna", "transmitter", "tx_antenna")

@@ -9,12 +9,12 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from aff_ground.tables.cells import Cells, convert, format_time
-from aff_ground.tables.reader import read_blocks
 from aff_ground.tables.writer import TableWriter, cells_of
 from aff_onboard.arrays import Floats, Ints
 from aff_onboard.errors import InputError, suggestion
 from aff_onboard.estimate import STATE_WIDTHS, Estimate, Mode
+from simulator.tables.cells import Cells, convert, format_time
+from simulator.tables.reader import read_blocks
 from simulator.truth import TRUTH_WIDTHS, Truth
 
 # The columns of each field. The interface's own come first.

@@ -11,7 +11,6 @@ from bokeh.resources import Resources
 
 from aff_ground.offline.closing import unsolved_craft
 from aff_ground.offline.scoring import ARCSEC_PER_RAD
-from aff_ground.tables.cells import format_time
 from aff_ground.views.channel_plots import MAX_EMBEDDED_CHANNELS
 from aff_ground.views.figures import add_legend, colour_of, plot
 from aff_ground.views.markup import HEAD, html_table, text
@@ -21,6 +20,7 @@ from aff_ground.views.requirements import Result
 from aff_ground.views.review import Review
 from aff_ground.views.rows import Rows, event_rows, health_rows, score_rows, warning_rows
 from aff_ground.views.terminal import number
+from simulator.tables.cells import format_time
 
 _MAX_CAUSES = 5
 _OF_STATUS = ("latency_s", "deadline_misses")  # measures that need no solution

@@ -16,7 +16,6 @@ from aff_ground.recording.contents import recorded_estimates, recorded_truth
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.recording.sources import load_truth
 from aff_ground.tables.poses import Poses, batched, in_batches, read_poses
-from aff_ground.tables.reader import has_columns
 from aff_ground.views.history import History
 from aff_ground.views.rows import status_number
 from aff_onboard.channels import Channels
@@ -25,6 +24,7 @@ from aff_onboard.estimate import Estimate, Event
 from aff_onboard.formation import Formation
 from aff_onboard.live.notices import WarningHistory
 from aff_onboard.messages import STATUS, BadPacket, Message, unpack
+from simulator.tables.reader import has_columns
 
 MAX_EVENTS = 300
 _BATCH_EPOCHS = 2048

@@ -9,7 +9,6 @@ import numpy as np
 
 from aff_ground.offline.closing import unsolved_craft, when
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, Score
-from aff_ground.tables.cells import format_time
 from aff_ground.tables.poses import euler_rad
 from aff_ground.views.history import MODE_ORDER
 from aff_ground.views.observer import Observer
@@ -18,6 +17,7 @@ from aff_onboard.estimate import Estimate, Event
 from aff_onboard.live.counters import BAD_KINDS
 from aff_onboard.live.notices import WarningHistory
 from aff_onboard.messages import Message
+from simulator.tables.cells import format_time
 
 CHANNEL_LEGEND = "# fixed, o float, r range only, x left out, . no data"
 

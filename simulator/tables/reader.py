@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
 
-from aff_ground.tables.units import is_units_row
 from aff_onboard.errors import InputError
 from aff_onboard.text import open_text
+from simulator.tables.units import is_units_row
 
 MAX_LINE_CHARACTERS = 1 << 16
 _HEADER_LINES = 100  # within which the header must stand

@@ -10,10 +10,10 @@ from typing import TypeVar
 import numpy as np
 from pydantic_core import from_json
 
-from aff_ground.tables.reader import PADDING, Block
 from aff_onboard.arrays import NS_PER_S, Floats, Ints
 from aff_onboard.epoch import MAX_TIME_NS
 from aff_onboard.errors import InputError
+from simulator.tables.reader import PADDING, Block
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nil", "-", "–", "—"}
 _FLAGS = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0}

@@ -1,0 +1,1 @@
+"""Reading tables as people save them, for the simulator and the ground tools alike."""
