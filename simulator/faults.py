@@ -20,13 +20,43 @@ _KEYS = {  # for each kind: the keys that it needs, and the others that it takes
     "outage": ({"duration_s"}, _WHERE | {"flagged"}),
     "clock_jump": ({"craft", "size_m"}, set()),
     "manoeuvre": ({"craft", "duration_s"}, {"by_m", "by_rad"}),
+    "lost_packet": (set(), {"craft", "duration_s"}),
+    "tracker_blind": ({"duration_s"}, {"craft"}),
+    "tracker_frozen": ({"duration_s"}, {"craft"}),
+    "tracker_outlier": ({"by_rad"}, {"craft", "duration_s"}),
+    "quaternion_sign": (set(), {"craft", "duration_s"}),
+    "quaternion_transposed": (set(), {"craft", "duration_s"}),
+    "quaternion_scalar_first": (set(), {"craft", "duration_s"}),
+    "gyro_outage": ({"duration_s"}, {"craft"}),
+    "gyro_spike": ({"by_rad"}, {"craft", "duration_s"}),
+    "misfire": ({"craft", "by_m_s"}, {"duration_s"}),
 }
+_AID_OF = {"tracker": "star_tracker", "quaternion": "star_tracker", "gyro": "gyro", "misfire": "thrust"}
+AID_FAULTS = {kind: aid for kind in _KEYS if (aid := _AID_OF.get(kind.partition("_")[0]))}
 
 
 class Fault(Section):
     """It hits the channels that match every one of the five selectors given: with none, all of them."""
 
-    kind: Literal["slip", "relock", "outlier", "frozen", "outage", "clock_jump", "manoeuvre"]
+    kind: Literal[
+        "slip",
+        "relock",
+        "outlier",
+        "frozen",
+        "outage",
+        "clock_jump",
+        "manoeuvre",
+        "lost_packet",
+        "tracker_blind",
+        "tracker_frozen",
+        "tracker_outlier",
+        "quaternion_sign",
+        "quaternion_transposed",
+        "quaternion_scalar_first",
+        "gyro_outage",
+        "gyro_spike",
+        "misfire",
+    ]
     at_s: NonNegative = 0.0
     duration_s: Positive | None = None
     craft: str | None = None  # at either end
@@ -40,6 +70,7 @@ class Fault(Section):
     flagged: StrictBool | None = None
     by_m: Vector | None = None
     by_rad: Vector | None = None
+    by_m_s: Vector | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -55,6 +86,10 @@ class Fault(Section):
         chosen, index = np.ones(len(channels), dtype=bool), channels.formation.index
         if self.craft is not None:
             chosen &= channels.touches[:, index(self.craft)]
+        if aid := AID_FAULTS.get(self.kind):
+            carriers = [channels.names[craft] for craft in channels.formation.crafts_with(aid)]
+            if not carriers or self.craft not in (None, *carriers):
+                raise InputError(f"the formation gives {self.craft or 'its craft'} no {aid}")
         for name, crafts in ((self.receiver, channels.receiver), (self.transmitter, channels.transmitter)):
             chosen &= name is None or crafts == index(name)
         for number, antennas in ((self.rx_antenna, channels.rx_antenna), (self.tx_antenna, channels.tx_antenna)):

@@ -1,5 +1,6 @@
-"""Truth motion: constant rates, nodding, slews and moves, as functions of time."""
+"""Truth motion as functions of time: a script or a table, with pushes and gravity, and in the formation's frame."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,9 @@ from scipy.spatial.transform import Rotation
 from aff_onboard.arrays import Floats
 from aff_onboard.errors import InputError
 from aff_onboard.formation import POSE_KEYS
+from simulator.gravity import Fall, state_at
 from simulator.scenario import Scenario, Shift
+from simulator.tabulated import Tabulated
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +27,9 @@ class Push:
         burnt_s = np.clip(time_s - self.at_s, 0, self.duration_s)
         return np.outer(burnt_s * (time_s - self.at_s - burnt_s / 2), self.acceleration)
 
+    def gained(self, time_s: Floats) -> Floats:
+        return np.outer(np.clip(time_s - self.at_s, 0, self.duration_s), self.acceleration)
+
 
 def rest_to_rest(craft: int, at_s: float, duration_s: float, change: Floats) -> list[Push]:
     half_s = duration_s / 2
@@ -35,13 +41,23 @@ class Trajectory:
         formation = scenario.formation
         self._names, self._array_frame = formation.names, formation.uses_array_frame
         flights = [scenario.craft[name] for name in self._names]
-        self._start = np.array([(*f.position_m, *f.attitude_rad) for f in flights])
+        self._start = np.array([(*(f.position_m or (0, 0, 0)), *f.attitude_rad) for f in flights])
         self._rates = np.array([(*f.velocity_m_s, *f.attitude_rate_rad_s) for f in flights])
         self._nod_rad = np.array([f.nod.amplitude_rad if f.nod else (0, 0, 0) for f in flights])
         self._nod_rad_s = 2 * np.pi / np.array([f.nod.period_s if f.nod else (1, 1, 1) for f in flights])
         self.known = np.array([[getattr(k, key) for key in POSE_KEYS] for k in formation.known_values()], dtype=float)
         self.pushes: list[Push] = []
-        for craft, (name, flight) in enumerate(zip(self._names, flights, strict=True)):
+        self._inertial = formation.frame == "inertial"
+        self.table: Tabulated | None = None
+        self._fall: Fall | None = None
+        self._fallen_m: Callable[[Floats], Floats] | None = None
+        if scenario.trajectory is not None:
+            self.table = Tabulated(scenario, relative=self._inertial or self._array_frame)
+        if formation.orbit is not None:
+            self._fall = Fall(state_at(formation.orbit, scenario.start_time_ns), len(flights))
+            self._start[:, :3] -= self._start[0, :3].copy()
+            self._rates[:, :3] -= self._rates[0, :3].copy()
+        for craft, (name, flight) in enumerate(() if self.table else zip(self._names, flights, strict=True)):
             linear, angular = flight.thrust_n / flight.mass_kg, flight.torque_n_m / flight.inertia_kg_m2
             moves = [push for move in flight.moves for push in _shift(craft, move, (*move.by_m, 0, 0, 0), linear)]
             turns = [push for slew in flight.slews for push in _shift(craft, slew, (0, 0, 0, *slew.by_rad), angular)]
@@ -51,7 +67,7 @@ class Trajectory:
             _require_within(moves, linear, f"craft.{name}.moves")
             _require_within(turns, angular, f"craft.{name}.{'burns' if flight.burns else 'slews'}")
             self.pushes += moves + turns
-        self._check(np.linspace(0, scenario.epochs * scenario.interval_s, 101))
+        self._check(np.linspace(0, (scenario.epochs - bool(self.table)) * scenario.interval_s, 101))
 
     def add(self, pushes: list[Push]) -> None:
         """Pushes with no limit of thrust. Raises InputError if they move what is known."""
@@ -62,19 +78,52 @@ class Trajectory:
             self.pushes = before
             raise
 
-    def poses(self, time_s: Floats, wander: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        """Positions (time, craft, 3) and array_from_body matrices. `wander` adds to x, y, z, yaw, pitch, roll."""
+    def prepare(self, time_s: Floats, until_s: float, wander: Floats) -> None:
+        """Before the poses of each stretch of epochs, in order: gravity has to be summed along the way."""
+        if self._fall is None:
+            return
+
+        def own_m(nodes_s: Floats) -> Floats:
+            last = np.searchsorted(time_s, nodes_s, side="right") - 1
+            place_m = self._own_poses(nodes_s, wander[np.maximum(last, 0)])[0]
+            return place_m - self.table.positions_m(nodes_s) if self.table else place_m  # a table has its gravity
+
+        self._fallen_m = self._fall.over(time_s[0], until_s, own_m)
+
+    def thrust_m_s(self, time_s: Floats) -> Floats:
+        """(time, craft, 3): all the inertial velocity that thrust has given."""
+        gained = self.table.thrust_m_s(time_s) if self.table else np.zeros((len(time_s), len(self._names), 3))
+        for push in self.pushes:
+            gained[:, push.craft] += push.gained(time_s)[:, :3]
+        return gained
+
+    def inertial_attitudes(self, time_s: Floats, wander: Floats) -> Floats:
+        return self._own_poses(time_s, wander)[1]
+
+    def _own_poses(self, time_s: Floats, wander: Floats | float) -> tuple[Floats, Floats]:
         coordinates = self._start + self._rates * time_s[:, None, None] + wander
         coordinates[..., 3:] += self._nod_rad * np.sin(self._nod_rad_s * time_s[:, None, None])
         pushed = np.zeros_like(coordinates)
         for push in self.pushes:
             pushed[:, push.craft] += push.travel(time_s)
-        position_m = coordinates[..., :3] + pushed[..., :3]
-        attitude = _eq_10(coordinates[..., 3:])
-        if self.pushes:
+        if self.table:
+            pushed += wander
+            position_m, attitude = self.table.positions_m(time_s) + pushed[..., :3], self.table.attitudes(time_s)
+        else:
+            position_m, attitude = coordinates[..., :3] + pushed[..., :3], _eq_10(coordinates[..., 3:])
+        if self.pushes or self.table:
             attitude = attitude @ Rotation.from_rotvec(pushed[..., 3:].reshape(-1, 3)).as_matrix().reshape(
                 attitude.shape
             )
+        return position_m, attitude
+
+    def poses(self, time_s: Floats, wander: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """Positions (time, craft, 3) and frame_from_body matrices. `wander` adds to x, y, z, yaw, pitch, roll."""
+        position_m, attitude = self._own_poses(time_s, wander)
+        if self._fallen_m is not None:
+            position_m = position_m + self._fallen_m(time_s)
+        if self._inertial:
+            return position_m - position_m[:, :1], attitude
         if not self._array_frame or len(self._names) < 3:
             return position_m, attitude
         position_m = position_m - position_m[:, :1]

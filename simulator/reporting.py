@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from aff_onboard.arrays import NS_PER_S
+from aff_onboard.arrays import NS_PER_S, Mask
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
+from aff_onboard.formation import AIDS
+from simulator.faults import Fault
 from simulator.scenario import Scenario
 from simulator.truth import Truth
 
@@ -29,29 +31,51 @@ class Reporting:
                 self._cable[one], self._cable[other] = other, one
         self._plain = not any(f.tag_error_epochs or f.every > 1 or f.swapped_receivers for f in self._flights)
         self._unreported_loss = np.zeros(len(channels), dtype=bool)
+        self._aided = {craft for aid in AIDS for craft in channels.formation.crafts_with(aid)}
+        self._losses: list[Fault] = []
+
+    def lose(self, fault: Fault) -> None:
+        self._losses.append(fault)
+
+    def will_report(self, count: int) -> Mask:
+        """The craft that put what they measure at this epoch into a packet."""
+        return np.array([(count - flight.tag_error_epochs) % flight.every == 0 for flight in self._flights])
 
     def report(self, truth: Truth, epoch: Epoch) -> tuple[Truth, Epoch] | None:
         """The next epoch as reported. None while a receiver whose tags are early has yet to measure its share."""
-        if self._plain:
-            return truth, epoch
+        reported = (truth, epoch) if self._plain else self._rearranged(truth, epoch)
+        if reported is not None and self._losses:
+            epoch = reported[1]
+            for craft, own in enumerate(self._channels.received_by):
+                if self._is_lost(craft, epoch.time_ns):
+                    epoch.range_m[own], epoch.phase_cycles[own], epoch.lock_lost[own] = np.nan, np.nan, False
+                    for values in epoch.others.values():
+                        values[craft] = np.nan
+        return reported
+
+    def _rearranged(self, truth: Truth, epoch: Epoch) -> tuple[Truth, Epoch] | None:
         self._measured.append((truth, epoch))
         if (now := len(self._measured) - 1 - self._ahead) < 0:
             return None
         truth, values = self._measured[now][0], Epoch.empty(0, len(self._channels)).rows()
+        others = {key: np.full_like(aid, np.nan) for key, aid in epoch.others.items()}
         for craft, (flight, own) in enumerate(zip(self._flights, self._channels.received_by, strict=True)):
             if now + flight.tag_error_epochs >= 0:
+                for key, aid in self._measured[now + flight.tag_error_epochs][1].others.items():
+                    others[key][craft] = aid[craft]
                 rows = self._measured[now + flight.tag_error_epochs][1].rows()[:, self._cable[own]]
                 self._unreported_loss[own] |= rows[-1] == 1
                 if self._is_due(craft, truth.time_ns):
                     values[:-1, own], values[-1, own] = rows[:-1], self._unreported_loss[own]
                     self._unreported_loss[own] = False
-        return truth, Epoch.from_rows(truth.time_ns, values)
+        return truth, replace(Epoch.from_rows(truth.time_ns, values), others=others)
 
     def packets(self, epoch: Epoch) -> dict[int, Epoch]:
         """For each craft that reports now, its share of the epoch under its own tag."""
         shares = {}
         for craft, flight in enumerate(self._flights):
-            if self._channels.count_at[craft] and self._is_due(craft, epoch.time_ns):
+            sends = self._channels.count_at[craft] or craft in self._aided
+            if sends and self._is_due(craft, epoch.time_ns) and not self._is_lost(craft, epoch.time_ns):
                 shares[craft] = epoch
                 if flight.sample_offset_s and epoch.time_offset_s is not None:
                     offset_s = epoch.time_offset_s - flight.sample_offset_s
@@ -61,6 +85,15 @@ class Reporting:
                         time_offset_s=np.where(offset_s == 0, np.nan, offset_s),
                     )
         return shares
+
+    def _is_lost(self, craft: int, time_ns: int) -> bool:
+        return any(
+            loss.craft in (None, self._channels.names[craft])
+            and 0
+            <= time_ns - self._start_ns - round(loss.at_s * NS_PER_S)
+            < round((loss.duration_s or 0) * NS_PER_S or self._interval_ns)
+            for loss in self._losses
+        )
 
     def _is_due(self, craft: int, time_ns: int) -> bool:
         return (time_ns - self._start_ns) // self._interval_ns % self._flights[craft].every == 0

@@ -11,6 +11,7 @@ from aff_onboard.errors import InputError, suggestion
 from aff_onboard.formation import Formation, with_calibration_read
 from simulator.faults import Fault
 from simulator.link_budget import Link
+from simulator.tables.trajectory import read_trajectory
 
 DEFAULT_SCENARIO = "paper"
 MAX_EPOCHS = 10**9
@@ -41,6 +42,11 @@ class Errors(Section):
     clock_drift_m_s: NonNegative | None = None
     acceleration_m_s2: NonNegative = 0.0  # random, over one second
     angular_acceleration_rad_s2: NonNegative = 0.0
+    tracker_sigma_rad: tuple[NonNegative, NonNegative, NonNegative] | None = None
+    tracker_alignment_sigma_rad: NonNegative | None = None
+    gyro_noise_rad_s: NonNegative | None = None
+    gyro_bias_sigma_rad_s: NonNegative | None = None
+    thrust_error_share: NonNegative | None = None
 
 
 class Multipath(Section):
@@ -81,7 +87,7 @@ class Burn(Section):
 
 
 class Flight(Section):
-    position_m: Vector
+    position_m: Vector | None = None  # needed unless there is a trajectory
     attitude_rad: Vector = _ZERO  # yaw, pitch, roll
     velocity_m_s: Vector = _ZERO
     attitude_rate_rad_s: Vector = _ZERO  # of yaw, pitch and roll
@@ -112,9 +118,20 @@ class Scenario(Section):
     errors: Errors = Field(default_factory=Errors)
     link: Link | None = None
     multipath: Multipath | None = None
+    trajectory: str | None = None  # a table that replaces the craft's motion
     craft: dict[str, Flight]
     faults: tuple[Fault, ...] = ()
     random_faults: Annotated[int, Field(strict=True, ge=0, le=1000)] = 0  # drawn from the seed
+
+    @model_validator(mode="before")
+    @classmethod
+    def _craft_of_a_trajectory(cls, table: Any) -> Any:
+        """With a trajectory, a craft need have no section."""
+        if not isinstance(table, dict) or table.get("trajectory") is None:
+            return table
+        formation = table.get("formation")
+        names = formation.get("craft") if isinstance(formation, dict) else getattr(formation, "craft", None)
+        return _merged({"craft": {name: {} for name in names}}, table) if isinstance(names, dict) else table
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -124,6 +141,8 @@ class Scenario(Section):
         for name in self.formation.craft:
             if name not in self.craft:
                 raise ValueError(f"craft.{name}: missing, though the formation has it")
+            if self.craft[name].position_m is None and self.trajectory is None:
+                raise ValueError(f"craft.{name}.position_m: missing")
         for number, fault in enumerate(self.faults, 1):
             try:
                 fault.select(Channels(self.formation))
@@ -179,7 +198,12 @@ def load_scenario(source: str | Path = DEFAULT_SCENARIO) -> Scenario:
         table["formation"] = _merged(base, formation)
     if isinstance(formation, dict):
         table["formation"] = with_calibration_read(table["formation"], path.parent)
-    return validate(Scenario, table, source)
+    scenario = validate(Scenario, table, source)
+    if scenario.trajectory is None:
+        return scenario
+    trajectory = (path.parent / scenario.trajectory).absolute()
+    first_ns = max(0, *(int(rows.time_ns[0]) for rows in read_trajectory(trajectory, scenario.formation.names)))
+    return validate(Scenario, {"start_time_ns": first_ns} | table | {"trajectory": str(trajectory)}, source)
 
 
 def formation_path(source: str | Path) -> Path:

@@ -21,7 +21,7 @@ class Signals:
         self._channels, self._random = channels, random
         self.configure(scenario)
         known_m = np.array([known.clock_m for known in scenario.formation.known_values()], dtype=float)
-        self._free = np.isnan(known_m)
+        self._free, self._jumped_m = np.isnan(known_m), np.zeros(len(known_m))
         self._clock_m = np.where(self._free, random.normal(0, scenario.errors.clock_offset_m, len(known_m)), known_m)
         # Biases and drifts are kept in sigmas, so that their size can be changed in flight.
         self._lines = random.normal(size=(len(known_m), channels.rx_antenna.max() + 1))
@@ -52,9 +52,14 @@ class Signals:
 
     def jump_clock(self, craft: int, size_m: float) -> None:
         """Clocks are told relative to a known one, so a jump of that one shows in all the others."""
-        self._clock_m = (
-            self._clock_m + size_m * ((np.arange(len(self._free)) == craft) - float(not self._free[craft])) * self._free
-        )
+        jump_m = size_m * ((np.arange(len(self._free)) == craft) - float(not self._free[craft])) * self._free
+        self._clock_m, self._jumped_m = self._clock_m + jump_m, self._jumped_m + jump_m
+
+    def follow_clocks(self, clock_m: Floats) -> None:
+        """Take a trajectory's clocks, told relative to a known one. Those that are NaN run on by themselves."""
+        known = np.argmin(self._free)
+        told_m = clock_m - np.nan_to_num(clock_m[known] - self._clock_m[known]) + self._jumped_m
+        self._clock_m = np.where(self._free & np.isfinite(clock_m), told_m, self._clock_m)
 
     def measure(self, time_ns: int, paths: Paths, k: int, rate_m_s: Floats) -> tuple[Epoch, Floats, Floats]:
         """Epoch `k` of the paths, which lengthen at this rate; also the true clocks, and the phase noise in cycles."""

@@ -11,7 +11,8 @@ from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
-from simulator.faults import Fault, random_faults
+from simulator.aids import Aids
+from simulator.faults import AID_FAULTS, Fault, random_faults
 from simulator.motion import Trajectory, rest_to_rest
 from simulator.propagation import Paths, distances_m, propagate
 from simulator.reporting import Reporting
@@ -33,6 +34,7 @@ class _Block:
     angular_rate_rad_s: Floats
     paths: Paths
     path_rate_m_s: Floats
+    sensed: tuple[Floats, Floats] | None  # for the aids: inertial attitudes, and the sum of thrust
 
 
 class World:
@@ -42,8 +44,9 @@ class World:
         self.scenario = scenario
         self.channels = Channels(scenario.formation)
         self.trajectory = Trajectory(scenario)
-        streams = np.random.default_rng(scenario.seed).spawn(5)
-        self._motion_random, signal_random, lock_random, fault_random, hardware_random = streams
+        streams = np.random.default_rng(scenario.seed).spawn(6)
+        self._motion_random, signal_random, lock_random, fault_random, hardware_random, aid_random = streams
+        self.aids = Aids(scenario, aid_random)
         self.reporting, self._reported = Reporting(scenario, self.channels), 0
         self._signals, self._tracking = (
             Signals(scenario, self.channels, signal_random, hardware_random),
@@ -78,6 +81,10 @@ class World:
             self._block = None
         elif fault.kind == "clock_jump":
             self._clock_jumps.append(fault)
+        elif fault.kind == "lost_packet":
+            self.reporting.lose(fault)
+        elif fault.kind in AID_FAULTS:
+            self.aids.add(fault)
         else:
             self._tracking.add(fault)
         self.faults.append(fault)
@@ -90,6 +97,7 @@ class World:
                 raise InputError(f"{key}: only the signals' errors, link and multipath can be changed in flight")
         self.scenario, self._block = self.scenario.changed(values), None
         self._signals.configure(self.scenario)
+        self.aids.configure(self.scenario)
 
     def __iter__(self) -> Iterator[tuple[Truth, Epoch]]:
         while self._reported < self.scenario.epochs:
@@ -102,9 +110,15 @@ class World:
             for jump in [jump for jump in self._clock_jumps if jump.at_s <= elapsed_ns / NS_PER_S + 1e-9]:
                 self._signals.jump_clock(self.scenario.formation.index(jump.craft or ""), jump.size_m or 0.0)
                 self._clock_jumps.remove(jump)
+            if (table := self.trajectory.table) is not None:
+                self._signals.follow_clocks(table.clocks_m(elapsed_ns / NS_PER_S))
             epoch, clock_m, noise_cycles = self._signals.measure(time_ns, block.paths, k, block.path_rate_m_s[k])
             weak = None if link is None or block.paths.budget is None else block.paths.budget.snr[k] < link.least_snr
             self._tracking.spoil(epoch, elapsed_ns / NS_PER_S, noise_cycles, weak)
+            if block.sensed is not None:
+                attitude, thrust_m_s = block.sensed
+                due = self.reporting.will_report(self._count)
+                epoch.others = self.aids.measure(elapsed_ns / NS_PER_S, attitude[k], thrust_m_s[k], due)
             self._count += 1
             pose = block.position_m[k], block.velocity_m_s[k], block.quaternion_xyzw[k], block.angular_rate_rad_s[k]
             if (reported := self.reporting.report(Truth(time_ns, *pose, clock_m), epoch)) is not None:
@@ -113,6 +127,10 @@ class World:
 
     def _work_out(self, first: int) -> _Block:
         time_s = (first + np.arange(_BLOCK_EPOCHS)) * self._interval_ns / NS_PER_S
+        self.trajectory.prepare(time_s, (first + _BLOCK_EPOCHS) * self._interval_ns / NS_PER_S, self._wander[0])
+        sensed = None
+        if self.aids.present:
+            sensed = self.trajectory.inertial_attitudes(time_s, self._wander[0]), self.trajectory.thrust_m_s(time_s)
 
         def poses(offset_s: float) -> tuple[Floats, Floats]:
             return self.trajectory.poses(time_s + offset_s, self._wander[0] + self._wander[1] * offset_s)
@@ -129,6 +147,7 @@ class World:
             turn.as_rotvec().reshape(position_m.shape) / (2 * _RATE_STEP_S),
             propagate(self.scenario, self.channels, poses, self._signals.real.wind_up, antennas_m),
             (after_m - before_m) / (2 * _RATE_STEP_S),
+            sensed,
         )
 
     def _wander_on(self) -> None:
