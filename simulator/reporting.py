@@ -4,10 +4,11 @@ from collections import deque
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from aff_onboard.arrays import NS_PER_S, Mask
+from aff_onboard.arrays import NS_PER_S, Floats, Mask
 from aff_onboard.channels import Channels
-from aff_onboard.epoch import Epoch
+from aff_onboard.epoch import AID_SPAN, QUATERNION, TURN, Epoch
 from aff_onboard.formation import AIDS
 from simulator.faults import Fault
 from simulator.scenario import Scenario
@@ -83,6 +84,7 @@ class Reporting:
                         epoch,
                         time_ns=epoch.time_ns + round(flight.sample_offset_s * NS_PER_S),
                         time_offset_s=np.where(offset_s == 0, np.nan, offset_s),
+                        others=_tracked_later(epoch.others, craft, flight.sample_offset_s),
                     )
         return shares
 
@@ -97,3 +99,12 @@ class Reporting:
 
     def _is_due(self, craft: int, time_ns: int) -> bool:
         return (time_ns - self._start_ns) // self._interval_ns % self._flights[craft].every == 0
+
+
+def _tracked_later(others: dict[str, Floats], craft: int, late_s: float) -> dict[str, Floats]:
+    """A packet's quaternion is for its own tag, so it goes on at the gyro's rate."""
+    if not all(key in others and np.isfinite(others[key][craft]).all() for key in (QUATERNION, TURN)):
+        return others
+    quaternion, turn_rad = others[QUATERNION].copy(), others[TURN][craft] * late_s / others[AID_SPAN][craft]
+    quaternion[craft] = (Rotation.from_quat(quaternion[craft]) * Rotation.from_rotvec(turn_rad)).as_quat()
+    return others | {QUATERNION: quaternion}

@@ -28,8 +28,9 @@ def outside_data(name):
 
 
 def scenario(name, **changes):
-    """A built-in scenario; `a__b=1` sets the dotted key a.b."""
-    return load_scenario(name).changed({key.replace("__", "."): value for key, value in changes.items()})
+    """A built-in scenario, or one in tests/data; `a__b=1` sets the dotted key a.b."""
+    source = path if (path := DATA / f"{name}.toml").is_file() else name
+    return load_scenario(source).changed({key.replace("__", "."): value for key, value in changes.items()})
 
 
 def campaign(flown, seeds, estimator="coupled"):

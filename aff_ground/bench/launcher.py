@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aff_ground.bench.processes import Child, free_endpoints
+from aff_ground.recording.flown import write_scenario
 from aff_ground.recording.folder import MANIFEST, earlier_output, note_output, require_no_recording
 from aff_ground.tables.poses import PoseWriter
 from aff_ground.views.observer import Observer
@@ -149,8 +150,8 @@ class Launcher:
             for name in ("formation.toml", "scenario.toml")
         )
         self._written += [path for path in (self.formation_path, scenario_path) if path.parent == plan.out]
-        for path, model in ((self.formation_path, formation), (scenario_path, self.scenario)):
-            path.write_text(to_toml(model), encoding="utf-8")
+        self.formation_path.write_text(to_toml(formation), encoding="utf-8")
+        write_scenario(scenario_path, self.scenario)
         common = ["--formation", self.formation_path, *plan.security]
         for name in formation.names:
             if name not in plan.external_filters:

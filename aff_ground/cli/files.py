@@ -7,15 +7,20 @@ import typer
 
 from aff_ground.cli.options import (
     CalibrationOption,
+    EpochsOption,
     FormationOption,
     JsonOption,
     RecordedFormation,
+    ScenarioArgument,
+    SeedOption,
+    SetOption,
     SourceArgument,
     TruthOption,
     formation_for,
     formation_of,
     refuse_overwriting,
     refuse_sharing,
+    scenario_of,
 )
 
 app = typer.Typer()
@@ -52,6 +57,21 @@ def solve(
             refuse_overwriting(output, source, formation, kind=kind)
     flying = formation_for(source, formation, calibration)
     write_solution(solve(source, flying, estimator, fresh), flying, out, residuals, events)
+
+
+@app.command()
+def simulate(
+    out: FolderOption,
+    scenario: ScenarioArgument = "paper",
+    epochs: EpochsOption = None,
+    seed: SeedOption = None,
+    settings: SetOption = None,
+) -> None:
+    """Write a scenario's observations, aids and truth as tables."""
+    from aff_ground.offline.simulating import write_flight
+
+    for path in write_flight(scenario_of(scenario, settings, epochs=epochs, seed=seed), out):
+        print(f"wrote {path}")
 
 
 @app.command()

@@ -7,7 +7,7 @@ from typer.core import TyperGroup
 _GROUPS = {
     "Start here": ("init", "scenarios", "run", "report"),
     "Run a formation, process by process": ("sim", "filter", "monitor", "command", "record", "replay", "keygen"),
-    "Work on tables and recordings": ("solve", "batch", "diff", "log"),
+    "Work on tables and recordings": ("simulate", "solve", "batch", "diff", "log"),
     "Bring in real receivers": ("check", "tune", "calibrate"),
     "Design a mission": ("link", "slew", "covariance", "manoeuvre", "placement", "montecarlo", "paper"),
 }

@@ -16,14 +16,14 @@ def assert_flies(flown, seeds=3, estimator="coupled"):
     assert max(fixes) < np.inf
 
 
-@pytest.mark.parametrize("name", ["pair", "array", "flat-floor", "reconfigure"])
+@pytest.mark.parametrize("name", ["known-roll-pair", "array", "flat-floor", "reconfigure"])
 def test_the_built_in_formations(name):
     assert_flies(scenario(name), 1 if name == "reconfigure" else 4)
 
 
-@pytest.mark.parametrize("name", ["pair", "array", "flat-floor"])
+@pytest.mark.parametrize("name", ["known-roll-pair", "array", "flat-floor"])
 def test_rtg_takes_them_too(name):
-    assert_flies(scenario(name, epochs=100 if name == "pair" else 40), 1, "rtg")
+    assert_flies(scenario(name, epochs=100 if name == "known-roll-pair" else 40), 1, "rtg")
 
 
 @pytest.mark.parametrize("count", [4, 8, 16])
@@ -43,7 +43,7 @@ def test_a_square_that_is_flat_or_nearly(height_m):
 @pytest.mark.parametrize("place_m", [(30, 4, -3), (1000, 100, 50)])
 def test_a_pair_in_the_first_crafts_own_frame(place_m):
     known = {"formation__craft__A__known": AT_ORIGIN, "formation__craft__B__known": {"y_m": None, "z_m": None}}
-    flown = scenario("pair", epochs=260, craft__A__nod=None, craft__B__position_m=place_m, **known)
+    flown = scenario("known-roll-pair", epochs=260, craft__A__nod=None, craft__B__position_m=place_m, **known)
     assert_flies(flown, 4)
 
 
@@ -82,7 +82,7 @@ def test_a_craft_that_is_absent_at_the_start_joins_later():
     ("name", "changes", "complaint"),
     [
         (
-            "pair",
+            "known-roll-pair",
             {
                 "formation__craft__B__known": {"roll_rad": None},
                 "formation__craft__B__receivers": FACE,

@@ -175,7 +175,7 @@ def test_a_slew_through_the_antennas_plane_stays_honest():
             470,
             {"at_s": 150, "duration_s": 300, "receiver": "A", "rx_antenna": 1},
         ),  # a turn shows as its square
-        ("pair", 70, {"at_s": 23, "duration_s": 17, "receiver": "B"}),
+        ("known-roll-pair", 70, {"at_s": 23, "duration_s": 17, "receiver": "B"}),
     ],
 )
 def test_a_turn_that_nothing_sees_is_not_taken_as_measured(name, epochs, outage):
@@ -215,7 +215,7 @@ def test_rtg_leaves_out_a_frozen_channel():
 
 
 def test_known_roll_does_not_hide_the_turn_that_yaw_and_pitch_errors_make_together():
-    assert_never_confidently_wrong(campaign(scenario("pair", epochs=2), 70)[0])
+    assert_never_confidently_wrong(campaign(scenario("known-roll-pair", epochs=2), 70)[0])
 
 
 def test_channels_that_return_to_a_vague_craft_do_not_make_it_sure_of_a_wrong_turn():

@@ -128,7 +128,9 @@ def test_coarse_ranges_are_averaged_until_they_give_a_pose():
 
 def test_a_start_with_a_receiver_missing_is_made_only_where_the_rest_suffices():
     silent = {"kind": "outage", "duration_s": 100, "receiver": "B", "rx_antenna": 1}
-    four, three = (campaign(scenario(name, epochs=35, faults=[silent]), 2)[0] for name in ("pair", "nodding"))
+    four, three = (
+        campaign(scenario(name, epochs=35, faults=[silent]), 2)[0] for name in ("known-roll-pair", "nodding")
+    )
     assert_never_confidently_wrong(four)
     assert "none" not in four.mode_counts
     assert three.mode_counts.keys() == {"none"}  # averaged ranges would settle on a twin 0.47 rad away

@@ -43,10 +43,12 @@ def test_drifting_biases_are_followed_with_true_sigmas():
 
 
 def test_a_full_roll_of_the_receiver_winds_the_phase_up_by_one_cycle():
-    table = scenario("pair").model_dump()
+    table = scenario("known-roll-pair").model_dump()
     for name, flight in table["craft"].items():
         flight.update(nod=None, velocity_m_s=[0, 0, 0], attitude_rate_rad_s=[0, 0, 2 * np.pi / 50 * (name == "A")])
-    rolling = scenario("pair", epochs=51, craft=table["craft"], formation__craft__A__known={"roll_rad": None})
+    rolling = scenario(
+        "known-roll-pair", epochs=51, craft=table["craft"], formation__craft__A__known={"roll_rad": None}
+    )
     plain, wound = (
         np.array([e.phase_cycles for _, e in World(rolling.changed({"errors.wind_up": on}))]) for on in (False, True)
     )
