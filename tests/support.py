@@ -28,8 +28,8 @@ def outside_data(name):
 
 
 def scenario(name, **changes):
-    """A built-in scenario, or one in tests/data; `a__b=1` sets the dotted key a.b."""
-    source = path if (path := DATA / f"{name}.toml").is_file() else name
+    """A built-in scenario, or the pair with known rolls; `a__b=1` sets the dotted key a.b."""
+    source = DATA / f"{name}.toml" if name == "known-roll-pair" else name
     return load_scenario(source).changed({key.replace("__", "."): value for key, value in changes.items()})
 
 
