@@ -64,6 +64,10 @@ class Epoch:
         range_m, phase_cycles = np.where(ranges, np.nan, self.range_m), np.where(phases, np.nan, self.phase_cycles)
         return replace(self, range_m=range_m, phase_cycles=phase_cycles)
 
+    def aid_spans_s(self, craft_count: int, dt_s: float) -> Floats:
+        span_s = self.others.get(AID_SPAN)
+        return np.full(craft_count, dt_s) if span_s is None else np.where(span_s > 0, span_s, dt_s)
+
     def offsets_s(self) -> Floats | None:
         """None if every channel was sampled at the epoch's time."""
         offset_s = None if self.time_offset_s is None else np.nan_to_num(self.time_offset_s)

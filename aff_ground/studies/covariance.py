@@ -13,7 +13,7 @@ from aff_onboard.arrays import NS_PER_S
 from aff_onboard.errors import InputError, suggestion
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation.algebra.lattice import Lattice, least_risk
-from aff_onboard.estimation.model.motion import Transition
+from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.formation import Formation, load_formation
 from simulator.scenario import Scenario
 from simulator.tables.cells import format_time
@@ -56,6 +56,8 @@ def stages_along(problem: BatchProblem, truth: Poses, data: str, as_in_paper: bo
         raise InputError(
             f"the trajectory has no pose of {truth.names[craft]} at {format_time(int(truth.time_ns[row]))} s"
         )
+    if problem.geometry.formation.frame == "inertial":
+        position_m = position_m - position_m[:, :1]
     constant = problem.channels.link if data == "fixed" else np.arange(len(problem.channels))
     stages = [
         problem.planned(int(t), p, q, constant) for t, p, q in zip(truth.time_ns, position_m, quaternion, strict=True)

@@ -11,10 +11,9 @@ from aff_onboard.arrays import NS_PER_S, Floats, Ints, Mask
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import RunError
 from aff_onboard.estimate import Estimate
-from aff_onboard.estimation.model.declarations import PHASE, RANGE, Rows
+from aff_onboard.estimation.model.declarations import PHASE, RANGE, Rows, Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.motion import Transition
 from aff_onboard.estimation.model.observability import require_observable
 from aff_onboard.estimation.model.state import CLOCK, CONSTANT, POSE, PREVIOUS_POSE, PREVIOUS_RATE, RATE, WIDE_CLOCK_M
 from aff_onboard.estimation.reporting import Reporter, Uncertainty, Usage
@@ -128,7 +127,7 @@ class BatchProblem:
         """The unknown that a block of stage `k` stands for. A constant bias is the same one at every stage."""
         if block in (PREVIOUS_POSE, PREVIOUS_RATE):
             return (POSE if block == PREVIOUS_POSE else RATE, max(k - 1, 0))
-        return (block, 0 if block in self.model.biases and self.model.biases[block].time_s is None else k)
+        return (block, 0 if block in self.model.biases and self.model.biases[block].is_constant else k)
 
     def _weighted(self, rows: Rows, k: int, used: Mask | slice, more: dict[Hashable, Floats]) -> Weighted:
         blocks = dict(more)
@@ -146,7 +145,10 @@ class BatchProblem:
         transition = stage.transition or Transition(1.0, np.ones(size))
         if k == 0 or stage.transition is None:
             transition = replace(transition, fresh=np.ones(size, dtype=bool))
-        groups = self.model.motion.linearise(transition, stages[max(k - 1, 0)].kinematics, stage.kinematics, False)
+        state = self.model.state(stage.kinematics, stage.clock_m)
+        groups = self.model.motion_rows(
+            self.model.point(stage.epoch, state, stages[max(k - 1, 0)].kinematics), transition
+        )
         clocks: Weighted = ({(CLOCK, k): np.eye(len(self.freedom.free_clocks)) / WIDE_CLOCK_M}, 0.0)
         return [
             *(self._weighted(rows, k, slice(None), {}) for rows in groups.values()),
@@ -155,13 +157,14 @@ class BatchProblem:
         ]
 
     def _bias_rows(self, stages: Sequence[Stage], k: int) -> list[Weighted]:
-        groups: list[Weighted] = []
-        for name, bias in self.model.biases.items():
-            if k == 0:
-                groups.append(({self._key(name, 0): np.diag(1 / bias.sigma)}, 0.0))
-            elif bias.time_s is not None:
-                lasting, new_sigma = bias.drift((stages[k].epoch.time_ns - stages[k - 1].epoch.time_ns) / NS_PER_S)
-                weight = np.diag(1 / np.maximum(new_sigma, _LEAST_DRIFT * bias.sigma))
+        if k == 0:
+            return [({self._key(name, 0): np.diag(1 / bias.sigma)}, 0.0) for name, bias in self.model.biases.items()]
+        stage, before, groups = stages[k], stages[k - 1], list[Weighted]()
+        if self.model.drifting:
+            dt_s = (stage.epoch.time_ns - before.epoch.time_ns) / NS_PER_S
+            transition = stage.transition or Transition(dt_s, self.model.motion.acceleration(before.kinematics, dt_s))
+            for name, (lasting, new_sigma) in self.model.drifts(stage.epoch, before.kinematics, transition).items():
+                weight = np.diag(1 / np.maximum(new_sigma, _LEAST_DRIFT * self.model.biases[name].sigma))
                 groups.append(({self._key(name, k - 1): -weight * lasting, self._key(name, k): weight}, 0.0))
         return groups
 
@@ -169,7 +172,9 @@ class BatchProblem:
         """Linearised with every bias at zero, so that the solution's biases are whole, not steps."""
         stage, state = stages[k], self.model.state(stages[k].kinematics, stages[k].clock_m)
         state.carried |= stage.carried or stages[max(k - 1, 0)].carried
-        point = self.model.point(stage.epoch, state, stages[max(k - 1, 0)].kinematics, stage.sigma_m)
+        point = self.model.point(
+            stage.epoch, state, stages[max(k - 1, 0)].kinematics, stage.sigma_m, stage.transition if k else None
+        )
         kinds, constants, stage.carried = self.model.linearise(point), self._constants(stage), self.model.carried(point)
         kinds[PHASE].residual = self._less_bulk(stage, kinds[PHASE].residual)
         groups = _shared_priors(kinds, k)

@@ -11,8 +11,8 @@ from aff_ground import batch, covariance
 from aff_ground.studies.covariance import trajectory_of
 from aff_onboard import make_estimator
 from aff_onboard.estimation.model import registry
+from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.motion import Transition
 from aff_onboard.estimation.model.state import POSE, PREVIOUS_POSE, PREVIOUS_RATE, RATE, Arcs, columns_of
 from aff_onboard.estimation.model.terms.survey import ANTENNA_ERROR
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot

@@ -3,8 +3,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from aff_onboard.estimation.algebra.rotations import matrices_of, quaternions_of
+from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.geometry import Geometry
-from aff_onboard.estimation.model.motion import Motion, Transition
+from aff_onboard.estimation.model.motion import Motion
 from aff_onboard.estimation.model.state import POSE, PREVIOUS_POSE, PREVIOUS_RATE, RATE
 from tests.support import scenario
 

@@ -1,6 +1,6 @@
 """Rotations and cross products.
 
-`matrices_of` and `quaternions_of`, which every epoch calls, work on plain floats: for a few craft, SciPy's argument
+The conversions that every epoch makes work on plain floats: for a few craft, SciPy's argument
 handling alone would take a fifth of the epoch.
 """
 
@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import Floats
 
+_IDENTITY = np.eye(3)
 _AXES_SKEW = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1).reshape(3, 9)
 
 
@@ -35,11 +36,6 @@ def unit(vectors: Floats) -> Floats:
 def rotation_of(rotation_vector_rad: Floats) -> Floats:
     matrix: Floats = Rotation.from_rotvec(rotation_vector_rad).as_matrix()
     return matrix
-
-
-def rotation_vector_of(matrix: Floats) -> Floats:
-    vector: Floats = Rotation.from_matrix(matrix, assume_valid=True).as_rotvec()
-    return vector
 
 
 def euler_of(array_from_body: Floats) -> Floats:
@@ -88,3 +84,25 @@ def quaternions_of(matrices: Floats) -> Floats:
         norm = math.copysign(math.hypot(x, y, z, w), w)
         elements += (x / norm, y / norm, z / norm, w / norm)
     return np.fromiter(elements, float, len(elements)).reshape(-1, 4)
+
+
+def rotation_vectors_of(matrices: Floats) -> Floats:
+    """The inverse of `matrices_of`. NaN stays NaN."""
+    elements: list[float] = []
+    for x, y, z, w in quaternions_of(matrices).tolist():
+        sine = math.hypot(x, y, z)
+        scale = 2 * math.atan2(sine, w) / sine if sine else 2.0
+        elements += (scale * x, scale * y, scale * z)
+    return np.fromiter(elements, float, len(elements)).reshape(-1, 3)
+
+
+def matrices_of_quaternions(quaternions_xyzw: Floats) -> Floats:
+    """Of any length and either sign. NaN stays NaN."""
+    vector = skew(quaternions_xyzw[:, :3])
+    scale = 2 / np.vecdot(quaternions_xyzw, quaternions_xyzw)[:, None, None]
+    return np.asarray(_IDENTITY + scale * (quaternions_xyzw[:, 3, None, None] * vector + vector @ vector))
+
+
+def turn_jacobian(rotation_vectors_rad: Floats) -> Floats:
+    """To first order, what a small change of each rotation vector is, as a further turn in the turned axes."""
+    return np.asarray(_IDENTITY - skew(rotation_vectors_rad) / 2)

@@ -6,11 +6,13 @@ from typing import ClassVar
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, largest, some
+from aff_onboard.epoch import QUATERNION, TURN
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.prediction import Prediction
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.health import channel_event
+from aff_onboard.estimation.model.motion import stray_s2
 from aff_onboard.estimation.model.stored import Stored
 
 _GAP_INTERVALS = 1.5  # between one epoch interval and two: a phase not heard for this long was interrupted
@@ -63,6 +65,11 @@ class ArcFollower(Stored):
             if resuming and uncounted.any():
                 belief, self._on_trial = belief.releasing(uncounted), True
                 uncounted = self._channels.touches @ ~prediction.held
+            elif (carried := uncounted & tracked & self._carried_by_aids(belief, prediction)).any():
+                # The integers are differences between one craft's antennas, so they outlast a doubt of the distances.
+                if some(far := carried & heard & self._strays(prediction, silent_s, ~self._geometry.freedom.is_angle)):
+                    belief = belief.releasing(far)
+                uncounted = uncounted & ~carried
             broken = broken | uncounted
         if some(broken) and some(ending := tracked & broken):
             events += [
@@ -76,11 +83,39 @@ class ArcFollower(Stored):
 
     def _uncounted(self, prediction: Prediction, silent_s: Floats, usual_s: Floats) -> Mask:
         """The phases whose count of cycles cannot be checked after their silence."""
-        acceleration_m_s2 = largest(prediction.transition.acceleration * self._geometry.metres_per_unit)
-        # Within a second the acceleration is white; beyond, it lasts.
-        stray_m = acceleration_m_s2 * np.maximum(silent_s**2, silent_s**1.5) / np.sqrt(3)
-        uncounted: Mask = (silent_s > _GAP_INTERVALS * usual_s) & (stray_m > _MAX_GAP_STRAY * self._wavelength_m)
+        uncounted: Mask = (silent_s > _GAP_INTERVALS * usual_s) & self._strays(prediction, silent_s, True)
         return uncounted if prediction.fresh is None else uncounted | (self._channels.touches @ prediction.fresh)
+
+    def _strays(self, prediction: Prediction, silent_s: Floats, coordinates: Mask | bool) -> Mask:
+        """Whether these coordinates' unmodelled motion could hide a slip in each channel's silence."""
+        acceleration_m_s2 = largest(prediction.transition.acceleration * self._geometry.metres_per_unit * coordinates)
+        return np.asarray(acceleration_m_s2 * stray_s2(silent_s) > _MAX_GAP_STRAY * self._wavelength_m)
+
+    def _carried_by_aids(self, belief: Belief, prediction: Prediction) -> Mask:
+        """The validated phases whose receiver's attitude, and line of sight, a gyro or a tracker still holds."""
+        geometry, others, dt_s = self._geometry, prediction.epoch.others, prediction.dt_s
+        freedom, nothing = geometry.freedom, np.zeros(geometry.freedom.craft_count, dtype=bool)
+        turned, seen = (
+            np.isfinite(others[key][:, 0]) & np.isin(np.arange(len(nothing)), geometry.formation.crafts_with(aid))
+            if key in others
+            else nothing
+            for key, aid in ((TURN, "gyro"), (QUATERNION, "star_tracker"))
+        )
+        if prediction.fresh is not None or not some(turned | seen):
+            return np.zeros(len(self._channels), dtype=bool)
+        blind_s = np.maximum(dt_s - prediction.epoch.aid_spans_s(len(nothing), dt_s), 0.0) * ~seen
+        sigma = np.hypot(belief.sigma[0], belief.sigma[1] * dt_s * ~freedom.is_angle)
+        turn_rad = np.hypot(
+            freedom.worst_angle(sigma),
+            freedom.worst_angle(prediction.transition.acceleration) * stray_s2(blind_s),
+        )
+        bearing_rad = freedom.worst_position(sigma)[geometry.ends].max(axis=0) / prediction.distance_m
+        stray_m = geometry.lever_m * np.hypot(turn_rad[self._channels.receiver], bearing_rad)
+        return np.asarray(
+            (turned | seen)[self._channels.receiver]
+            & (stray_m < _MAX_GAP_STRAY * self._wavelength_m)
+            & belief.ambiguities.validated
+        )
 
     def reopen(self, belief: Belief, prediction: Prediction, slipped: Mask, jump_m: Floats) -> Followed:
         """Give the phases that have slipped new constants."""

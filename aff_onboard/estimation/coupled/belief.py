@@ -114,11 +114,8 @@ class Belief:
     def at(self, kinematics: Kinematics) -> "Belief":
         return replace(self, state=replace(self.state, kinematics=kinematics))
 
-    def drifted(self, dt_s: float) -> "Belief":
-        """The time update of the Gauss-Markov biases."""
-        drifts = {name: bias.drift(dt_s) for name, bias in self.model.biases.items() if bias.time_s}
-        if not drifts:
-            return self
+    def drifted(self, drifts: dict[str, tuple[Floats, Floats]]) -> "Belief":
+        """The time update of the biases that are not constant."""
         lasting, new_sigma = map(np.concatenate, zip(*drifts.values(), strict=True))
         root = propagated(self.root, np.r_[*(self.columns[name] for name in drifts)], lasting, new_sigma)
         biases = self.state.biases | {name: drift[0] * self.state.biases[name] for name, drift in drifts.items()}

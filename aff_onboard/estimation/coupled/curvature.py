@@ -72,6 +72,7 @@ def cold_start_sigma(geometry: Geometry, fix: RangeFix, sigma_m: Floats) -> Floa
         allowance = sideways_allowance(geometry, sigma, paths.distance_m)
         design = np.hstack([paths.partials, geometry.clock_partials, allowance]) * weight
         prior = np.where(np.arange(design.shape[1]) < design.shape[1] - allowance.shape[1], _REGULARISER, 1.0)
+        prior[: freedom.size] += fix.prior_weight**2 * (fix.prior_weight > 1)  # a tracked attitude
         sigma = np.sqrt(np.abs(np.linalg.inv(design.T @ design + np.diag(prior)).diagonal()[: freedom.size]))
         sigma *= fix.solved[freedom.craft_of]
     return sigma

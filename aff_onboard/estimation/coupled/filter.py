@@ -14,13 +14,14 @@ from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.cadence import Cadence
 from aff_onboard.estimation.coupled.curvature import TurnAllowance
 from aff_onboard.estimation.coupled.faults.confirmation import Confirmation
-from aff_onboard.estimation.coupled.faults.diagnosis import diagnose, is_routine
+from aff_onboard.estimation.coupled.faults.diagnosis import diagnose, is_routine, is_usable
 from aff_onboard.estimation.coupled.faults.range_monitor import RangeMonitor
 from aff_onboard.estimation.coupled.fixing import Fixer, Resolved
 from aff_onboard.estimation.coupled.prediction import Prediction, Predictor
 from aff_onboard.estimation.coupled.process_noise import ProcessNoise
 from aff_onboard.estimation.coupled.update import Fit, Problem, update
 from aff_onboard.estimation.coupled.weighting import problem_of, reweighted
+from aff_onboard.estimation.model.declarations import Measurement, Transition
 from aff_onboard.estimation.model.health import Health, channel_event
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.observability import require_observable
@@ -53,7 +54,9 @@ class CoupledFilter:
     def step(self, epoch: Epoch) -> Estimate:
         dt_s = 1.0 if self.time_ns is None else (epoch.time_ns - self.time_ns) / NS_PER_S
         self.time_ns, self.trace = epoch.time_ns, None
-        self._belief = self._belief.drifted(dt_s)
+        if self.model.drifting:
+            transition = Transition(dt_s, self._noise.acceleration(self._belief, dt_s, self._noise.manoeuvre_m_s2))
+            self._belief = self._belief.drifted(self.model.drifts(epoch, self._belief.kinematics, transition))
         epoch, self._events = self._health.without_frozen(epoch)
         self._rest_s = self._cadence.rest_s(epoch, dt_s)
         for _ in range(2):  # from what is known; and if the epoch contradicts that, from nothing
@@ -109,7 +112,7 @@ class CoupledFilter:
         return *filtering, self._cadence, self._confirmation, self._monitor
 
     def _predict(self, epoch: Epoch, dt_s: float) -> Prediction:
-        transition = self._noise.begin(self._belief, epoch.range_m, self._predictor.held, dt_s)
+        transition = self._noise.begin(self._belief, epoch, self._predictor.held, dt_s)
         prediction = self._predictor.predict(self._belief, epoch, transition)
         if prediction.fresh is not None:  # where a later cold start must take each craft's side from
             self._belief = self._belief.at(self._belief.kinematics.replacing(prediction.fresh, prediction.start))
@@ -135,19 +138,23 @@ class CoupledFilter:
     def _explain(self, prediction: Prediction, misfit: Fit) -> Fit:
         """Find why the epoch does not fit, and fit it again without the cause."""
 
-        def refit(manoeuvre_m_s2: float, with_phases: bool = True) -> Fit:
-            return self._fit(misfit.problem, manoeuvre_m_s2, with_phases)
+        def refit(manoeuvre_m_s2: float, with_phases: bool = True, with_aids: bool = True) -> Fit:
+            return self._fit(misfit.problem, manoeuvre_m_s2, with_phases, with_aids)
 
         diagnosis = diagnose(self.model.geometry, misfit, refit, self._noise.manoeuvre_m_s2)
         self._events += self._noise.allow(diagnosis.manoeuvre_m_s2)
         self._allow_for_hidden_slips(prediction.dt_s)
         self._take(self._arcs.reopen(self._belief, prediction, diagnosis.slipped, diagnosis.jump_m))
+        for aid in self.model.aids:
+            if some(rows := diagnosis.faulty_aids.get(aid.name, np.zeros(0, dtype=bool))):
+                prediction = replace(prediction, epoch=aid.without(prediction.epoch, rows))
+                self._events += _left_out(aid, rows)
         problem = problem_of(self._belief, prediction, self._health.sigmas_m(prediction.epoch))
-        if not is_routine(fit := self._fit(problem, diagnosis.manoeuvre_m_s2)):
+        if not is_usable(fit := self._fit(problem, diagnosis.manoeuvre_m_s2)):
             raise _Contradicted("the measurements fit neither the prediction nor a manoeuvre")
         return fit
 
-    def _fit(self, problem: Problem, manoeuvre_m_s2: float, with_phases: bool = True) -> Fit:
+    def _fit(self, problem: Problem, manoeuvre_m_s2: float, with_phases: bool = True, with_aids: bool = True) -> Fit:
         """The update, allowing for a manoeuvre."""
         dt_s = problem.transition.dt_s
         transition = replace(
@@ -155,7 +162,10 @@ class CoupledFilter:
         )
         curvature_m = self._noise.curvature_m(manoeuvre_m_s2, dt_s)
         return update(
-            self._belief, replace(problem, transition=transition, manoeuvre_curvature_m=curvature_m), with_phases
+            self._belief,
+            replace(problem, transition=transition, manoeuvre_curvature_m=curvature_m),
+            with_phases,
+            with_aids,
         )
 
     def _allow_for_hidden_slips(self, dt_s: float) -> None:
@@ -166,7 +176,7 @@ class CoupledFilter:
         if (problem := reweighted(fit)) is None:
             return fit
         robust = self._fit(problem, self._noise.manoeuvre_m_s2)
-        return robust if is_routine(robust) else fit
+        return robust if is_usable(robust) else fit
 
     def _check_against_ranges(self, fit: Fit) -> None:
         self._events += _outliers(self.model, fit)
@@ -254,9 +264,11 @@ class Trace:
 def _outliers(model: Model, fit: Fit) -> list[Event]:
     ranges = np.flatnonzero(fit.rejected[0]) if some(fit.rejected) else ()
     events = [channel_event(model.channels, "outlier", c, f"{fit.residual_m[0, c]:+.3g} m") for c in ranges]
-    for name, rejected in fit.others_rejected.items():
-        events += [Event("outlier", "", f"{name} {row + 1}: left out") for row in np.flatnonzero(rejected)]
-    return events
+    return events + [event for aid in model.aids for event in _left_out(aid, fit.others_rejected[aid.name])]
+
+
+def _left_out(aid: Measurement, rows: Mask) -> list[Event]:
+    return [Event("outlier", craft, f"{source}: left out") for craft, source in aid.sources(rows)] if some(rows) else []
 
 
 def _residuals_m(first: Fit, fit: Fit, resolved: Resolved) -> Floats:

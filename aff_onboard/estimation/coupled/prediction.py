@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, largest, smallest
-from aff_onboard.epoch import Epoch
+from aff_onboard.epoch import AID_WIDTHS, QUATERNION, Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.curvature import cold_start_sigma
+from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.health import channel_event
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.motion import Transition
 from aff_onboard.estimation.start.acquisition import Acquisition
 from aff_onboard.estimation.start.averaging import RangeAverager
 from aff_onboard.estimation.start.cold_start import RangeFix
+from aff_onboard.estimation.start.tracked import Tracked
 
 _USELESS_SIGMA_RAD = np.pi  # any attitude is within this
 _MAX_TURN_RAD = 1.0  # in one step: the motion rows are first order in it
@@ -55,9 +56,7 @@ class Prediction:
 class Predictor:
     def __init__(self, model: Model) -> None:
         self._model, self._geometry, self._freedom = model, model.geometry, model.freedom
-        self._sharp_m = (
-            model.geometry.lever_m * self._geometry.max_sigma_rad**2
-        )  # with less curvature, no craft is vague
+        self._sharp_m = model.geometry.lever_m * model.geometry.max_sigma_rad**2  # with less curvature, none is vague
         self._acquisition, self._averager = Acquisition(model.geometry), RangeAverager(model.geometry)
         self._starting_over = self._provisional = False
 
@@ -113,7 +112,7 @@ class Predictor:
         coasted = Prediction(
             epoch,
             transition,
-            self._freedom.coasted(belief.kinematics, dt_s),
+            self._model.predicted(epoch, belief.state, transition),
             belief.state.clock_m,
             belief.sigma[0],
             belief.distance_m,
@@ -159,7 +158,9 @@ class Predictor:
         if (vague & channels.touches[np.isfinite(epoch.range_m)].any(axis=0)).any():
             worst_rad = np.maximum(worst_rad, _RESTART_SIGMA_RAD * self._starting_over)
             share = _PATIENT_SHARE if averaging else 1.0
-            fix, events = self._acquisition.search(epoch.range_m, sigma_m, coasted.start, worst_rad, share)
+            fix, events = self._acquisition.search(
+                epoch.range_m, sigma_m, coasted.start, worst_rad, share, self._tracked(coasted, sigma_rad, vague)
+            )
         found = vague & (False if fix is None else fix.solved)
         self._acquisition.release(vague & ~found, belief.kinematics)
         self._acquisition.hold(found)
@@ -199,10 +200,21 @@ class Predictor:
             events=events + outliers,
         )
 
+    def _tracked(self, coasted: Prediction, sigma_rad: Floats, vague: Mask) -> Tracked | None:
+        """The attitudes that settle an inertial frame: the trackers', and those of the craft that are kept."""
+        if not self._model.formation.crafts_with("star_tracker"):
+            return None
+        kept_rad = np.where(vague | self._freedom.uses_euler, np.inf, self._freedom.worst_angle(sigma_rad))
+        return Tracked.of(self._geometry, coasted.epoch.others.get(QUATERNION)).or_predicted(coasted.start, kept_rad)
+
     def _usable(self, epoch: Epoch, fix: RangeFix | None) -> tuple[Epoch, list[Event]]:
         channels = self._model.channels
         lost = channels.touches @ ~self.held
         bad = np.zeros_like(lost) if fix is None else ~fix.solution.used & ~(channels.touches @ ~fix.solved)
         bad &= np.isfinite(epoch.range_m) & ~lost
         events = [channel_event(channels, "outlier", c, "left out of the cold start") for c in np.flatnonzero(bad)]
-        return epoch.without(ranges=lost | bad, phases=lost), events
+        aids = {
+            key: np.where(self.held[:, None], epoch.others[key], np.nan)
+            for key in AID_WIDTHS.keys() & epoch.others.keys()
+        }
+        return replace(epoch.without(ranges=lost | bad, phases=lost), others=epoch.others | aids), events

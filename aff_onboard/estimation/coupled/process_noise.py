@@ -5,11 +5,14 @@ from typing import ClassVar
 import numpy as np
 
 from aff_onboard.arrays import Floats, Ints, Mask, every, largest
+from aff_onboard.epoch import TURN, Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.measurements.gyro import FRAME_RATE
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.motion import Transition, hides_slips
+from aff_onboard.estimation.model.motion import hides_slips
 from aff_onboard.estimation.model.stored import Stored
 
 # Of a manoeuvre's allowance, for each epoch: fast while it could hide a slip; then slow, since a thrust is followed by
@@ -30,6 +33,8 @@ class ProcessNoise(Stored):
         self._manoeuvre_m_s2 = 0.0
         self._unheard_s = np.zeros(model.freedom.craft_count)  # since each craft was measured about all its axes
         self._regained_rad = np.zeros(model.freedom.size)
+        self._gyros = model.formation.crafts_with("gyro")
+        self._felt_rad_s2: Floats | None = None
         everything = np.ones(len(model.channels), dtype=bool)
         self._sources_needed = np.minimum(2, self._sources(everything))  # one leaves the roll about it unseen
 
@@ -38,19 +43,36 @@ class ProcessNoise(Stored):
         """The acceleration allowed for beyond the model, while a manoeuvre lasts."""
         return self._manoeuvre_m_s2
 
-    def begin(self, belief: Belief, range_m: Floats, held: Mask, dt_s: float) -> Transition:
-        """The way to the epoch that has these ranges."""
+    def begin(self, belief: Belief, epoch: Epoch, held: Mask, dt_s: float) -> Transition:
+        """The way to the epoch."""
+        if self._gyros and TURN in epoch.others:
+            self._felt_rad_s2 = self._felt(belief, epoch, dt_s)
+        else:
+            self._felt_rad_s2 = None
         if largest(self._unheard_s):
-            self._regained_rad = self._regained(belief, range_m, held)
+            self._regained_rad = self._regained(belief, epoch.range_m, held)
         frame_rad_s2 = self._motion.frame.spin_rad_s2(belief.kinematics, dt_s) if every(held[:3]) else 0.0
         return Transition(dt_s, self.acceleration(belief, dt_s, self._manoeuvre_m_s2), None, frame_rad_s2)
 
     def acceleration(self, belief: Belief, dt_s: float, manoeuvre_m_s2: float) -> Floats:
         acceleration = self._motion.acceleration(belief.kinematics, dt_s, manoeuvre_m_s2)
+        if self._felt_rad_s2 is not None:
+            acceleration = np.maximum(acceleration, self._felt_rad_s2)
         if not largest(self._unheard_s):
             return acceleration
         lasting = acceleration * self._lasting_factor(belief.sigma[1], acceleration, dt_s)
         return np.asarray(np.hypot(lasting, self._regained_rad * np.sqrt(3 / dt_s**3)))
+
+    def _felt(self, belief: Belief, epoch: Epoch, dt_s: float) -> Floats:
+        """The process noise that makes what the gyros felt an ordinary step: a turn that they report is no fault."""
+        freedom, pose = self._freedom, belief.kinematics
+        span_s = epoch.aid_spans_s(freedom.craft_count, dt_s)
+        frame_rad_s = np.vecmat(belief.state.biases.get(FRAME_RATE, np.zeros(3)), pose.array_from_body)
+        rate_rad_s = np.matvec(freedom.body_from_angles(pose), pose.rates[:, 3:]) + frame_rad_s
+        change_rad_s = np.abs(np.nan_to_num(epoch.others[TURN] / span_s[:, None] - rate_rad_s)).max(axis=1)
+        felt_rad_s2 = np.zeros(freedom.craft_count)
+        felt_rad_s2[self._gyros] = change_rad_s[self._gyros] * np.sqrt(3 / dt_s) / _SEEN_SIGMAS
+        return np.asarray(felt_rad_s2[freedom.craft_of] * freedom.is_angle)
 
     def _lasting_factor(self, rate_sigma: Floats, acceleration: Floats, dt_s: float) -> Floats:
         """A real acceleration lasts, so the sigma of a rate that is not measured must grow as time, not as its root."""

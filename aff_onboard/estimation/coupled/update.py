@@ -18,9 +18,8 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.estimation.algebra.information import absorb
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solve_screened
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
-from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Rows, design_matrix
+from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Rows, Transition, design_matrix
 from aff_onboard.estimation.model.kinematics import Kinematics
-from aff_onboard.estimation.model.motion import Transition
 from aff_onboard.estimation.model.state import (
     CLOCK,
     CONSTANT,
@@ -68,7 +67,7 @@ class Fit:
     columns: Columns  # of the solution, by block
     converged: bool
     obeys_motion: bool
-    others_rejected: dict[str, Mask]  # for each kind of measurement but the radio's
+    others_rejected: dict[str, Mask]  # for each aid; in a fit without them, the rows that it contradicts
     # A row for the ranges, and one for the phases:
     used: Mask
     rejected: Mask
@@ -99,10 +98,10 @@ class Fit:
         )
 
 
-def update(belief: Belief, problem: Problem, with_phases: bool = True) -> Fit:
+def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids: bool = True) -> Fit:
     """Gauss-Newton until the model is straight over the last step.
 
-    Without its phases, a fit still has their residuals from its prediction.
+    Without its phases or its aids, a fit still has their residuals from its prediction.
     """
     model, geometry, freedom, prior = belief.model, belief.model.geometry, belief.model.freedom, belief.state
     tolerance_m = min(
@@ -112,12 +111,12 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True) -> Fit:
     slack_m = problem.start_curvature_m + problem.manoeuvre_curvature_m
     for iteration in range(_MAX_ITERATIONS):
         state = State(new, clock_m, prior.biases, prior.arcs, prior.constant_m, prior.carried)
-        point = model.point(problem.epoch, state, old, problem.sigma_m)
+        point = model.point(problem.epoch, state, old, problem.sigma_m, problem.transition)
         # Far from the answer, the model's own error must not pass for a fault.
         slack = [] if slack_m < tolerance_m else [Effect(sigma=np.full(len(model.channels), slack_m))]
-        groups = model.motion.linearise(problem.transition, old, new, problem.coasted and iteration == 0)
+        groups = model.motion_rows(point, problem.transition, problem.coasted and iteration == 0)
         groups |= model.linearise(point, problem.allowances + slack)
-        system = _System(belief, groups, with_phases)
+        system = _System(belief, groups, with_phases, with_aids)
         solution = system.solve(_prior(belief, old if problem.curved or iteration else None, problem, system.columns))
 
         step, columns, curvature = solution.step, system.columns, geometry.curvature(point.paths.distance_m)
@@ -136,21 +135,24 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True) -> Fit:
 class _System:
     """Rows of unit variance, on the columns: old poses and rates, this epoch's shared noise, the new belief's."""
 
-    def __init__(self, belief: Belief, groups: dict[str, Rows], with_phases: bool) -> None:
+    def __init__(self, belief: Belief, groups: dict[str, Rows], with_phases: bool, with_aids: bool) -> None:
         size = belief.model.freedom.size
         shared = {name: partials.shape[1] for group in groups.values() for name, partials in group.shared.items()}
         blocks = belief.model.sizes(belief.ambiguities.count)
         self.columns = columns_of({PREVIOUS_POSE: size, PREVIOUS_RATE: size} | shared | blocks)
         self._rows = columns_of({name: len(group.residual) for name, group in groups.items()})
-        self._others = [measurement.name for measurement in belief.model.measurements[2:]]
+        self._others = [measurement.name for measurement in belief.model.aids]
         self._sigma = np.concatenate([group.sigma for group in groups.values()])
         shape = len(self._sigma), self.columns[CONSTANT].stop + 1
         self._design = design_matrix(groups, self._rows, self.columns, shape)
         self._offered = np.isfinite(self._design[:, -1])
         if not every(self._offered):
             self._design[~self._offered, -1] = 0.0
+        self._measured = self._offered
         if not with_phases:
             self._offered[self._rows[PHASE]] = False
+        if not with_aids:
+            self._offered = self._offered & (np.arange(len(self._sigma)) < self._rows[PHASE].stop)
         self._design /= self._sigma[:, None]
 
     def solve(self, prior: Floats) -> Solution:
@@ -158,6 +160,11 @@ class _System:
 
     def fit(self, problem: Problem, point: Point, solution: Solution, converged: bool) -> Fit:
         radio, rejected = slice(self._rows[RANGE].start, self._rows[PHASE].stop), self._offered > solution.used
+        misfits = (
+            self._measured & ~solution.used & (rejected | (np.abs(solution.score) > GATE_SIGMAS))
+            if self._others
+            else rejected
+        )
         sigma_m = self._sigma[radio].reshape(2, -1)
         return Fit(
             problem,
@@ -168,7 +175,7 @@ class _System:
             converged,
             obeys_motion=solution.worst_score < GATE_SIGMAS
             or largest(np.abs(solution.score[: radio.start])) < GATE_SIGMAS,
-            others_rejected={name: rejected[self._rows[name]] for name in self._others},
+            others_rejected={name: misfits[self._rows[name]] for name in self._others},
             used=solution.used[radio].reshape(2, -1),
             rejected=rejected[radio].reshape(2, -1),
             sigma_m=sigma_m,

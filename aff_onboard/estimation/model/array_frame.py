@@ -5,6 +5,7 @@ x as the third passes that line, and has no sense at all on it.
 import numpy as np
 
 from aff_onboard.arrays import Floats
+from aff_onboard.estimation.algebra.rotations import skew
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 
@@ -38,6 +39,14 @@ class ArrayFrame:
         spin_rad_s = min(map(abs, state.rates[:, 3].tolist()))
         sigma = (self._motion.acceleration_m_s2 + 2 * _LASTING * spin_rad_s * v_m_s) / max(y_m, v_m_s * dt_s, _LEAST_M)
         return sigma if sigma > self._motion.angular_acceleration_rad_s2 / _LASTING else 0.0
+
+    def less_its_turn(self, state: Kinematics, changes: Floats) -> Floats:
+        """Columns of changes to every craft's six rates, as they show once the frame has turned to follow them."""
+        if not self.applies:
+            return changes
+        by_turn = np.concatenate([-skew(state.position_m), np.tile(np.eye(3), (len(state.position_m), 1, 1))], axis=1)
+        by_turn, pinned = by_turn.reshape(-1, 3), ~self._freedom.free.ravel()
+        return np.asarray(changes - by_turn @ np.linalg.lstsq(by_turn[pinned], changes[pinned])[0])
 
     def spin_partials(self, state: Kinematics) -> Floats:
         """What a small turn of the whole formation about x does to each free coordinate."""

@@ -1,13 +1,13 @@
-"""How a kind of measurement, or a term in one, is declared. docs/architecture.md has a worked example."""
+"""How a kind of measurement, a term in one, or a force is declared. docs/architecture.md has a worked example."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import Floats, Mask
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimation.model.geometry import Geometry, Paths
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -15,6 +15,16 @@ from aff_onboard.estimation.model.state import Bias, Columns, State
 from aff_onboard.formation import Formation
 
 RANGE, PHASE = "range", "phase"
+
+
+@dataclass(slots=True)
+class Transition:
+    """How one epoch leads to the next."""
+
+    dt_s: float
+    acceleration: Floats  # for each free coordinate: the sigma of its rate's change over one second
+    fresh: Mask | None = None  # the free coordinates that start anew, with no tie to the past
+    frame_rad_s2: float = 0.0  # the sigma of the array frame's own angular acceleration about x
 
 
 @dataclass(slots=True)
@@ -26,6 +36,7 @@ class Point:
     state: State
     paths: Paths  # between the antennas, at the state
     previous: Kinematics  # at the epoch before
+    transition: Transition | None  # from there; None where epochs are not tied together
 
 
 @dataclass(slots=True)
@@ -36,6 +47,19 @@ class Effect:
     partials: dict[str, Floats] = field(default_factory=dict)  # by block
     sigma: Floats | None = None  # of what the value leaves out
     shared: dict[str, Floats] = field(default_factory=dict)  # as in Rows
+
+    def negated(self) -> "Effect":
+        return Effect(
+            -self.value, {name: -partials for name, partials in self.partials.items()}, self.sigma, self.shared
+        )
+
+
+@dataclass(slots=True)
+class Push:
+    """What a force adds over a step to each free coordinate, beyond the mean rate's share; and to its rate."""
+
+    on_pose: Effect
+    on_rate: Effect
 
 
 @dataclass(slots=True)
@@ -55,6 +79,15 @@ class Rows:
         sigma = self.sigma if effect.sigma is None else np.hypot(self.sigma, effect.sigma)
         return Rows(self.residual - effect.value, partials, sigma, self.shared | effect.shared)
 
+    def replaced(self, chosen: Mask, other: "Rows") -> "Rows":
+        """With the chosen rows taken from the other."""
+
+        def merged(ours: dict[str, Floats], theirs: dict[str, Floats]) -> dict[str, Floats]:
+            return {n: np.where(chosen[:, None], theirs.get(n, 0.0), ours.get(n, 0.0)) for n in ours | theirs}
+
+        residual, sigma = np.where(chosen, other.residual, self.residual), np.where(chosen, other.sigma, self.sigma)
+        return Rows(residual, merged(self.partials, other.partials), sigma, merged(self.shared, other.shared))
+
 
 def design_matrix(groups: Mapping[str, Rows], rows: Columns, columns: Columns, shape: tuple[int, int]) -> Floats:
     """Every group's partials in their rows and columns, with the residuals as the last column."""
@@ -68,7 +101,7 @@ def design_matrix(groups: Mapping[str, Rows], rows: Columns, columns: Columns, s
 
 
 class Declaration:
-    """What measurements and terms have in common: each is made once for a formation, and may bring states."""
+    """What measurements, terms and forces have in common: each is made once for a formation, and may bring states."""
 
     biases: tuple[Bias, ...] = ()
 
@@ -80,6 +113,10 @@ class Declaration:
         """A declaration that does not apply is never made, and so costs nothing."""
         return True
 
+    def random_walk(self, epoch: Epoch, previous: Kinematics, transition: Transition) -> dict[str, Floats]:
+        """For each of its biases that `walks`, the sigma of its change on the way to this epoch."""
+        return {}
+
 
 class Measurement(Declaration, ABC):
     name: ClassVar[str]
@@ -89,6 +126,19 @@ class Measurement(Declaration, ABC):
         """The same rows at every epoch. Partials and sigmas are needed even where nothing was measured, since a
         covariance analysis has no data.
         """
+
+    def sources(self, rows: Mask) -> list[tuple[str, str]]:
+        """The craft, if any, and the name of whatever measured these rows."""
+        return [("", f"{self.name} {row + 1}") for row in np.flatnonzero(rows)]
+
+    def without(self, epoch: Epoch, rows: Mask) -> Epoch:
+        return replace(epoch, others=epoch.others | {self.name: np.where(rows, np.nan, epoch.others[self.name])})
+
+
+class Force(Declaration, ABC):
+    @abstractmethod
+    def push(self, at: Point, dt_s: float) -> Push | None:
+        """From the epoch before to this one; None where there is none."""
 
 
 class Term(Declaration, ABC):

@@ -86,6 +86,15 @@ class Geometry:
         by_craft: Floats = self._signs @ by_end.swapaxes(0, 1)
         return by_craft.reshape(len(by_position), -1).take(self.freedom.index, axis=1)
 
+    def by_turns(self, state: Kinematics, crafts: list[int], matrices: Floats) -> Floats:
+        """Partials by the free pose errors of three rows for each of these craft, given theirs by its own turn."""
+        freedom = self.freedom
+        by_craft = np.zeros((len(crafts), 3, freedom.craft_count, 6))
+        by_craft[range(len(crafts)), :, crafts, 3:] = (
+            matrices @ freedom.axes(state)[crafts] if freedom.any_euler else matrices
+        )
+        return by_craft.reshape(3 * len(crafts), -1).take(freedom.index, axis=1)
+
     def curvature(self, distance_m: Floats) -> Floats:
         """For each free coordinate, a bound on the distances' second derivative by it: the lever for an angle, and
         for a position 1 ÷ the shortest distance, rounded up to a power of two so that noise does not move it.

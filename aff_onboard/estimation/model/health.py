@@ -7,7 +7,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, largest, some
 from aff_onboard.channels import Channels
-from aff_onboard.epoch import Epoch
+from aff_onboard.epoch import QUATERNION, Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.stored import Stored
@@ -26,17 +26,37 @@ def channel_event(channels: Channels, kind: str, channel: int | np.integer, caus
 
 
 class Health(Stored):
-    STORED: ClassVar = {key: f"_{key}" for key in ("previous", "ever_locked", "frozen", "noise_factor")}
+    STORED: ClassVar = {
+        key: f"_{key}" for key in ("previous", "ever_locked", "frozen", "noise_factor", "previous_quaternions")
+    }
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, channel_count = geometry, len(geometry.channels)
         self._ever_locked = np.zeros(channel_count, dtype=bool)
         self._previous = np.full((2, channel_count), np.nan)  # ranges and phases
+        self._previous_quaternions = np.full((geometry.freedom.craft_count, 4), np.nan)
         self._frozen = np.zeros(channel_count, dtype=bool)
+        self._frozen_trackers = np.zeros(geometry.freedom.craft_count, dtype=bool)
         self._noise_factor = np.ones(channel_count)  # on each phase sigma
 
     def without_frozen(self, epoch: Epoch) -> tuple[Epoch, list[Event]]:
-        """The epoch, less the measurements of channels that have stopped updating."""
+        """The epoch, less the measurements of channels and star trackers that have stopped updating."""
+        epoch, events = self._without_frozen_channels(epoch)
+        if (quaternions := epoch.others.get(QUATERNION)) is None:
+            return epoch, events
+        same = (np.abs(quaternions) == self._previous_quaternions).all(axis=1)
+        self._previous_quaternions = np.where(np.isnan(quaternions), self._previous_quaternions, np.abs(quaternions))
+        was_frozen, self._frozen_trackers = self._frozen_trackers, same
+        if not some(same):
+            return epoch, events
+        names = self._geometry.channels.names
+        events += [
+            Event("frozen", names[c], "star tracker: repeats its last value")
+            for c in np.flatnonzero(same & ~was_frozen)
+        ]
+        return replace(epoch, others=epoch.others | {QUATERNION: np.where(same[:, None], np.nan, quaternions)}), events
+
+    def _without_frozen_channels(self, epoch: Epoch) -> tuple[Epoch, list[Event]]:
         values = np.array([epoch.range_m, epoch.phase_cycles])
         same = self._repeated(values)
         was_frozen, self._frozen, self._previous = self._frozen, same[1], values

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import Floats, Mask
-from aff_onboard.estimation.algebra.rotations import euler_axes, euler_of, matrices_of, rotation_vector_of
+from aff_onboard.estimation.algebra.rotations import euler_axes, euler_of, matrices_of, rotation_vectors_of
 from aff_onboard.formation import POSE_KEYS, Formation
 
 _PLACEHOLDER_LEVERS = 100.0  # far enough apart that no two antennas meet
@@ -98,7 +98,7 @@ class Freedom:
     def difference(self, state: Kinematics, origin: Kinematics) -> Floats:
         """The pose step that leads from the origin to the state."""
         step = state.coordinates - origin.coordinates
-        turn_rad = rotation_vector_of(state.array_from_body @ origin.array_from_body.transpose(0, 2, 1))
+        turn_rad = rotation_vectors_of(state.array_from_body @ origin.array_from_body.transpose(0, 2, 1))
         if self.any_euler:
             turn_rad[self.uses_euler] = (step[self.uses_euler, 3:] + np.pi) % (2 * np.pi) - np.pi
         step[:, 3:] = turn_rad

@@ -1,18 +1,21 @@
 """A formation's model, put together from the declarations that apply to it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from aff_onboard.arrays import Floats
 from aff_onboard.epoch import Epoch
-from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Rows
+from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Push, Rows, Transition
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.motion import Motion
-from aff_onboard.estimation.model.registry import MEASUREMENTS, TERMS
+from aff_onboard.estimation.model.registry import FORCES, MEASUREMENTS, TERMS
 from aff_onboard.estimation.model.state import CLOCK, CONSTANT, POSE, RATE, Arcs, Columns, State
 from aff_onboard.formation import Formation
+
+_LEAST_WALK = 1e-9  # of a bias's prior, so that its step keeps a finite weight
 
 
 class Model:
@@ -22,7 +25,11 @@ class Model:
         self.freedom, self.channels, self.motion = geometry.freedom, geometry.channels, Motion(geometry)
         self.terms = [kind(geometry) for kind in TERMS if kind.applies(formation)]
         self.measurements = [kind(geometry) for kind in MEASUREMENTS if kind.applies(formation)]
-        self.biases = {bias.name: bias for part in (*self.terms, *self.measurements) for bias in part.biases}
+        self.aids = self.measurements[2:]  # all but the radio's
+        self.forces = [kind(geometry) for kind in FORCES if kind.applies(formation)]
+        self._parts = (*self.terms, *self.measurements, *self.forces)
+        self.biases = {bias.name: bias for part in self._parts for bias in part.biases}
+        self.drifting = [bias for bias in self.biases.values() if not bias.is_constant]
         self._sizes = {CLOCK: len(self.freedom.free_clocks), POSE: self.freedom.size, RATE: self.freedom.size}
         self._sizes |= {name: len(bias.sigma) for name, bias in self.biases.items()}
 
@@ -46,10 +53,44 @@ class Model:
         )
 
     def point(
-        self, epoch: Epoch, state: State, previous: Kinematics | None = None, sigma_m: Floats | None = None
+        self,
+        epoch: Epoch,
+        state: State,
+        previous: Kinematics | None = None,
+        sigma_m: Floats | None = None,
+        transition: Transition | None = None,
     ) -> Point:
         sigma_m = epoch.sigmas_m(self.geometry.nominal_sigma_m) if sigma_m is None else sigma_m
-        return Point(epoch, sigma_m, state, self.geometry.paths(state.kinematics), previous or state.kinematics)
+        return Point(
+            epoch, sigma_m, state, self.geometry.paths(state.kinematics), previous or state.kinematics, transition
+        )
+
+    def motion_rows(self, at: Point, transition: Transition, coasted: bool = False) -> dict[str, Rows]:
+        """`coasted` says that the point is the prediction itself."""
+        pushes = self._pushes(at, transition)
+        return self.motion.linearise(transition, at.previous, at.state.kinematics, coasted and not pushes, pushes)
+
+    def predicted(self, epoch: Epoch, state: State, transition: Transition) -> Kinematics:
+        """Where the motion model and the forces lead, from the state at the epoch before."""
+        coasted = self.freedom.coasted(state.kinematics, transition.dt_s)
+        if self.forces:
+            for push in self._pushes(
+                self.point(epoch, replace(state, kinematics=coasted), state.kinematics), transition
+            ):
+                rate_step = push.on_rate.value + np.zeros(self.freedom.size)
+                coasted = self.freedom.moved(coasted, push.on_pose.value + rate_step * transition.dt_s / 2, rate_step)
+        return coasted
+
+    def _pushes(self, at: Point, transition: Transition) -> list[Push]:
+        return [push for force in self.forces if (push := force.push(at, transition.dt_s)) is not None]
+
+    def drifts(self, epoch: Epoch, previous: Kinematics, transition: Transition) -> dict[str, tuple[Floats, Floats]]:
+        """For each bias that is not constant: the share that lasts to this epoch, and the sigma of what is new."""
+        drifts = {bias.name: bias.drift(transition.dt_s) for bias in self.drifting}
+        for part in self._parts:
+            for name, sigma in part.random_walk(epoch, previous, transition).items():
+                drifts[name] = drifts[name][0], np.maximum(sigma, _LEAST_WALK * self.biases[name].sigma)
+        return drifts
 
     def linearise(self, at: Point, allowances: Sequence[Effect] = ()) -> dict[str, Rows]:
         """Each kind of measurement's rows. `allowances` are an estimator's own additions to ranges and phases."""

@@ -1,13 +1,13 @@
 """The motion model: constant rates, disturbed by white acceleration."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimation.algebra.rotations import skew
 from aff_onboard.estimation.model.array_frame import ArrayFrame
-from aff_onboard.estimation.model.declarations import Rows
+from aff_onboard.estimation.model.declarations import Push, Rows, Transition
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.state import (
@@ -32,19 +32,14 @@ _SLIP_SAFE_STRAY = 0.1 * 1.01
 _UNWATCHED_GROWTH = 10.0  # one step on the diagnosis's ladder of manoeuvres
 
 
+def stray_s2(span_s: Floats) -> Floats:
+    """How far a unit of unmodelled acceleration leads over a span: within a second it is white; beyond, it lasts."""
+    return np.asarray(np.maximum(span_s**2, span_s**1.5) / np.sqrt(3))
+
+
 def hides_slips(acceleration_m_s2: float, wavelength_m: float, dt_s: float) -> bool:
     """Whether a craft this unpredictable could seem to have moved when a whole link has slipped."""
     return bool(acceleration_m_s2 * (dt_s**3 / 3) ** 0.5 > _SLIP_SAFE_STRAY * wavelength_m)
-
-
-@dataclass(slots=True)
-class Transition:
-    """How one epoch leads to the next."""
-
-    dt_s: float
-    acceleration: Floats  # for each free coordinate: the sigma of its rate's change over one second
-    fresh: Mask | None = None  # the free coordinates that start anew, with no tie to the past
-    frame_rad_s2: float = 0.0  # the sigma of the array frame's own angular acceleration about x
 
 
 class Motion:
@@ -80,9 +75,11 @@ class Motion:
         unwatched = hides_slips(manoeuvre_m_s2, self._geometry.formation.signal.wavelength_m, dt_s)
         return manoeuvre_m_s2 * (_UNWATCHED_GROWTH if unwatched else 1.0)
 
-    def linearise(self, transition: Transition, old: Kinematics, new: Kinematics, coasted: bool) -> dict[str, Rows]:
+    def linearise(
+        self, transition: Transition, old: Kinematics, new: Kinematics, coasted: bool, pushes: Sequence[Push] = ()
+    ) -> dict[str, Rows]:
         """White acceleration leaves two independent errors: the change of pose less the mean rate's share of it, and
-        the change of rate. `coasted` says that `new` is the prediction itself, so that both are zero.
+        the change of rate. `coasted` says that `new` lies on the straight line from `old`, so that both are zero.
         """
         freedom, identity, dt_s = self._freedom, self._identity, transition.dt_s
         pose_residual = rate_residual = np.zeros(freedom.size)
@@ -107,6 +104,8 @@ class Motion:
         if transition.frame_rad_s2:
             spin = transition.frame_rad_s2 * self.frame.spin_partials(new)[:, None]
             pose.shared, rate.shared = {"frame turn": spin * (dt_s**3 / 12) ** 0.5}, {"frame rate": spin * dt_s**0.5}
+        for push in pushes:
+            pose, rate = pose.including(push.on_pose.negated()), rate.including(push.on_rate.negated())
         if transition.fresh is not None:
             pose = self._afresh(pose, POSE, transition.fresh, self._start_pose_sigma)
             rate = self._afresh(rate, RATE, transition.fresh, self.start_rate_sigma)
@@ -114,9 +113,4 @@ class Motion:
 
     def _afresh(self, rows: Rows, block: str, fresh: Mask, sigma: Floats) -> Rows:
         """The `fresh` rows become a prior on the new block alone, about where it is linearised."""
-        partials = {
-            name: np.where(fresh[:, None], self._identity * (name == block), tied)
-            for name, tied in rows.partials.items()
-        }
-        shared = {name: tied * ~fresh[:, None] for name, tied in rows.shared.items()}
-        return Rows(rows.residual * ~fresh, partials, np.where(fresh, sigma, rows.sigma), shared)
+        return rows.replaced(fresh, Rows(np.zeros(len(fresh)), {block: self._identity}, sigma))

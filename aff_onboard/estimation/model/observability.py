@@ -13,7 +13,7 @@ _ARRAY_AXIS_KEYS = (*POSE_KEYS[:3], *POSE_KEYS[:2:-1])  # small turns about x, y
 
 
 def require_observable(geometry: Geometry) -> None:
-    """Raise InputError, saying what is missing, if ranges leave something open even at a pose with no symmetry."""
+    """Raise InputError, saying what is missing, if ranges and trackers leave something open at a general pose."""
     freedom, names = geometry.freedom, geometry.channels.names
     if freedom.size == 0:
         raise InputError("the formation has every position and attitude known, so there is nothing to estimate")
@@ -23,7 +23,9 @@ def require_observable(geometry: Geometry) -> None:
     position_m = surveyed_m[0] + position_m * (3 * geometry.lever_m + np.ptp(surveyed_m, axis=0).max())
     pose = freedom.at_rest(position_m, rotation_of(random.normal(0, 0.2, (len(names), 3))))
     partials = geometry.paths(pose).partials / geometry.metres_per_unit
-    open_ways = null_space(np.hstack([partials, geometry.clock_partials]), rcond=_ROUNDING)
+    design, formation = np.hstack([partials, geometry.clock_partials]), geometry.formation
+    tracked = np.flatnonzero(freedom.is_angle & np.isin(freedom.craft_of, formation.crafts_with("star_tracker")))
+    open_ways = null_space(np.vstack([design, np.eye(design.shape[1])[tracked]]), rcond=_ROUNDING)
     if not (count := open_ways.shape[1]):
         return
 
@@ -33,8 +35,15 @@ def require_observable(geometry: Geometry) -> None:
     ] + [f"{names[craft]}.clock_m" for craft in freedom.free_clocks]
     wanted = ", ".join(labels[i] for i in sorted(qr(open_ways.T, pivoting=True)[2][:count]))
     advice = "add antennas (three receivers, not in a line, on each craft), or give `known` values for them"
-    if geometry.formation.uses_array_frame:
+    if formation.frame == "inertial":
+        advice = (
+            "add a star_tracker to those craft, or antennas"
+            if len(tracked)
+            else "the inertial frame needs a star_tracker"
+        )
+        advice += "; gyros cannot give a starting attitude"
+    elif formation.uses_array_frame:
         advice += " and for the frame, which `known` values then define"
         if len(names) == 2:
-            advice = "the array frame needs three craft, so " + advice
+            advice = f'the array frame needs three craft, so {advice}; or use star trackers, with frame = "inertial"'
     raise InputError(f"the formation cannot be observed: nothing settles {wanted}; {advice}")

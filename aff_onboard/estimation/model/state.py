@@ -5,7 +5,7 @@
 | `clock`    | each free clock, in metres               | estimated afresh, so that it may jump         |
 | `pose`     | each free coordinate and angle           | by the motion model                           |
 | `rate`     | their rates                              | by the motion model                           |
-| any `Bias` | what a measurement or a term declares    | constant, or first-order Gauss-Markov         |
+| any `Bias` | what a measurement or a term declares    | constant, Gauss-Markov or a random walk       |
 | `constant` | the carrier's ambiguities, in metres     | constant for as long as the phase keeps lock  |
 """
 
@@ -35,6 +35,11 @@ class Bias:
     time_s: float | None = None  # the correlation time; None for a constant
     of_each_range: bool = False  # it has a value for each channel, which adds to its range
     key: str = ""  # of the formation file, which sets the prior
+    walks: bool = False  # it changes as its declaration's `random_walk` says
+
+    @property
+    def is_constant(self) -> bool:
+        return self.time_s is None and not self.walks
 
     def drift(self, dt_s: float) -> tuple[Floats, Floats]:
         """First-order Gauss-Markov: the share of each error that lasts, and the sigma of what is new."""

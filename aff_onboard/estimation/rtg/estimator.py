@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 
 from aff_onboard.arrays import NS_PER_S, Floats, Mask
 from aff_onboard.epoch import Epoch
+from aff_onboard.errors import InputError
 from aff_onboard.estimate import Estimate, Event
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Rows
 from aff_onboard.estimation.model.health import Health
@@ -26,7 +27,7 @@ from aff_onboard.estimation.rtg import square_root
 from aff_onboard.estimation.rtg.attitude import AttitudeFilter, Contradicted, PhaseOutcome
 from aff_onboard.estimation.start.acquisition import Acquisition
 from aff_onboard.estimation.start.cold_start import RangeFix, refine
-from aff_onboard.formation import Formation
+from aff_onboard.formation import AIDS, Formation
 
 _AFRESH = 1e3  # the range filter's prior sigma, in metres and radians, about its linearisation point
 _GAP_INTERVALS = 1.5  # between one epoch interval and two
@@ -49,6 +50,11 @@ class RtgEstimator(Stored):
     STORED: ClassVar = {k: k for k in ("time_ns", "solved_ns", "interval_s", "kinematics", "clock_m", "pose_sigma")}
 
     def __init__(self, formation: Formation, covariance: bool = False) -> None:
+        aided = [f"craft.{formation.names[craft]}.{aid}" for aid in AIDS for craft in formation.crafts_with(aid)]
+        if unknown := aided + ['frame = "inertial"'] * (formation.frame == "inertial"):
+            raise InputError(
+                f"rtg is the paper's radio-only scheme, and cannot use {unknown[0]}; use the estimator coupled"
+            )
         self.formation = formation
         self.model = model = Model(formation)
         self.geometry, self._freedom = model.geometry, model.freedom

@@ -18,6 +18,7 @@ from aff_onboard.estimation.start.cold_start import (
     cold_start,
     mean_bearings,
 )
+from aff_onboard.estimation.start.tracked import Tracked
 
 # The cone about a predicted bearing: 4 of its sigmas, and 10 of the 0.015 rad that the paper's ranges give.
 _CONE_SIGMAS, _CONE_MARGIN_RAD = 4.0, 0.15
@@ -60,7 +61,13 @@ class Acquisition(Stored):
             self._turned_away = np.where(self._held, self._boresights.contradicted(bearing), self._turned_away)
 
     def search(
-        self, range_m: Floats, sigma_m: Floats, predicted: Kinematics, sigma_rad: Floats, share: float = 1.0
+        self,
+        range_m: Floats,
+        sigma_m: Floats,
+        predicted: Kinematics,
+        sigma_rad: Floats,
+        share: float = 1.0,
+        tracked: Tracked | None = None,
     ) -> tuple[RangeFix | None, list[Event]]:
         """A cold start, in which the prediction picks each craft's side while it is good for that.
 
@@ -75,7 +82,7 @@ class Acquisition(Stored):
             axis[guided] = mean_bearings(predicted.position_m, predicted.array_from_body, heard)[guided]
             least_cosine[guided] = np.cos(_CONE_MARGIN_RAD + _CONE_SIGMAS * sigma_rad[guided])
         try:
-            fix = cold_start(self._geometry, range_m, sigma_m, Sides(axis, least_cosine), share)
+            fix = cold_start(self._geometry, range_m, sigma_m, Sides(axis, least_cosine), share, tracked)
         except NoSolution as obstacle:
             is_new, self._obstacle = str(obstacle) != self._obstacle, str(obstacle)
             return None, [Event("unsolved", "", self._obstacle)] * is_new

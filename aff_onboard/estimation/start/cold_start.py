@@ -12,22 +12,19 @@ from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.state import WIDE_ANGLE_RAD, WIDE_CLOCK_M, WIDE_POSITION_M
 from aff_onboard.estimation.start.crude import CrudeSolver, Placement, without_gross_errors
+from aff_onboard.estimation.start.tracked import Tracked
 
 MAX_DILUTION = 3.0  # attitude sigma × lever ÷ range sigma, beyond which a turn is barely seen; the paper's is 1.3
-NO_FIT = "no pose fits the ranges: check the antenna positions and range_sigma_m"
+NO_FIT = "no pose fits the ranges: check the antenna positions, range_sigma_m and any star trackers"
 
 _NEAR_A_LINE = 0.1  # of the formation's size: the frame's roll is then ten times vaguer than a bearing
 _VAGUE_RAD, _SIDE_SIGMAS = 0.2, 3.0  # a sharper attitude is at least 5 sigma from a mirror image a radian away
 _MARGIN = 28.0  # in chi-square, for odds of a million to one
 _WRONG_SIDE = 3 * _MARGIN  # so that a side decides unless the ranges clearly contradict it
-_MAX_STARTS, _OTHER_ATTITUDES = (
-    24,
-    3,
-)  # these bound the work; antennas in a plane have one other attitude, in a line more
-_MAX_ITERATIONS, _UNSCREENED_ITERATIONS = (
-    25,
-    10,
-)  # half a turn takes 7 steps; a fit still moving after 10 has an outlier
+# These bound the work; antennas in a plane have one other attitude, in a line more.
+_MAX_STARTS, _OTHER_ATTITUDES = 24, 3
+# Half a turn takes 7 steps; a fit still moving after 10 has an outlier.
+_MAX_ITERATIONS, _UNSCREENED_ITERATIONS = 25, 10
 _SETTLED_SHARE = 0.01  # of a range's sigma: the second-order term of the last step
 # Generous, since real errors have heavy tails: twice the expected chi-square, and 4 of its sigmas.
 _CHI_SQUARE_FACTOR, _CHI_SQUARE_SIGMAS = 2.0, 4.0
@@ -61,6 +58,7 @@ class RangeFix:
     solved: Mask  # for each craft
     cost: float
     fits: bool
+    prior_weight: Floats  # of each free coordinate
 
 
 class NoSolution(Exception):
@@ -72,19 +70,28 @@ def mean_bearings(position_m: Floats, array_from_body: Floats, present: Mask) ->
     return unit(np.vecmat(unit(position_m[present] - position_m[:, None]).sum(axis=1), array_from_body))
 
 
-def cold_start(geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Sides, share: float = 1.0) -> RangeFix:
+def cold_start(
+    geometry: Geometry,
+    range_m: Floats,
+    sigma_m: Floats,
+    sides: Sides,
+    share: float = 1.0,
+    tracked: Tracked | None = None,
+) -> RangeFix:
     """The pose of every craft that this epoch's ranges settle. Raises NoSolution."""
     touches, names = geometry.channels.touches, np.array(geometry.channels.names)
     range_m = without_gross_errors(geometry, range_m, float(np.median(sigma_m)))
     present = touches[np.isfinite(range_m)].any(axis=0)
     obstacle = _too_few(geometry, range_m, ~present)
+    if geometry.formation.crafts_with("star_tracker") and (tracked is None or not (tracked.known & present).any()):
+        raise NoSolution(obstacle or "no star tracker has given a reading, and only they settle the inertial frame")
     while True:
         if present.sum() < 2 or (geometry.formation.uses_array_frame and not present[:3].all()):
             raise NoSolution(obstacle)
         range_m = np.where(touches[:, ~present].any(axis=1), np.nan, range_m)
-        crude = CrudeSolver(geometry, range_m, float(np.median(sigma_m)), present)
+        crude = CrudeSolver(geometry, range_m, float(np.median(sigma_m)), present, tracked)
         starts = sorted(_starts(geometry, crude, sides, present), key=lambda start: start[0])[:_MAX_STARTS]
-        fixes = [refine(geometry, pose, crude.clock_m, range_m, sigma_m, share) for _, pose in starts]
+        fixes = [refine(geometry, pose, crude.clock_m, range_m, sigma_m, share, tracked) for _, pose in starts]
         costs = [fix.cost + _WRONG_SIDE * _wrong_sides(fix.kinematics, sides, present).sum() for fix in fixes]
         best = fixes[int(np.argmin(costs))]
         if (best.solved | ~present).all():
@@ -119,6 +126,13 @@ def _why_unsolved(geometry: Geometry, range_m: Floats, fix: RangeFix, crafts: Ma
     names, position_m = ", ".join(np.array(geometry.channels.names)[crafts]), fix.kinematics.position_m
     if geometry.formation.uses_array_frame and abs(position_m[2, 1]) < _NEAR_A_LINE * np.abs(position_m[:3]).max():
         return "the first three craft are too near a line for the ranges to settle the array frame"
+    blind = [
+        name
+        for name in geometry.formation.crafts_with("star_tracker")
+        if crafts[name] and fix.prior_weight[geometry.freedom.craft_of == name].max() < 1
+    ]
+    if blind:
+        return f"no reading from the star tracker of {', '.join(geometry.channels.names[craft] for craft in blind)}"
     return _too_few(geometry, range_m, crafts) or (
         f"the ranges' noise and biases leave the bearing or attitude of {names} too unsure "
         "to start from; averaging over epochs can reduce only the noise"
@@ -126,16 +140,25 @@ def _why_unsolved(geometry: Geometry, range_m: Floats, fix: RangeFix, crafts: Ma
 
 
 def refine(
-    geometry: Geometry, pose: Kinematics, clock_m: Floats, range_m: Floats, sigma_m: Floats, share: float = 1.0
+    geometry: Geometry,
+    pose: Kinematics,
+    clock_m: Floats,
+    range_m: Floats,
+    sigma_m: Floats,
+    share: float = 1.0,
+    tracked: Tracked | None = None,
 ) -> RangeFix:
     """Gauss-Newton on one epoch's ranges, screening them once it is near."""
     freedom, channels = geometry.freedom, geometry.channels
     heard = np.isfinite(range_m)
     wide = np.where(freedom.is_angle, WIDE_ANGLE_RAD, WIDE_POSITION_M)
     prior = np.diag(np.concatenate([1 / wide, np.full(len(freedom.free_clocks), 1 / WIDE_CLOCK_M), [0.0]]))
-    screening = False
+    screening, each = False, np.arange(freedom.size)
     for iteration in range(_MAX_ITERATIONS):
         paths = geometry.paths(pose)
+        if tracked is not None:
+            weight, step = tracked.prior(geometry, pose)
+            prior[each, each], prior[each, -1] = np.maximum(weight, 1 / wide), weight * step
         misfit_m = np.where(heard, range_m - paths.distance_m - channels.incidence @ clock_m, 0.0)
         rows = np.column_stack([paths.partials, geometry.clock_partials, misfit_m]) / sigma_m[:, None]
         solution = solve_screened(prior, rows, heard) if screening else solve(prior, rows, heard)
@@ -158,7 +181,7 @@ def refine(
     plausible = solution.chi_square < _CHI_SQUARE_FACTOR * spare + _CHI_SQUARE_SIGMAS * np.sqrt(2 * spare) + 1
     fits = bool(curvature_m < sigma_m.min() and plausible and round(spare) >= _SPARE_PER_REJECTED * rejected)
     cost = solution.chi_square + GATE_SIGMAS**2 * rejected + (curvature_m / sigma_m.min()) ** 2
-    return RangeFix(pose, clock_m, solution, solved, cost, fits)
+    return RangeFix(pose, clock_m, solution, solved, cost, fits, prior[each, each])
 
 
 def _near_a_fold(geometry: Geometry, sigma_rad: Floats, sigma_m: Floats, used: Mask) -> Mask:

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from aff_onboard.arrays import Floats, Ints, Mask
-from aff_onboard.estimation.algebra.rotations import rotation_of, unit
+from aff_onboard.estimation.algebra.rotations import euler_of, rotation_of, unit
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.start.rotation_fit import bilinear_rows, fit_rotations
+from aff_onboard.estimation.start.tracked import Tracked
 
 _GROSS_SIGMAS = 6.0  # beyond the antennas' spacing: noise alone reaches it twice in a billion
 # These only choose where refinement starts, which then judges by the ranges' own sigmas.
@@ -47,8 +48,13 @@ def without_gross_errors(geometry: Geometry, range_m: Floats, sigma_m: float) ->
 
 
 class CrudeSolver:
-    def __init__(self, geometry: Geometry, range_m: Floats, sigma_m: float, present: Mask) -> None:
+    def __init__(
+        self, geometry: Geometry, range_m: Floats, sigma_m: float, present: Mask, tracked: Tracked | None = None
+    ) -> None:
         self._geometry, self._channels, self._known = geometry, geometry.channels, geometry.freedom.known
+        if tracked is not None:
+            self._known = self._known.copy()
+            self._known[tracked.known, 3:] = euler_of(tracked.frame_from_body)[tracked.known]
         self._sigma_m, self._present = sigma_m, present
         self._heard = np.flatnonzero(np.isfinite(range_m))
         self._range_m = range_m[self._heard]

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from aff_onboard.arrays import Mask, every, some
-from aff_onboard.estimation.coupled.faults.diagnosis import is_routine
+from aff_onboard.estimation.coupled.faults.diagnosis import is_usable
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.stored import Stored
@@ -29,7 +29,7 @@ class Confirmation(Stored):
         if not self._epochs_left:
             return None
         disputed: Mask = fit.rejected[0] & self._trusted
-        return disputed if some(disputed) or not is_routine(fit) else None
+        return disputed if some(disputed) or not is_usable(fit) else None
 
     def note(self, fit: Fit) -> None:
         """Take an epoch's final fit."""

@@ -1,10 +1,10 @@
-"""When an epoch does not fit: was it the channels, or a manoeuvre beyond the motion model?
+"""When an epoch does not fit: was it the channels, an aid, or a manoeuvre beyond the motion model?
 
 Where both would explain it, both are assumed. That can cost a fix; guessing could keep a wrong one.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Protocol
 
@@ -25,7 +25,7 @@ _FEW_RANGES, _FEW_RANGES_SHARE = 2, 0.2
 
 
 class Refit(Protocol):
-    def __call__(self, manoeuvre_m_s2: float, with_phases: bool = True) -> Fit: ...
+    def __call__(self, manoeuvre_m_s2: float, with_phases: bool = True, with_aids: bool = True) -> Fit: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,15 +33,25 @@ class Diagnosis:
     slipped: Mask
     jump_m: Floats  # of each phase
     manoeuvre_m_s2: float  # the acceleration to add to the motion model's
+    faulty_aids: dict[str, Mask] = field(default_factory=dict)  # the rows of each
 
 
 def is_routine(fit: Fit) -> bool:
     """Nothing is amiss but a few range outliers."""
+    return _is_sound(fit) and not some(fit.rejected[1]) and not _doubts_aids(fit)
+
+
+def is_usable(fit: Fit) -> bool:
+    """Nothing is amiss but those, and perhaps some aids."""
     return _is_sound(fit) and not some(fit.rejected[1])
 
 
+def _doubts_aids(fit: Fit) -> bool:
+    return any(map(some, fit.others_rejected.values()))
+
+
 def _is_sound(fit: Fit) -> bool:
-    """Nothing is amiss but those, and perhaps some phases."""
+    """Nor that, but perhaps some phases too."""
     outliers = np.count_nonzero(fit.rejected[0])
     few = outliers <= _FEW_RANGES or outliers <= _FEW_RANGES_SHARE * fit.used[0].sum()
     return fit.converged and fit.obeys_motion and bool(few)
@@ -63,7 +73,12 @@ class _Inquiry:
         fit, sound = self._fit, _is_sound(self._fit)
         slipped, jump_m, outliers = self._slips()
         if (level := self._least_manoeuvre(outliers)) is not None:
-            return Diagnosis(slipped & (outliers is not None), jump_m, level)
+            # If only an aid shows it, the aid may as well be wrong.
+            return Diagnosis(
+                slipped & (outliers is not None), jump_m, level, fit.others_rejected if is_usable(fit) else {}
+            )
+        if outliers is None and (faulty_aids := self._faulty_aids()) is not None:
+            return Diagnosis(slipped & False, jump_m, self._present, faulty_aids)
         if outliers is not None or (sound and 0 < slipped.sum() <= _FEW_PHASES):
             return self._slips_or_a_manoeuvre(slipped, jump_m, self._present)
         if (level := self._gentle_manoeuvre()) is not None:
@@ -74,7 +89,7 @@ class _Inquiry:
         """The suspect phases and their jumps; and, if slips alone explain the epoch, the range outliers beside them."""
         fit, sound = self._fit, _is_sound(self._fit)
         rejected, heard = fit.rejected[1], fit.used[1] | fit.rejected[1]
-        explained = sound and rejected.sum() == 1
+        explained = sound and rejected.sum() == 1 and not _doubts_aids(fit)
         if not explained and heard.any():
             predicted = self._refit(self._present, with_phases=False)
             if _is_sound(predicted) and (jump_m := find_slips(self._geometry, predicted, heard)) is not None:
@@ -89,6 +104,12 @@ class _Inquiry:
             return is_routine(trial) and (outliers_with_slips is None or trial.rejected[0].sum() <= outliers_with_slips)
 
         return next(filter(explains, self._levels)) if self._levels and explains(self._levels[-1]) else None
+
+    def _faulty_aids(self) -> dict[str, Mask] | None:
+        """Those that the radio contradicts, if it fits by itself."""
+        if not self._fit.others_rejected or not is_usable(unaided := self._refit(self._present, with_aids=False)):
+            return None
+        return unaided.others_rejected if _doubts_aids(unaided) or is_usable(self._fit) else None
 
     def _gentle_manoeuvre(self) -> float | None:
         """One that cannot hide a slip, and leaves only a few phases to explain."""

@@ -38,7 +38,7 @@ def wide_priors(signal: Signal, range_bias_m: float) -> dict[str, float]:
 def beyond_its_prior(belief: Belief) -> str | None:
     """The formation key of a bias whose estimate is too large for its own prior."""
     for name, bias in belief.model.biases.items():
-        if _stands_out(belief.state.biases[name] / (_TOLERATED * bias.sigma)):
+        if bias.key and _stands_out(belief.state.biases[name] / (_TOLERATED * bias.sigma)):
             return bias.key
     return None
 

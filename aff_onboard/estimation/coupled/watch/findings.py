@@ -12,6 +12,7 @@ class Finding:
     signal: dict[str, float] = field(default_factory=dict)  # values to use for these keys, where they are larger
     late_s: dict[str, float] = field(default_factory=dict)  # by craft: how long after its tags it really samples
     blocks: bool = False  # no estimate can be trusted while it stands
+    priors: dict[str, float] = field(default_factory=dict)  # of aids, by dotted key
 
 
 def to_json(findings: dict[str, Finding]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, FileWarning
 from aff_onboard.estimation.coupled.filter import NO_INTEGERS_FIT, Trace
-from aff_onboard.estimation.coupled.watch import biases, signals, wiring
+from aff_onboard.estimation.coupled.watch import aids, biases, signals, wiring
 from aff_onboard.estimation.coupled.watch.findings import Finding, from_json, to_json
 from aff_onboard.estimation.coupled.watch.window import EPOCHS, Series, Window
 from aff_onboard.estimation.model.model import Model
@@ -56,7 +56,15 @@ class FileWatch(Stored):
         for finding in self._findings.values():
             for key, value in finding.signal.items():
                 widened[key] = max(value, widened.get(key, getattr(self._signal, key)))
-        return self._file.formation.model_copy(update={"signal": self._signal.model_copy(update=widened)})
+        crafts = dict(self._file.formation.craft)
+        for key, sigma in (item for finding in self._findings.values() for item in finding.priors.items()):
+            name, aid, field = key.removeprefix("craft.").rsplit(".", 2)
+            crafts[name] = crafts[name].model_copy(
+                update={aid: getattr(crafts[name], aid).model_copy(update={field: sigma})}
+            )
+        return self._file.formation.model_copy(
+            update={"signal": self._signal.model_copy(update=widened), "craft": crafts}
+        )
 
     def corrected(self, epoch: Epoch) -> Epoch:
         """With its own sigmas widened as the file's are, and each craft's measurements at their real time."""
@@ -86,7 +94,7 @@ class FileWatch(Stored):
 
     def changes_the_model(self, epoch: Epoch, estimate: Estimate, trace: Trace | None) -> bool:
         """Take an epoch, and the filter's answer to it."""
-        self._window.add(epoch, trace)
+        self._window.add(epoch, trace, estimate.events)
         self._count += 1
         self._trouble *= 1 - 1 / EPOCHS
         resets = [event.cause for event in estimate.events if event.kind == "reset"] if estimate.events else ()
@@ -105,7 +113,11 @@ class FileWatch(Stored):
         return changed
 
     def _assumed(self) -> list[object]:
-        return [(kind, finding.signal, finding.late_s, finding.blocks) for kind, finding in self._findings.items()]
+        return [
+            (kind, finding.signal, finding.priors, finding.late_s, finding.blocks)
+            for kind, finding in self._findings.items()
+            if finding.signal or finding.late_s or finding.blocks or finding.priors
+        ]
 
     def _factors(self) -> tuple[float, float]:
         """By which the ranges' and the phases' white sigmas are widened."""
@@ -125,6 +137,7 @@ class FileWatch(Stored):
         self._note("correlation", errors.correlation(drift_m_s))
         if "tags" not in self._findings:  # then the phases hold the motion that the model leaves out
             self._note("phase noise", signals.phase_noise(self._geometry, series))
+        self._note("aids left out", aids.mostly_left_out(self._geometry, series))
         if len(self._window) < _LEAST_EPOCHS or self._assumed() != before:
             return
         troubled = self._trouble > _MUCH_TROUBLE
@@ -154,12 +167,16 @@ class FileWatch(Stored):
             return  # the search is slow, and cables seldom move
         sigma_m = self._file.uncorrected_range_sigma_m(Epoch.empty(0, len(self._file.channels)))
         sigma_m = np.maximum(sigma_m, series.sigma_m[0].mean(axis=0) * self._factors()[0])
-        self._note("swap", wiring.swapped_cables(self._geometry, series, sigma_m))
+        misread = aids.misread_quaternions(self._geometry, series, sigma_m)
+        self._note("swap", misread or wiring.swapped_cables(self._geometry, series, sigma_m))
 
     def _check_biases(self, series: Series, trace: Trace | None, troubled: bool, no_integers_fit: bool) -> None:
         range_m = signals.lasting_range_residual_m(series, self._factors()[0])
         phase_m = signals.lasting_phase_residual_m(series, self._factors()[1])
         key = None if trace is None else biases.beyond_its_prior(trace.belief)
+        if key is not None and key.startswith("craft."):
+            self._widen_prior(key)
+            return
         if no_integers_fit:
             key, sign = "signal.line_bias_sigma_m", "no integers fit with line biases this small"
         elif key is not None:
@@ -174,6 +191,16 @@ class FileWatch(Stored):
             self._suspect(key, sign, range_m, phase_m)
         elif _SUSPICION in self._findings and trace is not None:
             self._judge_suspicion(*biases.named(self._file, trace.belief))
+
+    def _widen_prior(self, key: str) -> None:
+        """Of one aid's lasting error."""
+        name, aid, field = key.removeprefix("craft.").rsplit(".", 2)
+        sigma = _ESCALATION**2 * getattr(getattr(self.working_formation().craft[name], aid), field)
+        cause = f"the estimated error is far beyond this prior, so {sigma:.2g} is used; `aff tune` measures it"
+        self._findings[key], self._seen_at[key] = (
+            Finding([FileWarning(name, key, cause)], priors={key: sigma}),
+            self._count,
+        )
 
     def _suspect(self, key: str, sign: str, range_m: float, phase_m: float) -> None:
         standing, working = self._findings.get(_SUSPICION), self.working_formation().signal

@@ -11,6 +11,7 @@ from aff_onboard.estimation.coupled.watch.findings import Finding
 from aff_onboard.estimation.coupled.watch.window import Series
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.start.cold_start import NoSolution, Sides, cold_start
+from aff_onboard.estimation.start.tracked import Tracked
 
 _MAX_LAG_EPOCHS = 20  # covers the 18 s between GPS time and UTC at 1 Hz
 _LEAST_OVERLAP = 12
@@ -54,12 +55,15 @@ def swapped_cables(geometry: Geometry, series: Series, sigma_m: Floats) -> Findi
     """The one swap of two receivers under which the ranges fit a pose, if they fit none as they are."""
     channels, sides = geometry.channels, Sides.from_boresights(geometry)
     heard = np.isfinite(series.range_m).sum(axis=1)
-    fullest_m = series.range_m[heard == heard.max()]
-    ranges_m = fullest_m[np.linspace(0, len(fullest_m) - 1, _SWAP_EPOCHS).astype(int)]
+    fullest = np.flatnonzero(heard == heard.max())
+    epochs = fullest[np.linspace(0, len(fullest) - 1, _SWAP_EPOCHS).astype(int)]
+    trackers = bool(geometry.formation.crafts_with("star_tracker"))
 
-    def fits(range_m: Floats) -> bool:
+    def fits(epoch: int, order: list[int] | slice = slice(None)) -> bool:
+        range_m = series.range_m[epoch, order]
+        tracked = Tracked.of(geometry, series.quaternion_xyzw[epoch]) if trackers else None
         try:
-            fix = cold_start(geometry, range_m, sigma_m, sides)
+            fix = cold_start(geometry, range_m, sigma_m, sides, tracked=tracked)
         except NoSolution:
             return False
         return bool(fix.solved.all() and (fix.solution.used == np.isfinite(range_m)).all())
@@ -69,13 +73,13 @@ def swapped_cables(geometry: Geometry, series: Series, sigma_m: Floats) -> Findi
         for name, craft in geometry.formation.craft.items()
         for pair in itertools.combinations(range(1, len(craft.receivers) + 1), 2)
     ]
-    if len(swaps) > _MAX_SWAPS or all(map(fits, ranges_m)):
+    if len(swaps) > _MAX_SWAPS or all(map(fits, epochs)):
         return None
     fitting = []
     for name, first, second in swaps:
         other = {(name, first): second, (name, second): first}
         order = [channels.index_of[r, other.get((r, j), j), t, i] for r, j, t, i in channels.keys]
-        if all(fits(range_m[order]) for range_m in ranges_m):
+        if all(fits(epoch, order) for epoch in epochs):
             fitting.append((name, f"{first} and {second}"))
     if len({name for name, _ in fitting}) != 1:
         return None

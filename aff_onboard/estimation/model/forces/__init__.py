@@ -1,0 +1,1 @@
+"""One file for each acceleration that the motion model knows of."""

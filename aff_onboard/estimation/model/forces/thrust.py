@@ -1,0 +1,77 @@
+"""Reported thrust: the velocity that a craft says it has gained, along its body axes."""
+
+import math
+
+import numpy as np
+
+from aff_onboard.arrays import Floats
+from aff_onboard.epoch import DELTA_V
+from aff_onboard.estimation.algebra.rotations import skew
+from aff_onboard.estimation.model.array_frame import ArrayFrame
+from aff_onboard.estimation.model.declarations import Effect, Force, Point, Push
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.state import POSE, PREVIOUS_POSE, Bias
+from aff_onboard.formation import Formation
+
+# Beside its lasting error, each report may be off in any direction by this much of the declared share, and by 0.1%.
+_PASSING_SHARE, _LEAST_PASSING = 0.2, 1e-3
+_LATE_SPANS = 1.5  # a report over more epochs than this tells of thrust that the phases have already seen
+
+
+class ReportedThrust(Force):
+    @classmethod
+    def applies(cls, formation: Formation) -> bool:
+        return bool(formation.crafts_with("thrust"))
+
+    def __init__(self, geometry: Geometry) -> None:
+        super().__init__(geometry)
+        crafts, self._frame = geometry.formation.craft.items(), ArrayFrame(geometry)
+        self._shares = {i: craft.thrust.error_share for i, (_, craft) in enumerate(crafts) if craft.thrust}
+        self._scales = {
+            i: Bias(f"thrust_scale {name}", np.full(3, self._shares[i]), key=f"craft.{name}.thrust.error_share")
+            for i, (name, _) in enumerate(crafts)
+            if self._shares.get(i)
+        }
+        self.biases = tuple(self._scales.values())
+
+    def push(self, at: Point, dt_s: float) -> Push | None:
+        reported_m_s = np.nan_to_num(at.epoch.others.get(DELTA_V, np.zeros((self.geometry.freedom.craft_count, 3))))
+        if not (firing := [craft for craft in self._shares if reported_m_s[craft].any()]):
+            return None
+        size, new, span_s = (
+            self.geometry.freedom.size,
+            at.state.kinematics,
+            at.epoch.aid_spans_s(len(reported_m_s), dt_s),
+        )
+        by_gain, value = self._by_gain(at), np.zeros(size)
+        partials = {POSE: np.zeros((size, size)), PREVIOUS_POSE: np.zeros((size, size))}
+        timing, passing = [], []
+        for craft in firing:
+            own, size_m_s = by_gain[:, craft], float(np.linalg.norm(reported_m_s[craft]))
+            if span_s[craft] > _LATE_SPANS * dt_s:
+                passing.append(own * size_m_s)
+                continue
+            scale = self._scales.get(craft)
+            gained_body = reported_m_s[craft] * (1 + (0.0 if scale is None else at.state.biases[scale.name]))
+            attitude = (at.previous.array_from_body[craft] + new.array_from_body[craft]) / 2
+            value += own @ attitude @ gained_body
+            for block, pose in ((POSE, new), (PREVIOUS_POSE, at.previous)):
+                by_turn = -skew(pose.array_from_body[craft] @ gained_body) / 2
+                partials[block] += own @ self.geometry.by_turns(pose, [craft], by_turn[None])
+            if scale is not None:
+                partials[scale.name] = own @ attitude * reported_m_s[craft]
+            timing.append((own @ attitude @ gained_body * dt_s / math.sqrt(12))[:, None])  # at any time in the step
+            passing.append(own * size_m_s * max(_PASSING_SHARE * self._shares[craft], _LEAST_PASSING))
+        pose_effect = Effect(shared={"thrust timing": np.hstack(timing)} if timing else {})
+        return Push(pose_effect, Effect(value, partials, shared={"thrust error": np.hstack(passing)}))
+
+    def _by_gain(self, at: Point) -> Floats:
+        """(free coordinate, craft, axis): how each rate changes as each craft gains velocity."""
+        freedom = self.geometry.freedom
+        count = freedom.craft_count
+        change = np.zeros((count, 6, count, 3))
+        change[:, :3] = np.eye(3 * count).reshape(count, 3, count, 3)
+        if not freedom.free[0, :3].any():  # the first craft carries the origin with it
+            change[:, :3, 0] -= np.eye(3)
+        flat = self._frame.less_its_turn(at.previous, change.reshape(6 * count, -1))
+        return flat[freedom.index].reshape(freedom.size, count, 3)

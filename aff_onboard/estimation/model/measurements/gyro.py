@@ -1,0 +1,113 @@
+"""Gyros: the craft's inertial turn since its last packet, plus a bias.
+
+Any frame but the inertial one may turn itself, so its rate is then a state.
+"""
+
+import numpy as np
+
+from aff_onboard.arrays import Floats
+from aff_onboard.epoch import DELTA_V, TURN, Epoch
+from aff_onboard.estimation.algebra.rotations import matrices_of, rotation_vectors_of, skew, turn_jacobian
+from aff_onboard.estimation.model.declarations import Point, Rows, Transition
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.measurements.aid import Aid
+from aff_onboard.estimation.model.motion import stray_s2
+from aff_onboard.estimation.model.state import POSE, PREVIOUS_POSE, RATE, WIDE_ANGLE_RAD, Bias
+
+FRAME_RATE = "frame_rate_rad_s"
+_FRAME_RATE_RAD_S = 2e-3  # twice a low orbit's
+_SAME_SPAN = 0.01  # of the step; the rest of a turn is made up at the predicted rate
+_MAX_TURN_RAD = 2.0  # a rotation vector says nothing of whole turns
+
+
+class Gyro(Aid):
+    name, reading = "gyro", TURN
+
+    def __init__(self, geometry: Geometry) -> None:
+        super().__init__(geometry, "bias_sigma_rad_s")
+        self._noise_rad_s = np.array([sensor.noise_rad_s for sensor in self.sensors])
+        self._frame_turns = geometry.formation.frame != "inertial"
+        if self._frame_turns:
+            self.biases += (Bias(FRAME_RATE, np.full(3, _FRAME_RATE_RAD_S), walks=True),)
+
+    def linearise(self, at: Point) -> Rows:
+        """A turn over just this step ties the two attitudes. Over any other span, it is taken as the present rate."""
+        freedom, transition = self.geometry.freedom, at.transition
+        dt_s = 1.0 if transition is None else transition.dt_s
+        span_s = at.epoch.aid_spans_s(freedom.craft_count, dt_s)[self.crafts]
+        turn_rad = self.readings(at.epoch) - self.bias_values(at) * span_s[:, None]
+        frame_rad_s = at.state.biases.get(FRAME_RATE, np.zeros(3))
+        rows = self._as_turn(at, turn_rad * (dt_s / span_s)[:, None], frame_rad_s * dt_s, dt_s)
+        if transition is None:
+            rows.sigma = np.full(len(rows.sigma), WIDE_ANGLE_RAD)
+            return rows
+        as_rate = (np.abs(span_s - dt_s) > _SAME_SPAN * dt_s) | (np.abs(turn_rad).max(axis=1) > _MAX_TURN_RAD)
+        if transition.fresh is not None:
+            as_rate |= np.isin(self.crafts, freedom.craft_of[transition.fresh])
+        if as_rate.any():
+            rows = rows.replaced(np.repeat(as_rate, 3), self._as_rate(at, transition, turn_rad, frame_rad_s, span_s))
+        if self._frame_turns:  # it accelerates within the step, as the craft do
+            rows.shared = {
+                "frame swing": rows.partials[FRAME_RATE]
+                * self._frame_rad_s2(at.previous, transition)
+                * np.sqrt(dt_s / 3)
+            }
+        return rows
+
+    def _as_turn(self, at: Point, turn_rad: Floats, frame_turn_rad: Floats, dt_s: float) -> Rows:
+        new, by_turns = at.state.kinematics, self.geometry.by_turns
+        body_from_new = new.array_from_body[self.crafts].swapaxes(1, 2)
+        body_from_old = body_from_new @ matrices_of(-frame_turn_rad[None])
+        residual_rad = rotation_vectors_of(
+            body_from_old @ at.previous.array_from_body[self.crafts] @ matrices_of(turn_rad)
+        )
+        known_rad = np.nan_to_num(residual_rad)
+        slope = turn_jacobian(known_rad)
+        partials = {
+            POSE: by_turns(new, self.crafts, slope @ body_from_new),
+            PREVIOUS_POSE: by_turns(at.previous, self.crafts, -slope @ body_from_old),
+            **self.by_biases(dt_s * turn_jacobian(np.nan_to_num(turn_rad) - known_rad)),
+        }
+        if self._frame_turns:
+            partials[FRAME_RATE] = dt_s * (slope @ body_from_new @ turn_jacobian(frame_turn_rad)).reshape(-1, 3)
+        return Rows(residual_rad.ravel(), partials, np.repeat(self._noise_rad_s * np.sqrt(dt_s), 3))
+
+    def _as_rate(
+        self, at: Point, transition: Transition, turn_rad: Floats, frame_rad_s: Floats, span_s: Floats
+    ) -> Rows:
+        freedom, new, by_turns = self.geometry.freedom, at.state.kinematics, self.geometry.by_turns
+        rate_rad_s = np.matvec(freedom.axes(new), new.rates[:, 3:])[self.crafts] + frame_rad_s
+        by_rate = new.array_from_body[self.crafts].swapaxes(1, 2) * span_s[:, None, None]
+        partials = {
+            RATE: by_turns(new, self.crafts, by_rate),
+            POSE: by_turns(new, self.crafts, by_rate @ skew(rate_rad_s)),
+            **self.by_biases(span_s[:, None, None] * np.eye(3)),
+        }
+        if self._frame_turns:
+            partials[FRAME_RATE] = by_rate.reshape(-1, 3)
+        # The rate has changed since the middle of the span.
+        changed_rad = freedom.worst_angle(transition.acceleration)[self.crafts] * stray_s2(span_s)
+        sigma_rad = np.hypot(self._noise_rad_s * np.sqrt(span_s), changed_rad)
+        return Rows((turn_rad - np.matvec(by_rate, rate_rad_s)).ravel(), partials, np.repeat(sigma_rad, 3))
+
+    def random_walk(self, epoch: Epoch, previous: Kinematics, transition: Transition) -> dict[str, Floats]:
+        if not self._frame_turns:
+            return {}
+        gained_m_s = np.linalg.norm(np.nan_to_num(epoch.others.get(DELTA_V, 0.0)))
+        walk_rad_s = self._frame_rad_s2(previous, transition) * np.sqrt(transition.dt_s)
+        return {FRAME_RATE: np.full(3, np.hypot(walk_rad_s, gained_m_s / self._size_m(previous)))}
+
+    def _frame_rad_s2(self, pose: Kinematics, transition: Transition) -> float:
+        """Two craft's accelerations, at either end of the frame's shortest side."""
+        linear_m_s2 = self.geometry.freedom.worst_position(transition.acceleration).max()
+        return float(
+            np.sqrt(2) * max(linear_m_s2, self.geometry.formation.motion.acceleration_m_s2) / self._size_m(pose)
+        )
+
+    def _size_m(self, pose: Kinematics) -> float:
+        position_m = pose.position_m
+        sides_m = [float(np.linalg.norm(position_m[1] - position_m[0]))]
+        if self.geometry.formation.uses_array_frame and len(position_m) > 2:
+            sides_m.append(abs(position_m[2, 1]))
+        return max(min(sides_m), self.geometry.lever_m)
