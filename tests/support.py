@@ -11,11 +11,13 @@ from aff_ground.offline.scoring import Score, errors_of
 from aff_ground.tables.observations import ObservationWriter
 from aff_ground.tables.poses import Poses, PoseWriter, read_poses
 from aff_onboard import load_formation, make_estimator
+from benchmarks.orbits import AIDS
 from simulator import World, load_scenario
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 SAMPLES = DATA / "samples"
+ORBIT = {"position_m": [5335717.8, 2248299.7, 4059107.7], "velocity_m_s": [-3403.061, -2853.925, 6055.050]}
 ARCSEC = np.pi / 180 / 3600
 
 
@@ -31,6 +33,12 @@ def scenario(name, **changes):
     """A built-in scenario, or the pair with known rolls; `a__b=1` sets the dotted key a.b."""
     source = DATA / f"{name}.toml" if name == "known-roll-pair" else name
     return load_scenario(source).changed({key.replace("__", "."): value for key, value in changes.items()})
+
+
+def aids(crafts, *kinds):
+    """Changes that give these craft the interface's aids; with none named, all three."""
+    changes = {f"formation__craft__{name}__{kind}": AIDS[kind] for name in crafts for kind in kinds or AIDS}
+    return changes | ({"formation__frame": "inertial"} if "star_tracker" in (kinds or AIDS) else {})
 
 
 def campaign(flown, seeds, estimator="coupled"):

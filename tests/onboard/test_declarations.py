@@ -13,11 +13,11 @@ from aff_onboard import make_estimator
 from aff_onboard.estimation.model import registry
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.state import POSE, PREVIOUS_POSE, PREVIOUS_RATE, RATE, Arcs, columns_of
+from aff_onboard.estimation.model.state import PREVIOUS_POSE, PREVIOUS_RATE, Arcs, columns_of
 from aff_onboard.estimation.model.terms.survey import ANTENNA_ERROR
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
 from simulator import World
-from tests.support import ROOT, scenario
+from tests.support import ORBIT, ROOT, aids, scenario
 
 ANTENNA = {"craft": "B", "antenna": 1, "directions": [[1, 0, 0], [0.8, 0.6, 0]], "weights_m": [1e-3, -2e-3]}
 MAP = {
@@ -35,6 +35,11 @@ EVERYTHING = {
     "formation__calibration": {"format": 1, "range": MAP, "phase": MAP},
     "link": {"remedy": "multiplex", "slot_s": 0.005},
 }
+GYROS_AND_THRUST = aids("ABC", "gyro", "thrust") | {
+    "craft__B__moves": [{"by_m": [1, 2, 3]}],
+    "craft__A__moves": [{"by_m": [3, 0, 1]}],
+}
+IN_ORBIT = aids("ABC", "star_tracker") | {"formation__orbit": ORBIT}
 AT_FIRST_ESTIMATE = [ANTENNA_ERROR]  # the pose's partials are taken with these at zero, on purpose
 PARTLY_KNOWN = {
     "craft__A__known": {"x_m": 0, "y_m": 0, "z_m": 0, "roll_rad": 0.3},
@@ -58,41 +63,48 @@ def laser():
     registry.MEASUREMENTS.pop()
 
 
-@pytest.mark.parametrize("known", [{}, PARTLY_KNOWN])
-def test_every_declared_partial_matches_its_numerical_derivative(laser, known):
-    flown, random = scenario("nodding", epochs=21, **EVERYTHING), np.random.default_rng(0)
-    truth, epoch = list(flown_with_laser(flown))[-1]
+def moving_parts(flown, known):
+    """A model, an epoch, and the true poses at it and at the one before."""
+    (before, _), (truth, epoch) = list(flown_with_laser(flown))[-2:]
     model = Model(flown.changed({f"formation.{key.replace('__', '.')}": v for key, v in known.items()}).formation)
-    made = {type(part) for part in (*model.terms, *model.measurements)}
-    assert made == {*registry.TERMS, *registry.MEASUREMENTS}, "switch the new one on in EVERYTHING"
-
-    freedom, count = model.freedom, len(model.channels)
-    old = freedom.at_rest(truth.position_m, Rotation.from_quat(truth.quaternion_xyzw).as_matrix())
-    old = freedom.moved(old, np.zeros(freedom.size), random.normal(0, 1e-4, freedom.size))
-    state = model.state(freedom.coasted(old, 1.0), truth.clock_m)
-    state.biases = {name: random.normal(0, bias.sigma) for name, bias in model.biases.items()}
-    state.biases |= {name: 0 * state.biases[name] for name in AT_FIRST_ESTIMATE}
+    freedom, random = model.freedom, np.random.default_rng(0)
+    poses = [freedom.at_rest(t.position_m, Rotation.from_quat(t.quaternion_xyzw).as_matrix()) for t in (before, truth)]
+    rates = random.normal(0, 1e-4, freedom.size)
+    state = model.state(freedom.moved(poses[1], 0 * rates, rates), truth.clock_m)
+    state.biases = {n: random.normal(0, b.sigma) * (n not in AT_FIRST_ESTIMATE) for n, b in model.biases.items()}
+    count = len(model.channels)
     state.arcs, state.constant_m = Arcs(np.eye(count), np.zeros(count)), np.zeros(count)
-    columns = columns_of(model.sizes(count) | {PREVIOUS_POSE: freedom.size, PREVIOUS_RATE: freedom.size})
+    return model, epoch, freedom.moved(poses[0], 0 * rates, rates), state
+
+
+def check_partials(model, epoch, old, state):
+    freedom, transition = model.freedom, Transition(1.0, np.ones(model.freedom.size))
+    columns = columns_of(model.sizes(len(model.channels)) | {PREVIOUS_POSE: freedom.size, PREVIOUS_RATE: freedom.size})
     width = columns[PREVIOUS_RATE].stop
 
     def rows_at(step):
-        before, now = (
-            freedom.moved(old, step[columns[PREVIOUS_POSE]], step[columns[PREVIOUS_RATE]]),
-            model.moved(state, step, columns),
-        )
-        motion = model.motion.linearise(Transition(1.0, np.ones(freedom.size)), before, now.kinematics, False)
-        return motion | model.linearise(model.point(epoch, now, before))
+        before = freedom.moved(old, step[columns[PREVIOUS_POSE]], step[columns[PREVIOUS_RATE]])
+        point = model.point(epoch, model.moved(state, step, columns), before, transition=transition)
+        return model.motion_rows(point, transition) | model.linearise(point)
 
     ends = [(rows_at(-step), rows_at(step)) for step in 1e-4 * np.eye(width)]
     for name, rows in rows_at(np.zeros(width)).items():
-        assert np.isfinite(rows.residual).any(), f"the simulator gave no {name}"
+        assert np.isfinite(rows.residual).all(), f"the simulator gave no {name}"
         numerical = np.array([(back[name].residual - on[name].residual) / 2e-4 for back, on in ends]).T
         for block, place in columns.items():
             declared = np.broadcast_to(rows.partials.get(block, 0.0), numerical[:, place].shape)
-            # Partials by a rate leave out the turn within the sampling offset: offset² × rate.
-            tolerance = 3e-6 if block in (POSE, RATE) else 1e-7
-            assert declared == pytest.approx(numerical[:, place], abs=tolerance), f"{name} by {block}"
+            # What is left out is second order in the step's turn of 1e-3 rad, or in a sampling offset.
+            assert declared == pytest.approx(numerical[:, place], abs=3e-6), f"{name} by {block}"
+
+
+def test_every_declared_partial_matches_its_numerical_derivative(laser):
+    made = set()
+    for changes, known in [({}, PARTLY_KNOWN), (GYROS_AND_THRUST, {}), (GYROS_AND_THRUST | IN_ORBIT, {})]:
+        model, epoch, old, state = moving_parts(scenario("still", epochs=4, **EVERYTHING, **changes), known)
+        old = old if not known else model.freedom.coasted(state.kinematics, -1.0)
+        made |= {type(part) for part in (*model.terms, *model.measurements, *model.forces)}
+        check_partials(model, epoch, old, state)
+    assert made == {*registry.TERMS, *registry.MEASUREMENTS, *registry.FORCES}, "switch the new one on in EVERYTHING"
 
 
 def test_the_manuals_measurement_reaches_filter_smoother_covariance_and_checkpoint(laser):

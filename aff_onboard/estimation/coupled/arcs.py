@@ -103,7 +103,7 @@ class ArcFollower(Stored):
         )
         if prediction.fresh is not None or not some(turned | seen):
             return np.zeros(len(self._channels), dtype=bool)
-        blind_s = np.maximum(dt_s - prediction.epoch.aid_spans_s(len(nothing), dt_s), 0.0) * ~seen
+        blind_s = np.where(seen, 0.0, np.maximum(dt_s - prediction.epoch.aid_spans_s(len(nothing), dt_s), 0.0))
         sigma = np.hypot(belief.sigma[0], belief.sigma[1] * dt_s * ~freedom.is_angle)
         turn_rad = np.hypot(
             freedom.worst_angle(sigma),

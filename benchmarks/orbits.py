@@ -1,0 +1,72 @@
+"""Trajectories from another dynamics tool, flown with all three aids.
+
+usage: python -m benchmarks.orbits SEEDS TRAJECTORY.csv...
+"""
+
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from aff_ground import fly
+from aff_ground.offline.scoring import Score
+from aff_ground.tables.poses import read_poses
+from simulator import Scenario, load_scenario
+
+AIDS = {
+    "star_tracker": {"sigma_rad": [2e-5] * 3, "alignment_sigma_rad": 1e-4},
+    "gyro": {"noise_rad_s": 1e-6, "bias_sigma_rad_s": 1e-5},
+    "thrust": {"error_share": 0.05},
+}
+_ORBIT_S, _EARTH_M = 5926.0, 6.3e6
+
+
+def pair_of(scenario: Scenario) -> Scenario:
+    """Without its third craft, and with the other two facing each other."""
+    table = scenario.model_dump()
+    del table["craft"]["C"], table["formation"]["craft"]["C"]
+    table["craft"]["A"]["attitude_rad"], table["craft"]["B"]["attitude_rad"] = (0.0, 0.0, 0.0), (np.pi, 0.0, 0.0)
+    return Scenario.model_validate(table)
+
+
+def scenario_of(path: Path) -> Scenario:
+    truth, formation = read_poses(path), load_scenario("paper").formation.model_dump()
+    formation |= {"frame": "inertial", "craft": {name: formation["craft"][name] | AIDS for name in truth.names}}
+    formation["motion"]["acceleration_m_s2"] = 1e-6
+    if np.linalg.norm(position_m := truth.fields["position_m"][0, 0]) > _EARTH_M:
+        formation["orbit"] = {
+            "position_m": position_m.tolist(),
+            "velocity_m_s": truth.fields["velocity_m_s"][0, 0].tolist(),
+        }
+    epochs = int(truth.time_ns[-1] // 10**9)
+    return Scenario.model_validate({"formation": formation, "trajectory": str(path.absolute()), "epochs": epochs})
+
+
+def outcome(path: Path, seed: int) -> tuple[Score, Counter[str]]:
+    flight = fly(scenario_of(path).changed({"seed": seed}))
+    return flight.score, Counter(event.kind for event in flight.events if event.kind not in ("acquired", "fix"))
+
+
+def main(count: str, *paths: str) -> None:
+    print(
+        "| | wrong fixes | unprotected | time fixed | error ÷ sigma of position and attitude | false events an orbit |"
+    )
+    print("|" + " --- |" * 6)
+    with ProcessPoolExecutor() as pool:
+        for path in map(Path, paths):
+            total, events = Score(), Counter[str]()
+            for score, own in pool.map(outcome, [path] * int(count), range(int(count))):
+                total.merge(score)
+                events += own
+            ratios = ", ".join(f"{total.rms_ratio('fixed', key):.2f}" for key in ("position_m", "attitude_rad"))
+            false = f"{events.total() * _ORBIT_S / total.epochs:.2f} {dict(events)}"
+            print(
+                f"| {path.stem} | {total.wrong_fixes} | {total.unprotected} | {total.fixed_share:.1%} | {ratios} | {false} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
