@@ -3,15 +3,16 @@
 import math
 import secrets
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import msgpack
 import numpy as np
 
-from aff_onboard.arrays import Floats
+from aff_onboard import aids
+from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
-from aff_onboard.epoch import MAX_PHASE_CYCLES, MAX_RANGE_M, MAX_TIME_NS, Epoch
+from aff_onboard.epoch import AID_SPAN, AID_WIDTHS, MAX_PHASE_CYCLES, MAX_RANGE_M, MAX_TIME_NS, QUATERNION, Epoch
 from aff_onboard.errors import InputError, printable
 from aff_onboard.estimate import STATE_WIDTHS, Estimate, Event, FileWarning, Mode
 from aff_onboard.tags import retagged
@@ -47,6 +48,25 @@ class Packet:
     seq: int
     time_ns: int
     values: Floats  # a column for each of the craft's channels; a row for each of CHANNEL_NUMBERS, then lock_lost
+    aids: Floats | None = None  # a row of `aff_onboard.aids`
+
+    def over(self, span_s: float) -> "Packet":
+        """With this as the time that its increments cover, unless it says so itself."""
+        if self.aids is None or self.aids[aids.SPAN] > 0:
+            return self
+        return replace(self, aids=np.append(self.aids[: aids.SPAN], span_s))
+
+
+def spanned(packet: Packet, earlier: Packet | None) -> Packet:
+    """Increments cover the time since the last packet that was sent, which may have been lost since `earlier`."""
+    if packet.aids is None or earlier is None or earlier.run != packet.run:
+        return packet
+    elapsed_ns, steps = packet.time_ns - earlier.time_ns, packet.seq - earlier.seq
+    return packet.over(elapsed_ns / steps / NS_PER_S) if elapsed_ns > 0 and steps > 0 else packet
+
+
+def aid_spans_s(names: Sequence[str], packets: Iterable[Packet]) -> dict[str, float]:
+    return {names[p.source]: float(p.aids[aids.SPAN]) for p in packets if p.aids is not None and p.aids[aids.SPAN] > 0}
 
 
 def new_run() -> int:
@@ -96,9 +116,14 @@ def observation_body(channels: Channels, epoch: Epoch, craft: int) -> Message:
         if (values := getattr(epoch, key)) is not None:
             for entry, value in zip(entries, _nil(values[own]), strict=True):
                 entry[key] = value
-    return {
+    body: Message = {
         "channels": [e for e in entries if e["range_m"] is not None or e["phase_cycles"] is not None or e["lock_lost"]]
     }
+    if (row := aids.row_of(epoch, craft)) is not None:
+        body |= {key: row[place].tolist() for key, place in aids.PLACES.items() if not np.isnan(row[place]).all()}
+        if row[aids.SPAN] > 0:
+            body[AID_SPAN] = float(row[aids.SPAN])
+    return body
 
 
 def decode_observations(channels: Channels, source: int, frames: Sequence[bytes]) -> Packet:
@@ -108,6 +133,9 @@ def decode_observations(channels: Channels, source: int, frames: Sequence[bytes]
         raise BadPacket("malformed", f"craft is {_shown(message.get('craft'))} on the topic of {name}")
     if message["time_ns"] is None:
         raise BadPacket("malformed", "time_ns is missing")
+    has_aids = not AID_WIDTHS.keys().isdisjoint(message)
+    if has_aids and message.get("channels") is None:
+        message["channels"] = []
     if type(message.get("channels")) is not list:
         raise BadPacket("malformed", f"channels is {_shown(message.get('channels'))}, not a list")
     absent = [math.nan] * len(CHANNEL_NUMBERS) + [0.0]
@@ -121,7 +149,33 @@ def decode_observations(channels: Channels, source: int, frames: Sequence[bytes]
         except (BadPacket, InputError) as error:
             raise BadPacket(getattr(error, "kind", "malformed"), f"channel {number}: {error}") from None
     values = np.array(columns).reshape(-1, len(absent)).T
-    return Packet(source, message["run"], message["seq"], message["time_ns"], values)
+    return Packet(
+        source, message["run"], message["seq"], message["time_ns"], values, _aids_of(message) if has_aids else None
+    )
+
+
+def _aids_of(message: Message) -> Floats | None:
+    row = np.full(aids.ROW_WIDTH, np.nan)
+    for key, width in AID_WIDTHS.items():
+        if (vector := message.get(key)) is None:
+            continue
+        if type(vector) is not list or len(vector) != width or any(type(v) not in (float, int) for v in vector):
+            raise BadPacket("malformed", f"{key} must be a list of {width} numbers, or nil")
+        if not all(map(math.isfinite, vector)):
+            raise BadPacket("not_finite", f"{key} is {vector}; send nil for a missing aid")
+        if key == QUATERNION and abs((length := math.hypot(*vector)) - 1) > aids.UNIT_TOLERANCE:
+            raise BadPacket("malformed", f"{key} has length {length:.6g}, not 1; send nil while the tracker is blind")
+        if max(map(abs, vector)) > aids.LIMITS[key]:
+            raise BadPacket("malformed", f"{key} is {vector}, beyond ±{aids.LIMITS[key]:g}")
+        row[aids.PLACES[key]] = vector
+    if np.isnan(row).all():
+        return None
+    if (span_s := message.get(AID_SPAN)) is not None:
+        least, most = aids.SPAN_LIMITS_S
+        if type(span_s) not in (float, int) or not least <= span_s <= most:
+            raise BadPacket("malformed", f"{AID_SPAN} is {_shown(span_s)}, not a number from {least:g} to {most:g}")
+        row[aids.SPAN] = span_s
+    return row
 
 
 def _channel_of(channels: Channels, name: str, entry: Any) -> int:
@@ -155,9 +209,15 @@ def _values_of(entry: Message) -> list[float]:
 
 def epoch_of(channels: Channels, time_ns: int, packets: Iterable[Packet]) -> Epoch:
     values = np.full((len(CHANNEL_NUMBERS) + 1, len(channels)), np.nan)
+    rows = {}
     for packet in packets:
         values[:, channels.received_by[packet.source]] = retagged(packet.values, packet.time_ns, time_ns)
-    return Epoch.from_rows(time_ns, values)
+        if packet.aids is not None:
+            rows[packet.source] = packet.time_ns, packet.aids
+    epoch = Epoch.from_rows(time_ns, values)
+    if rows:
+        epoch.others = aids.others_of(rows, len(channels.names), time_ns)
+    return epoch
 
 
 def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:

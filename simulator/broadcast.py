@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Collection
 
+from aff_onboard.aids import senders
 from aff_onboard.formation import Formation
 from aff_onboard.live.inbox import Inbox, Subscription
 from aff_onboard.live.process import QuietLog, Stop, notify_supervisor
@@ -30,8 +31,8 @@ class Broadcast:
         self._network, self._formation, self._stop = network, formation, stop
         self.receivers = {
             name: Publisher(network, formation.endpoint(name, "observations"), name, lossless)
-            for name, craft in formation.craft.items()
-            if craft.receivers and name not in external
+            for name in senders(formation)
+            if name not in external
         }
         self.truth = (
             None

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from aff_ground.cli.options import (
+    AidsOption,
     CalibrationOption,
     EpochsOption,
     FormationOption,
@@ -46,6 +47,7 @@ def solve(
         Path | None, typer.Option(metavar="FILE", help="Also write each residual, and if it was used.")
     ] = None,
     events: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the slips, fixes and resets.")] = None,
+    aids: AidsOption = None,
 ) -> None:
     """Estimate every epoch of a table or a recording."""
     from aff_ground.offline.solving import solve, write_solution
@@ -54,9 +56,9 @@ def solve(
     refuse_sharing(out, residuals, events)
     for output, kind in ((out, kinds.ESTIMATES), (residuals, kinds.RESIDUALS), (events, kinds.EVENTS)):
         if output is not None:
-            refuse_overwriting(output, source, formation, kind=kind)
+            refuse_overwriting(output, source, aids, formation, kind=kind)
     flying = formation_for(source, formation, calibration)
-    write_solution(solve(source, flying, estimator, fresh), flying, out, residuals, events)
+    write_solution(solve(source, flying, estimator, fresh, aids), flying, out, residuals, events)
 
 
 @app.command()
@@ -80,6 +82,7 @@ def calibrate(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The calibration file to write.")],
     formation: RecordedFormation = None,
     truth: TruthOption = None,
+    aids: AidsOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Learn each antenna's direction-dependent error from a run with truth."""
@@ -92,9 +95,9 @@ def calibrate(
     from aff_ground.views.terminal import console, print_json, table
     from aff_onboard.config import to_toml
 
-    refuse_overwriting(out, source, formation, truth, kind=kinds.CALIBRATION)
+    refuse_overwriting(out, source, formation, truth, aids, kind=kinds.CALIBRATION)
     flying = formation_for(source, formation)
-    epochs = (epoch for epoch, _ in read_epochs(source, flying))
+    epochs = (epoch for epoch, _ in read_epochs(source, flying, aids))
     calibration, fits = calibrate(flying, epochs, load_truth(truth or source, flying.names))
     write_file(out, to_toml(calibration))
     if as_json:
@@ -110,14 +113,15 @@ def tune(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The formation file to write.")],
     formation: RecordedFormation = None,
     truth: Annotated[Path | None, typer.Option(metavar="FILE", help="A truth table or recording, if any.")] = None,
+    aids: AidsOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Learn the error model from a few minutes of data, and write a formation file."""
     from aff_ground.receivers.tuning.command import tune_file
     from aff_ground.tables import kinds
 
-    refuse_overwriting(out, source, formation, truth, kind=kinds.FORMATION)
-    tune_file(source, formation_for(source, formation), truth, out, as_json)
+    refuse_overwriting(out, source, formation, truth, aids, kind=kinds.FORMATION)
+    tune_file(source, formation_for(source, formation), truth, out, as_json, aids)
 
 
 @app.command()
@@ -224,7 +228,7 @@ def repair(source: RecordingArgument, out: FolderOption) -> None:
 
 @log_app.command()
 def export(source: RecordingArgument, out: FolderOption, formation: RecordedFormation = None) -> None:
-    """Write a recording's observations, estimates and truth as tables."""
+    """Write a recording's observations, aids, estimates and truth as tables."""
     from aff_ground.recording.reader import Recording
     from aff_ground.recording.tools import export_tables
 
@@ -237,8 +241,9 @@ def import_(
     formation: FormationOption,
     out: FolderOption,
     truth: Annotated[Path | None, typer.Option(metavar="FILE", help="A truth table to go with it.")] = None,
+    aids: AidsOption = None,
 ) -> None:
     """Make a recording from tables."""
     from aff_ground.recording.tools import import_tables
 
-    print(f"{out}: {import_tables(observations, truth, formation_of(formation), out)} messages")
+    print(f"{out}: {import_tables(observations, truth, formation_of(formation), out, aids)} messages")

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from aff_ground.cli.options import (
+    AidsOption,
     CalibrationOption,
     EpochsOption,
     EstimatorOption,
@@ -174,13 +175,16 @@ def replay(
     subscribers: SubscribersOption = None,
     keys: KeysOption = None,
     insecure: InsecureOption = False,
+    aids: AidsOption = None,
 ) -> None:
     """Publish a recording or a table as if it were live."""
     stop = stop_on_signals()
     from aff_ground.recording.replay import ReplayOptions, replay
     from aff_onboard.live.transport import Network
 
-    options = ReplayOptions(speed or 1.0, time_of(from_), time_of(to), None if loop else 1, by_arrival, subscribers)
+    options = ReplayOptions(
+        speed or 1.0, time_of(from_), time_of(to), None if loop else 1, by_arrival, subscribers, aids
+    )
     with Network(keys=keys, insecure=insecure) as network:
         sent = replay(network, source, formation_for(source, formation), options, stop)
     print(f"replayed {sent} messages")
@@ -220,13 +224,14 @@ def check(
     ] = 0.5,
     keys: KeysOption = None,
     as_json: JsonOption = False,
+    aids: AidsOption = None,
 ) -> None:
     """Say what is wrong with a driver's packets or the formation file, live or from a file."""
     from aff_ground.receivers.printing import show_findings
     from aff_ground.receivers.streams import check_stream
 
     flying = formation_to_check(source, formation)
-    findings = check_stream(source, flying, craft, seconds, keys, stop_on_signals, deadline)
+    findings = check_stream(source, flying, craft, seconds, keys, stop_on_signals, deadline, aids)
     show_findings(findings, as_json)
     raise typer.Exit(0 if all(finding.ok for finding in findings) else 1)
 

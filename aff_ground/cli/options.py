@@ -56,6 +56,9 @@ KeysOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Secure eve
 InsecureOption = Annotated[bool, typer.Option("--insecure", help="Allow binding beyond loopback without keys.")]
 CalibrationOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A map from `aff calibrate`, to apply.")]
 TruthOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A truth table; by default a recording's own.")]
+AidsOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The star trackers, gyros and thrust that go with a table.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 WebOption = Annotated[bool, typer.Option("--web", help="Also serve a live page on loopback.")]
 WebPortOption = Annotated[int, typer.Option(min=0, max=65535, metavar="PORT", help="0 takes a free one.")]

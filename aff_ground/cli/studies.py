@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from aff_ground.cli.options import (
+    AidsOption,
     CalibrationOption,
     EpochsOption,
     EstimatorOption,
@@ -102,6 +103,7 @@ def batch(
     method: Annotated[str, typer.Option(metavar="smooth|range|double|case1|case2|case3")] = "smooth",
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="The estimates table to write.")] = None,
     calibration: CalibrationOption = None,
+    aids: AidsOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Solve all epochs together: a smoother, or the paper's batch methods."""
@@ -110,9 +112,9 @@ def batch(
     from aff_ground.tables import kinds
 
     if out is not None:
-        refuse_overwriting(out, source, formation, kind=kinds.ESTIMATES)
+        refuse_overwriting(out, source, aids, formation, kind=kinds.ESTIMATES)
     flying = formation_for(source, formation, calibration)
-    show_estimates(flying.names, batch(source, flying, method), {"method": method}, out, as_json)
+    show_estimates(flying.names, batch(source, flying, method, aids), {"method": method}, out, as_json)
 
 
 @app.command()

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from aff_ground.cli.options import (
+    AidsOption,
     FormationOption,
     KeysOption,
     RecordedFormation,
@@ -64,6 +65,7 @@ def report(
         list[str] | None, typer.Option(metavar="KEY=LIMIT", help="Status 1 unless the run keeps it.")
     ] = None,
     junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the verdict as JUnit XML.")] = None,
+    aids: AidsOption = None,
 ) -> None:
     """Turn a finished run into one HTML file."""
     from aff_ground.tables.destination import write_file
@@ -76,8 +78,8 @@ def report(
 
     required = [Requirement.parse(text) for text in require or ()]
     for output in filter(None, (out, junit)):
-        refuse_overwriting(output, source, truth, formation)
-    review = Review(source, None if formation is None else formation_of(formation), truth)
+        refuse_overwriting(output, source, truth, aids, formation)
+    review = Review(source, None if formation is None else formation_of(formation), truth, aids)
     limits = required or mission(review.truth_given if review.never_solved else review.has_truth)
     results = [requirement.judge(review) for requirement in limits]
     for path, content in ((out, report_html(review, results).encode()), (junit, junit_xml(source.name, results))):

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from aff_ground.receivers.aids import judge_aids
 from aff_ground.receivers.diagnosis import diagnose, unseen_swaps
 from aff_ground.receivers.finding import Finding
 from aff_ground.receivers.timing import judge_epochs
 from aff_ground.receivers.units import judge_units
 from aff_ground.recording.reader import Recorded
+from aff_onboard.aids import senders
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
 from aff_onboard.formation import Formation
@@ -54,7 +56,7 @@ def check(
         findings += unseen_swaps(formation, name)
     by_name = dict(zip(names, streams.values(), strict=True))
     findings += judge_epochs({name: stream.arrival_of_tag() for name, stream in by_name.items()}, deadline_s)
-    receiving = [by_name.get(name, _Stream()).kept for name, craft in formation.craft.items() if craft.receivers]
+    receiving = [by_name.get(name, _Stream()).kept for name in senders(formation)]
     if not all(receiving):
         return [*findings, Finding("", "formation", True, "not compared with the data: it takes every craft's packets")]
     if any(not finding.ok and finding.check in _BEFORE_ESTIMATING for finding in findings):
@@ -83,7 +85,7 @@ def _take(stream: _Stream, message: Recorded, channels: Channels) -> None:
         stream.fault("runs", f"run changes at packet {stream.count}")
         if packet.time_ns <= last.time_ns:
             stream.fault("restarts", _step_back(last, packet))
-    if len(stream.kept) * packet.values.size < _KEPT_VALUES / len(channels.names):
+    if len(stream.kept) * max(packet.values.size, len(packet.values)) < _KEPT_VALUES / len(channels.names):
         stream.kept.append(packet)
         stream.arrivals_ns.append(message.arrival_ns)
 
@@ -111,7 +113,8 @@ def _judge(stream: _Stream, channels: Channels, craft: int, live: bool) -> Itera
         yield "restarts", True, f"with a new run, {stream.examples['restarts']}; filters start cold if most craft do so"
     if len(stream.kept) > 2:
         yield _rate(stream, live)
-    if stream.kept:
+    yield from judge_aids(stream.kept, channels.formation, channels.names[craft])
+    if stream.kept and channels.count_at[craft]:
         values = np.array([packet.values for packet in stream.kept])
         yield from _measurements(values, channels, craft)
 

@@ -3,13 +3,17 @@
 import heapq
 import itertools
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
 from aff_ground.offline.threads import one_blas_thread
+from aff_ground.receivers.aids import with_spans
 from aff_ground.receivers.finding import Finding
+from aff_ground.tables.aids import AidRows, with_aids
 from aff_onboard.arrays import Floats
 from aff_onboard.channels import Channels
+from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
 from aff_onboard.estimate import Estimate, Mode
 from aff_onboard.estimation import make_estimator
@@ -22,16 +26,15 @@ _SAME_DISTANCE_M = 1e-3  # no more than a survey's error, which the estimator ca
 
 
 def diagnose(channels: Channels, streams: list[list[Packet]]) -> list[Finding]:
-    """`streams` has the packets of every craft that has receivers."""
+    """`streams` has the packets of every craft that sends any."""
     try:
         estimator = make_estimator(channels.formation, "coupled")
     except InputError as error:
         return [Finding("", "solution", False, str(error))]
-    parts = heapq.merge(*(_parts(channels, packets) for packets in streams), key=lambda part: part[0])
     last: Estimate | None = None
     count, most, solved, causes = 0, 0, set[int](), dict[int, str]()
     with one_blas_thread():
-        for epoch in itertools.islice(joined(channels, parts), MAX_EPOCHS):
+        for epoch in itertools.islice(_epochs(channels, streams), MAX_EPOCHS):
             last, count = estimator.step(epoch), count + 1
             solved |= {craft for craft, mode in enumerate(last.modes) if mode is not Mode.NONE}
             # The cause at a partial epoch, as a stream's last may be, would be only that it is partial.
@@ -48,14 +51,27 @@ def diagnose(channels: Channels, streams: list[list[Packet]]) -> list[Finding]:
     return findings or [Finding("", "formation", True, f"no warning stands after {count} epochs; {modes}")]
 
 
-def _parts(channels: Channels, packets: list[Packet]) -> Iterator[tuple[int, Floats]]:
-    """A craft's packets among all the channels, for as long as their time goes forward."""
+def _epochs(channels: Channels, streams: list[list[Packet]]) -> Iterator[Epoch]:
+    packets = list(heapq.merge(*(_onward(with_spans(own)) for own in streams), key=lambda packet: packet.time_ns))
+    epochs = joined(channels, (_part(channels, packet) for packet in packets if packet.values.size))
+    if not (aided := [(p.time_ns, p.source, p.aids) for p in packets if p.aids is not None]):
+        return epochs
+    time_ns, craft, values = (np.array(column) for column in zip(*aided, strict=True))
+    return with_aids(epochs, AidRows(Path("the aids"), time_ns, craft, values), channels)
+
+
+def _onward(packets: list[Packet]) -> Iterator[Packet]:
+    """For as long as their time goes forward."""
     for number, packet in enumerate(packets):
         if number and packet.time_ns <= packets[number - 1].time_ns:
             return
-        values = np.full((len(packet.values), len(channels)), np.nan)
-        values[:, channels.received_by[packet.source]] = packet.values
-        yield packet.time_ns, values
+        yield packet
+
+
+def _part(channels: Channels, packet: Packet) -> tuple[int, Floats]:
+    values = np.full((len(packet.values), len(channels)), np.nan)
+    values[:, channels.received_by[packet.source]] = packet.values
+    return packet.time_ns, values
 
 
 def unseen_swaps(formation: Formation, name: str) -> Iterator[Finding]:

@@ -6,11 +6,13 @@ from collections.abc import Iterable, Iterator
 
 from aff_ground.recording.merging import Merger
 from aff_ground.recording.reader import Recording
+from aff_onboard.aids import senders
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
 from aff_onboard.estimate import Estimate
 from aff_onboard.live.assembly import MAX_WAITING, Assembler
+from aff_onboard.live.notices import UndeclaredAids
 from aff_onboard.messages import (
     EST,
     OBS,
@@ -50,7 +52,8 @@ class Skips:
 
 def recorded_epochs(recording: Recording, channels: Channels) -> Iterator[tuple[Epoch, bool]]:
     """Each epoch with every packet recorded for it, late or not, and whether time starts again there."""
-    sources = {OBS + name: i for i, name in enumerate(channels.names) if channels.count_at[i]}
+    sources = {OBS + name: i for name, i in senders(channels.formation).items()}
+    undeclared = UndeclaredAids(channels.formation)
     assembler, skips, found = Assembler(list(sources.values()), 1.0, patient=True), Skips(recording), False
     # The assembler's clock counts packets here, so that the result does not depend on how fast they came.
     now_s, tick_s = 0.0, 1.2 / (MAX_WAITING * len(sources))
@@ -68,6 +71,7 @@ def recorded_epochs(recording: Recording, channels: Channels) -> Iterator[tuple[
             skips.add(message.topic, error)
             continue
         found, now_s = True, now_s + tick_s
+        undeclared.note(source, packet.aids)
         assembler.add(packet, now_s)
         yield from due()
         for _ in range(200):

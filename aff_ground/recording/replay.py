@@ -12,7 +12,9 @@ from pathlib import Path
 import msgpack
 
 from aff_ground.recording.reader import Recorded, Recording, is_recording
+from aff_ground.recording.sources import refuse_aids_beside
 from aff_ground.tables.observations import read_observations
+from aff_onboard.aids import senders
 from aff_onboard.arrays import NS_PER_S
 from aff_onboard.channels import Channels
 from aff_onboard.errors import InputError
@@ -37,6 +39,7 @@ class ReplayOptions:
     passes: int | None = 1  # None for ever
     by_arrival: bool = False  # pace by when packets were recorded, not by their time tags
     subscribers: int | None = None
+    aids: Path | None = None  # the aids table of an observations table
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,10 +48,10 @@ class _Item:
     message: Message | None  # None for a bad packet, which goes out as it is
 
 
-def table_messages(path: Path, formation: Formation) -> Iterator[Recorded]:
+def table_messages(path: Path, formation: Formation, aids: Path | None = None) -> Iterator[Recorded]:
     """A table's epochs as the packets that its receivers would have sent."""
-    channels, epochs = Channels(formation), read_observations(path, formation)
-    senders = [(index, name) for index, name in enumerate(channels.names) if channels.count_at[index]]
+    channels, epochs = Channels(formation), read_observations(path, formation, aids)
+    sending = senders(formation)
     return (
         Recorded(
             OBS + name,
@@ -56,17 +59,18 @@ def table_messages(path: Path, formation: Formation) -> Iterator[Recorded]:
             max(epoch.time_ns, 0),
         )
         for seq, epoch in enumerate(epochs)
-        for i, name in senders
+        for name, i in sending.items()
     )
 
 
 def replay(network: Network, source: Path, formation: Formation, options: ReplayOptions, stop: Stop) -> int:
     """Returns the number of messages sent."""
+    refuse_aids_beside(source, options.aids)
     recording = Recording(source) if is_recording(source) else None
 
     def one_pass() -> Iterator[tuple[_Item, int]]:
-        messages = table_messages(source, formation) if recording is None else iter(recording)
-        topics = {TRUTH, *(OBS + name for name, craft in formation.craft.items() if craft.receivers)}
+        messages = table_messages(source, formation, options.aids) if recording is None else iter(recording)
+        topics = {TRUTH, *(OBS + name for name in senders(formation))}
         timed = _timed(_decoded(message) for message in messages if message.topic in topics)
         first, last = (
             -math.inf if options.from_ns is None else options.from_ns,

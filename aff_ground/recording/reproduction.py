@@ -123,7 +123,11 @@ class Reproduction:
     def _used_by(self, answer: Message) -> list[Packet | None]:
         try:
             tags_ns = dict.fromkeys(answer["used"], answer["time_ns"]) | answer.get("tags_ns", {})
-            return [self._packets[name].get((run, seq, tags_ns[name])) for name, (run, seq) in answer["used"].items()]
+            used = {n: self._packets[n].get((run, seq, tags_ns[n])) for n, (run, seq) in answer["used"].items()}
+            # The spans rest on packets that may have come before the recording began, so the filter states them.
+            for name, span_s in answer.get("aid_spans_s", {}).items():
+                used[name] = packet.over(float(span_s)) if (packet := used[name]) is not None else None
+            return list(used.values())
         except (KeyError, TypeError, ValueError, AttributeError):
             return []  # another implementation's answer, which does not say
 

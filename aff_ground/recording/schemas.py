@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from aff_onboard.epoch import AID_SPAN, AID_WIDTHS
 from aff_onboard.estimate import STATE_WIDTHS, Mode
 from aff_onboard.messages import CHANNEL_NUMBERS, EST, OBS, TRUTH
 from simulator.truth import TRUTH_WIDTHS
@@ -28,6 +29,10 @@ def schema_of(topic: str) -> Schema:
         }
         channel |= {key: {"type": ["number", "null"]} for key in CHANNEL_NUMBERS}
         properties["channels"] = {"type": "array", "items": {"type": "object", "properties": channel}}
+        for key, width in AID_WIDTHS.items():
+            sized = {"items": {"type": "number"}, "minItems": width, "maxItems": width}
+            properties[key] = {"type": ["array", "null"], **sized}
+        properties[AID_SPAN] = {"type": ["number", "null"]}
     elif topic.startswith(EST):
         properties["states"] = _states(STATE_WIDTHS, {"mode": {"enum": list(Mode)}, "cause": _TEXT})
         warning = {"type": "object", "properties": dict.fromkeys(("craft", "key", "cause"), _TEXT)}

@@ -13,6 +13,7 @@ from aff_ground.recording.folder import earlier_output, note_output, require_no_
 from aff_ground.recording.reader import Recorded, Recording
 from aff_ground.recording.replay import table_messages
 from aff_ground.recording.writer import FORMAT, RecordingWriter
+from aff_ground.tables.aids import AidWriter
 from aff_ground.tables.observations import ObservationWriter
 from aff_ground.tables.poses import PoseWriter, batched, read_poses
 from aff_onboard.channels import Channels
@@ -66,7 +67,9 @@ def write_recording(messages: Iterable[Recorded], formation_toml: str, folder: P
     return count
 
 
-def import_tables(observations: Path, truth: Path | None, formation: Formation, folder: Path) -> int:
+def import_tables(
+    observations: Path, truth: Path | None, formation: Formation, folder: Path, aids: Path | None = None
+) -> int:
     require_no_recording(folder)
     if folder.resolve() != observations.resolve().parent:
         require_no_tables(folder)
@@ -79,7 +82,7 @@ def import_tables(observations: Path, truth: Path | None, formation: Formation, 
             for seq, t in enumerate(rows)
         )
         streams.append(Recorded(TRUTH, [TRUTH.encode(), data], max(time_ns, 0)) for time_ns, data in packed)
-    streams.append(table_messages(observations, formation))
+    streams.append(table_messages(observations, formation, aids))
     return write_recording(heapq.merge(*streams, key=lambda message: message.arrival_ns), to_toml(formation), folder)
 
 
@@ -104,10 +107,13 @@ def _write_tables(recording: Recording, formation: Formation, folder: Path) -> l
     channels, written = Channels(formation), []
     epochs = (epoch for epoch, _ in recorded_epochs(recording, channels))
     for path, stretch in _stretches(epochs, folder, "observations"):
-        with ObservationWriter(path, formation) as observations:
+        aids_path, aided = path.with_name(path.name.replace("observations", "aids")), False
+        with ObservationWriter(path, formation) as observations, AidWriter(aids_path, formation) as aids:
             for epoch in stretch:
                 observations.write(epoch)
-        written.append(path)
+                aids.write(epoch)
+                aided |= bool(epoch.others)
+        written += [path, aids_path] if aided else [path]
     for name, rows in (
         ("estimates", recorded_estimates(recording, channels)),
         ("truth", recorded_truth(recording, channels.names)),

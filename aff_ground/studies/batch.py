@@ -25,15 +25,23 @@ _FREE_LINE_BIAS_M = 1.0
 
 
 def batch(
-    source: str | Path | Iterable[Epoch], formation: Formation | str | Path, method: str = "smooth"
+    source: str | Path | Iterable[Epoch],
+    formation: Formation | str | Path,
+    method: str = "smooth",
+    aids: str | Path | None = None,
 ) -> list[Estimate]:
     """After-the-fact estimates of every epoch (docs/design-tools.md). Raises InputError or RunError."""
     if method not in METHODS:
         raise InputError(f"no method {method!r}; {suggestion(method, METHODS)}")
     formation = formation if isinstance(formation, Formation) else load_formation(formation)
+    if aids is not None and method != "smooth":
+        raise InputError(f"the method {method} is the paper's, and uses no aids; use smooth")
+    if aids is not None and not isinstance(source, str | Path):
+        raise InputError("aids goes with an observations table; epochs hold theirs in `others`")
+    table = None if aids is None else Path(aids)
     runs: list[list[Epoch]] = [[]]
     for epoch, starts_again in (
-        read_epochs(Path(source), formation) if isinstance(source, str | Path) else ((e, False) for e in source)
+        read_epochs(Path(source), formation, table) if isinstance(source, str | Path) else ((e, False) for e in source)
     ):
         runs += [[]] * starts_again
         runs[-1].append(epoch)

@@ -27,6 +27,7 @@ from aff_onboard.messages import STATUS, BadPacket, Message, unpack
 from simulator.tables.reader import has_columns
 
 MAX_EVENTS = 300
+_OBSERVED = ("time_s", "receiver", "transmitter")
 _BATCH_EPOCHS = 2048
 _LATENCY_POINTS = 1000
 
@@ -34,7 +35,7 @@ _LATENCY_POINTS = 1000
 class Review:
     """`source` is a recording, a folder of tables, an estimates table, or an observations table to solve."""
 
-    def __init__(self, source: Path, formation: Formation | None, truth: Path | None) -> None:
+    def __init__(self, source: Path, formation: Formation | None, truth: Path | None, aids: Path | None = None) -> None:
         self.source, self.score, self.skipped = source, Score(), list[str]()
         self.events: list[tuple[int, Event]] = []
         self.event_counts: Counter[str] = Counter()
@@ -50,7 +51,7 @@ class Review:
         self._sigma_sums = {key: np.zeros(2) for key in ("position_sigma_m", "attitude_sigma_rad")}
         self._truth: Poses | None = None
 
-        names, formation, batches = self._open(source, formation, truth)
+        names, formation, batches = self._open(source, formation, truth, aids)
         channels = None if formation is None else Channels(formation)
         labels = [] if channels is None else [channels.label(c) for c in range(len(channels))]
         self.formation = formation
@@ -71,8 +72,10 @@ class Review:
         return math.sqrt(squares / count) if count else math.nan
 
     def _open(
-        self, source: Path, formation: Formation | None, truth: Path | None
+        self, source: Path, formation: Formation | None, truth: Path | None, aids: Path | None
     ) -> tuple[tuple[str, ...], Formation | None, Iterator[tuple[Poses, list[Estimate] | None]]]:
+        if aids is not None and (source.is_dir() or is_recording(source) or not has_columns(source, _OBSERVED)):
+            raise InputError(f"{source}: --aids goes with an observations table, and this is not one")
         if source.is_dir() and not any(source.glob("*.mcap")) and (source / "estimates.csv").exists():
             truth = truth or next(source.glob("truth.csv"), None)
             source = source / "estimates.csv"
@@ -88,10 +91,10 @@ class Review:
             estimates = recorded_estimates(recording, Channels(formation))
             first = next(estimates, None)
             estimates = solve(source, formation, fresh=True) if first is None else itertools.chain([first], estimates)
-        elif has_columns(source, ("time_s", "receiver", "transmitter")):
+        elif has_columns(source, _OBSERVED):
             if formation is None:
                 raise InputError(f"{source}: an observations table needs --formation")
-            estimates = solve(source, formation)
+            estimates = solve(source, formation, aids=aids)
         else:
             poses = read_poses(source, None if formation is None else formation.names)
             if not (poses.modes != "").any():

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from aff_onboard.arrays import NS_PER_S
 from aff_onboard.live.counters import PACKET_FATES
 from aff_onboard.live.schedule import Schedule
-from aff_onboard.messages import Packet
+from aff_onboard.messages import Packet, spanned
 from aff_onboard.tags import window_ns
 
 DEFAULT_DEADLINE_S = 0.5
@@ -43,6 +43,7 @@ class _Source:
     steady: bool = False
     heard_s: float = -math.inf
     waiting: int = 0
+    used: Packet | None = None  # the last to go into an epoch
     schedule: Schedule = field(default_factory=Schedule)
     # Packets from before the present. They begin a new timeline if most sources agree, and are late otherwise.
     behind: list[tuple[Packet, float]] = field(default_factory=list)
@@ -50,7 +51,7 @@ class _Source:
 
 class Assembler:
     def __init__(self, expected: list[int], deadline_s: float = DEFAULT_DEADLINE_S, patient: bool = False) -> None:
-        """`expected` lists the craft that have receivers. If `patient`, it waits even for those that are not due."""
+        """`expected` lists the craft that send packets. If `patient`, it waits even for those that are not due."""
         self.deadline_s, self._patient = deadline_s, patient
         self.sources = {index: _Source() for index in expected}
         self.deadline_misses = 0
@@ -223,6 +224,7 @@ class Assembler:
         for index, tag_ns in tags.items():
             source = self.sources[index]
             source.counters["used"] += 1
+            source.used = epoch.packets[index] = spanned(epoch.packets[index], source.used)
             source.waiting, source.schedule.used_ns = source.waiting - 1, tag_ns
         for index in epoch.absent:
             self.sources[index].counters["missing"] += 1

@@ -1,9 +1,12 @@
 """What is said of a formation file: the keys that an estimator ignores, and the warnings as they come and go."""
 
 import logging
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from aff_onboard.aids import DECLARED_BY, PLACES, declared
+from aff_onboard.arrays import Floats
 from aff_onboard.errors import printable
 from aff_onboard.estimate import Estimate, FileWarning
 from aff_onboard.estimation import ignored_keys
@@ -72,3 +75,18 @@ def by_subject(warnings: Iterable[FileWarning]) -> dict[tuple[str, str], FileWar
         key = warning.craft, warning.key
         found[key] = FileWarning(*key, f"{found[key].cause}; {warning.cause}") if key in found else warning
     return found
+
+
+class UndeclaredAids:
+    """Says once, for each, that packets carry an aid which the formation does not declare."""
+
+    def __init__(self, formation: Formation) -> None:
+        self._names = formation.names
+        self._unsaid = [[key for key in PLACES if key not in declared(formation, name)] for name in self._names]
+
+    def note(self, craft: int, row: Floats | None) -> None:
+        if row is not None:
+            for key in [key for key in self._unsaid[craft] if math.isfinite(row[PLACES[key].start])]:
+                self._unsaid[craft].remove(key)
+                name, aid = self._names[craft], DECLARED_BY[key]
+                log.warning("%s sends %s, which is not used until the formation has craft.%s.%s", name, key, name, aid)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aff_onboard.aids import senders
 from aff_onboard.arrays import NS_PER_S
 from aff_onboard.channels import Channels
 from aff_onboard.estimate import FileWarning, Mode
@@ -19,7 +20,7 @@ from aff_onboard.live import checkpoint
 from aff_onboard.live.assembly import DEFAULT_DEADLINE_S, MAX_WAITING, Assembled, Assembler
 from aff_onboard.live.counters import BAD_KINDS
 from aff_onboard.live.inbox import MAX_FRAME_BYTES, Inbox
-from aff_onboard.live.notices import WarningHistory, described, subject, warn_of_ignored_keys
+from aff_onboard.live.notices import UndeclaredAids, WarningHistory, described, subject, warn_of_ignored_keys
 from aff_onboard.live.process import QuietLog, Stop, notify_supervisor
 from aff_onboard.live.transport import CommandServer, Network, Publisher
 from aff_onboard.messages import (
@@ -29,6 +30,7 @@ from aff_onboard.messages import (
     STATUS,
     BadPacket,
     Message,
+    aid_spans_s,
     decode_observations,
     epoch_of,
     estimate_body,
@@ -66,8 +68,7 @@ class FilterService:
         self._checkpoints = None if state_dir is None else checkpoint.CheckpointFile(state_dir, craft)
         self._sources = {
             self._inbox.subscribe(formation.endpoint(name, "observations"), name, OBS + name, queue=256): index
-            for index, name in enumerate(formation.names)
-            if formation.craft[name].receivers
+            for name, index in senders(formation).items()
         }
         self._assembler = Assembler(list(self._sources.values()), deadline_s)
         self._bad = {index: Counter(dict.fromkeys(BAD_KINDS, 0)) for index in self._sources.values()}
@@ -76,7 +77,7 @@ class FilterService:
         self._latencies_s: deque[float] = deque(maxlen=_LATENCY_WINDOW)
         self._mode, self._starts, self._started_s = Mode.NONE, 0, time.monotonic()
         self._warnings: list[FileWarning] = []
-        self._history = WarningHistory()
+        self._history, self._undeclared = WarningHistory(), UndeclaredAids(formation)
         self._time_ns: int | None = None
         self._first_arrival_s = math.inf
         self._unsaved = self._restored = False
@@ -107,7 +108,9 @@ class FilterService:
             index, now_s = self._sources[subscription], time.monotonic()
             try:
                 if frames[0] == (OBS + subscription.owner).encode():  # a subscription matches longer names too
-                    self._assembler.add(decode_observations(self._channels, index, frames), now_s)
+                    packet = decode_observations(self._channels, index, frames)
+                    self._undeclared.note(index, packet.aids)
+                    self._assembler.add(packet, now_s)
             except BadPacket as error:
                 self._count_bad(index, error, now_s)
             self._inbox.pause(subscription, self._assembler.is_full(index))
@@ -135,6 +138,8 @@ class FilterService:
         body["used"] = {names[index]: (packet.run, packet.seq) for index, packet in assembled.packets.items()}
         if tags := {names[i]: p.time_ns for i, p in assembled.packets.items() if p.time_ns != assembled.time_ns}:
             body["tags_ns"] = tags
+        if spans_s := aid_spans_s(names, assembled.packets.values()):
+            body["aid_spans_s"] = spans_s
         self._publisher.publish(EST + self._craft, assembled.time_ns, body)
         self._latencies_s.append(time.monotonic() - assembled.last_arrival_s)
         self._mode, self._time_ns = estimate.modes[self._index], assembled.time_ns

@@ -15,9 +15,11 @@ from aff_onboard.errors import printable
 from aff_onboard.formation import Formation
 
 
-def tune_file(source: Path, formation: Formation, truth: Path | None, out: Path, as_json: bool) -> None:
+def tune_file(
+    source: Path, formation: Formation, truth: Path | None, out: Path, as_json: bool, aids: Path | None = None
+) -> None:
     most = max(MOST_MEASUREMENTS // len(Channels(formation)), 1)
-    first_run = itertools.takewhile(lambda item: not item[1], read_epochs(source, formation))
+    first_run = itertools.takewhile(lambda item: not item[1], read_epochs(source, formation, aids))
     epochs = [epoch for epoch, _ in itertools.islice(first_run, most)]
     with one_blas_thread():
         tuning = tune(formation, epochs, None if truth is None else load_truth(truth, formation.names))
