@@ -45,7 +45,7 @@ def judge_aids(packets: list[Packet], formation: Formation, name: str) -> Iterat
 def _frozen(rows: Floats, packets: list[Packet]) -> str:
     tracked = np.flatnonzero(np.isfinite(rows[:, 0]))
     changes = np.diff(rows[tracked, PLACES[QUATERNION]], axis=0).any(axis=1)
-    starts = np.flatnonzero([True, *changes, True])
+    starts = np.flatnonzero(np.r_[True, changes, True])
     if (length := np.diff(starts).max()) < _FROZEN_RUN:
         return ""
     from_s = packets[tracked[starts[np.diff(starts).argmax()]]].time_ns / NS_PER_S

@@ -4,11 +4,15 @@ import signal
 import msgpack
 import pytest
 
+from aff_ground import solve
+from aff_ground.recording import reproduction
 from aff_ground.recording.reader import Recording
 from aff_ground.recording.replay import ReplayOptions, replay
+from aff_ground.recording.sources import load_estimates
 from aff_ground.recording.writer import RecordingWriter
 from aff_onboard.live.process import Stop
 from aff_onboard.live.transport import Network
+from aff_onboard.messages import epoch_of
 from tests.bench import at, modes
 from tests.support import DATA, SAMPLES, scenario
 
@@ -120,3 +124,26 @@ def test_a_replay_can_be_stopped_while_it_reads(bench, monkeypatch):
     monkeypatch.setattr("aff_ground.recording.replay.read_observations", stopped_midway)
     with Network() as network:
         assert replay(network, SAMPLES / "slew/observations.csv", bench.formation, ReplayOptions(), stop) == 0
+
+
+def test_reproduction_gives_the_estimator_the_aids_that_the_live_filter_had(bench, monkeypatch):
+    bench.use(scenario("nodding", formation__craft__A__thrust={"error_share": 0.05}))
+    receivers = bench.receivers()
+    process, tap = bench.filter("B")
+    receivers.await_subscribers()
+    receivers.send(0)  # the first span rests on this packet, which is not recorded
+    tap.next("est/", at(0))
+    recorder = recorder_of(bench, receivers, tap)
+    for k in (1, 2, 4):
+        receivers.send(k, "A", delta_v_m_s=[1e-5, 0, 0])
+        receivers.send(k, "BC")
+        assert tap.next("est/", at(k))["aid_spans_s"] == {"A": 1.0}
+    tap.next("status/")
+    assert (process.end(), recorder.end()) == (0, 0)
+
+    made = []
+    monkeypatch.setattr(reproduction, "epoch_of", lambda *given: made.append(epoch_of(*given)) or made[-1])
+    again = list(solve(bench.folder / "recording", bench.formation))
+    assert [(e.others["aid_span_s"][0], e.others["delta_v_m_s"][0, 0]) for e in made] == [(1.0, 1e-5)] * 3
+    live = load_estimates(bench.folder / "recording").fields["position_m"]
+    assert [estimate.position_m.tolist() for estimate in again] == live.tolist()
