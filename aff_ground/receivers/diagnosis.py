@@ -77,6 +77,8 @@ def _part(channels: Channels, packet: Packet) -> tuple[int, Floats]:
 def unseen_swaps(formation: Formation, name: str) -> Iterator[Finding]:
     """The pairs of a craft's receivers whose swap leaves every distance between its antennas as it was."""
     craft = formation.craft[name]
+    if craft.star_tracker is not None:  # its attitude does not rest on the antennas alone
+        return
     antennas_m = np.array([*craft.receivers, *craft.transmitters])
     distance_m = np.linalg.norm(antennas_m[:, None] - antennas_m, axis=2)
     for one, other in itertools.combinations(range(len(craft.receivers)), 2):

@@ -24,11 +24,14 @@ plots.forEach((plot, axis) => {
 class AxisPlots:
     def __init__(self, history: History, time_axis: TimeAxis, live: bool) -> None:
         self._history, self._source = history, ColumnDataSource(name="axes")
-        self._quantities = [q for q in QUANTITIES if live or history.has(q.name) or history.has(q.name, "band")]
+        self._quantities = [q for q in history.quantities if live or history.has(q.name) or history.has(q.name, "band")]
         self._quantities = self._quantities or [QUANTITIES[0]]
         self._menu = Menu("quantity", [q.name for q in self._quantities], [self._source])
         self.update(history)
-        titles = [[_title(q, axis, live or history.has(q.name)) for axis in q.axes] for q in self._quantities]
+        titles = [
+            [_title(q, axis, live or history.has(q.name), history.inertial) for axis in q.axes]
+            for q in self._quantities
+        ]
         plots = [self._plot(time_axis, axis, title) for axis, title in enumerate([*titles[0], "", ""][:_AXES])]
         self._menu.rescales([made.y_range for made in plots])
         self._menu.on_choice(_RETITLE, plots=plots, titles=titles)
@@ -77,6 +80,8 @@ class AxisPlots:
         return made
 
 
-def _title(quantity: Quantity, axis: str, has_values: bool) -> str:
+def _title(quantity: Quantity, axis: str, has_values: bool, inertial: bool) -> str:
     band = "" if quantity.sigmas is None else "; shaded, ±3σ" if has_values else ": only its ±3σ is known"
+    band = band.replace("±3σ", "upper bound on ±3σ") if quantity.in_orbit_axes else band
+    axis = f"inertial {axis}" if inertial and axis in ("x", "y", "z") else axis
     return f"{quantity.name}, {axis} ({quantity.unit}){band}"

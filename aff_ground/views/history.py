@@ -8,14 +8,16 @@ import numpy as np
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, Errors
 from aff_ground.tables.poses import Poses
 from aff_ground.views.markers import Marker, marker_of, thinned
-from aff_ground.views.quantities import QUANTITIES
+from aff_ground.views.orbit_axes import orbit_from_inertial
+from aff_ground.views.quantities import ORBIT_QUANTITIES, QUANTITIES
 from aff_ground.views.residuals import ResidualStatistics, residuals_of
 from aff_onboard.arrays import Floats
 from aff_onboard.estimate import Estimate
+from aff_onboard.estimation.model.gravity import ReferenceOrbit
+from aff_onboard.formation import Formation
 
 MODE_ORDER = ("fixed", "float", "range", "coast", "none")  # a pool shows its worst
 _MAX_CELLS = 240_000  # in all series: about a megabyte of a report
-_CRAFT_CELLS = 6 + sum(len(q.axes) * (2 if q.sigmas is None else 3) for q in QUANTITIES)
 _CHANNEL_CELLS = 6
 
 
@@ -23,10 +25,15 @@ class History:
     """Each series has a row for each pool. A rolling history forgets; any other pools more coarsely."""
 
     def __init__(
-        self, names: tuple[str, ...], channel_labels: list[str], rolling: bool, wavelength_m: float = math.inf
+        self, names: tuple[str, ...], channel_labels: list[str], rolling: bool, formation: Formation | None = None
     ) -> None:
         self.names, self.channel_labels, self._rolling = names, channel_labels, rolling
-        cells = _CRAFT_CELLS * len(names) + _CHANNEL_CELLS * len(channel_labels)
+        wavelength_m = math.inf if formation is None else formation.signal.wavelength_m
+        self.inertial = formation is not None and formation.frame == "inertial"
+        self._orbit = None if formation is None or formation.orbit is None else ReferenceOrbit(formation.orbit)
+        self.quantities = QUANTITIES if self._orbit is None else (*ORBIT_QUANTITIES, *QUANTITIES)
+        craft_cells = 6 + sum(len(q.axes) * (2 if q.sigmas is None else 3) for q in self.quantities)
+        cells = craft_cells * len(names) + _CHANNEL_CELLS * len(channel_labels)
         self._most = int(np.clip(_MAX_CELLS // cells, 100, 600 if rolling else 1500))
         self.residuals, self._wavelength_m = ResidualStatistics(len(channel_labels)), wavelength_m
         self.markers: list[Marker] = []
@@ -48,10 +55,14 @@ class History:
             "position_mm_band": 3e3 * _largest(poses.fields["position_sigma_m"]),
             "attitude_arcsec_band": 3 * ARCSEC_PER_RAD * _largest(poses.fields["attitude_sigma_rad"]),
         }
-        for quantity in QUANTITIES:
-            new |= _signed(quantity.name, quantity.values(poses, errors))
+        axes = None if self._orbit is None else orbit_from_inertial(self._orbit, poses.time_ns).swapaxes(1, 2)
+        for quantity in self.quantities:
+            turn, values = axes if quantity.in_orbit_axes else None, quantity.values(poses, errors)
+            new |= _signed(quantity.name, values if turn is None else values @ turn)
             if quantity.sigmas is not None:
-                new[f"{quantity.name}/band"] = 3 * quantity.sigmas(poses, errors)
+                # Estimates do not hold the correlations, so a turned sigma is the most that any of them could make it.
+                sigmas = quantity.sigmas(poses, errors)
+                new[f"{quantity.name}/band"] = 3 * (sigmas if turn is None else sigmas @ np.abs(turn))
         onward_s = self._onward_s(poses.time_ns.tolist())
         if estimates is not None:
             residual_m, used = residuals_of(estimates, self._wavelength_m)

@@ -5,6 +5,7 @@ from importlib.metadata import PackageNotFoundError, version
 from aff_ground.recording.reader import is_recording
 from aff_ground.views.review import Review
 from aff_onboard.errors import InputError
+from aff_onboard.formation import Formation
 from simulator.scenario import load_scenario
 
 
@@ -33,13 +34,19 @@ def _scenario(review: Review) -> list[tuple[str, str]]:
     return [("scenario", f"{scenario.description or 'no description'} ({path.name})"), ("seed", str(scenario.seed))]
 
 
+def _frame(formation: Formation) -> str:
+    if formation.frame == "inertial":
+        return "inertial frame" + ", in orbit" * (formation.orbit is not None)
+    return "array frame" if formation.uses_array_frame else "the frame of its known values"
+
+
 def _formation(review: Review) -> str:
     names, formation = ", ".join(review.history.names), review.formation
     if formation is None:
         return f"{names}; no formation file was given"
     signal, origin = formation.signal, "as recorded" if formation == review.recorded_formation else "from --formation"
     return (
-        f"{names} ({origin}); channels: {len(review.history.channel_labels)}; "
+        f"{names} ({origin}); {_frame(formation)}; channels: {len(review.history.channel_labels)}; "
         f"wavelength {1e3 * signal.wavelength_m:.4g} mm; "
         f"range σ {1e3 * signal.range_sigma_m:.4g} mm; phase σ {1e6 * signal.phase_sigma_m:.4g} µm"
     )

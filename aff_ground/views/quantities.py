@@ -1,7 +1,7 @@
 """What the pages can plot against time, axis by axis. A row added to QUANTITIES appears on both pages."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class Quantity:
     unit: str
     values: Reader
     sigmas: Reader | None = None
+    in_orbit_axes: bool = False  # the readers give inertial vectors, which the history turns
 
 
 def _state(name: str, axes: tuple[str, ...], unit: str, key: str, scale: float = 1.0) -> Quantity:
@@ -54,4 +55,9 @@ QUANTITIES = (
     _state("Velocity", _FRAME, "m/s", "velocity_m_s"),
     _state("Angular rate", _BODY, "°/s", "angular_rate_rad_s", float(np.degrees(1))),
     _state("Clock", _CLOCK, "m", "clock_m"),
+)
+_ORBIT = ("radial", "along-track", "cross-track")
+ORBIT_QUANTITIES = (
+    replace(_error("Position error in orbit axes", _ORBIT, "mm", "position_m", 1e3), in_orbit_axes=True),
+    replace(_state("Position in orbit axes", _ORBIT, "m", "position_m"), in_orbit_axes=True),
 )

@@ -55,7 +55,7 @@ class Review:
         channels = None if formation is None else Channels(formation)
         labels = [] if channels is None else [channels.label(c) for c in range(len(channels))]
         self.formation = formation
-        self.history = History(names, labels, False, formation.signal.wavelength_m if formation else math.inf)
+        self.history = History(names, labels, False, formation)
         for poses, estimates in batches:
             self._add(formation, poses, estimates)
         if not self.score.epochs:

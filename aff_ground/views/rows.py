@@ -57,7 +57,8 @@ def pose_rows(observer: Observer, show_errors: bool) -> Rows:
             rows[-1] += [number(value, 2) for value in np.degrees(euler_rad(estimate.quaternion_xyzw)[craft])]
             rows[-1] += [number(1e3 * position_m, 1), number(ARCSEC_PER_RAD * attitude_rad, 0)]
     word = "err" if show_errors else "σ"
-    return Rows(["craft", "mode", "x m", "y m", "z m", "yaw°", "pitch°", "roll°", f"{word} mm", f"{word} ″"], rows)
+    first = "inertial x m" if observer.formation.frame == "inertial" else "x m"
+    return Rows(["craft", "mode", first, "y m", "z m", "yaw°", "pitch°", "roll°", f"{word} mm", f"{word} ″"], rows)
 
 
 def headline(observer: Observer) -> str:

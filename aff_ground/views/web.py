@@ -30,7 +30,7 @@ class _Page:
     def __init__(self, observer: Observer) -> None:
         self._observer, channels = observer, observer.channels
         labels = [channels.label(c) for c in range(len(channels))]
-        self._history = History(channels.names, labels, True, observer.formation.signal.wavelength_m)
+        self._history = History(channels.names, labels, True, observer.formation)
         observer.on_batch.append(lambda batch: self._history.add(batch.poses, batch.errors, batch.estimates))
         self._published_s = -_REFRESH_S
         self.publish()

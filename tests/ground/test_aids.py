@@ -6,11 +6,13 @@ from scipy.spatial.transform import Rotation
 from aff_ground.receivers.aids import judge_aids
 from aff_ground.recording.sources import read_epochs
 from aff_ground.tables.observations import read_observations
+from aff_ground.views.orbit_axes import orbit_from_inertial
 from aff_onboard import InputError
 from aff_onboard.channels import Channels
 from aff_onboard.config import to_toml
 from aff_onboard.epoch import AID_SPAN, DELTA_V, QUATERNION, TURN
-from aff_onboard.formation import Formation
+from aff_onboard.estimation.model.gravity import ReferenceOrbit
+from aff_onboard.formation import Formation, Orbit
 from aff_onboard.live.assembly import Assembler
 from aff_onboard.messages import BadPacket, decode_observations, epoch_of
 
@@ -150,3 +152,11 @@ def test_check_names_a_fault_of_the_aids(scale, last_step, wrong):
     ]
     faults = [text for _, ok, text in judge_aids(packets, FORMATION, "A") if not ok]
     assert [wrong in text for text in faults] == [True] * bool(wrong)
+
+
+def test_the_orbit_axes_a_quarter_of_an_orbit_on():
+    # Circular and equatorial: J2 adds 0.13% to gravity there, at 7,000 km.
+    orbit = ReferenceOrbit(Orbit(position_m=(7e6, 0, 0), velocity_m_s=(0, 7551.14, 0)))
+    axes = orbit_from_inertial(orbit, np.array([0, round(np.pi / 2 * 7e6 / 7551.14 * 1e9), 10**18]))
+    assert axes[:2] == pytest.approx(np.array([np.eye(3), [[0, 1, 0], [-1, 0, 0], [0, 0, 1]]]), abs=1e-4)
+    assert np.isnan(axes[2]).all()
