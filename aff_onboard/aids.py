@@ -50,7 +50,9 @@ def others_of(rows: Mapping[int, tuple[int, Floats]], craft_count: int, time_ns:
             table[craft, PLACES[QUATERNION]] = _turned(row[PLACES[QUATERNION]], turn_rad)
     others = {key: table[:, place] for key, place in PLACES.items() if np.isfinite(table[:, place]).any()}
     if QUATERNION in others:
-        others[QUATERNION] /= np.linalg.norm(others[QUATERNION], axis=1, keepdims=True)
+        # One that is of unit length already keeps its last bit, so that a table and its recording solve alike.
+        length = np.linalg.norm(others[QUATERNION], axis=1, keepdims=True)
+        others[QUATERNION] /= np.where(np.abs(length - 1) > 1e-15, length, 1.0)
     return others | {AID_SPAN: table[:, SPAN]} if others else {}
 
 

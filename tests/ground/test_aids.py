@@ -88,7 +88,9 @@ def test_aids_that_are_forgotten_or_undeclared_are_named(tmp_path, caplog):
 
 
 def test_import_and_export_keep_every_aid(tmp_path, aff):
-    given = tables(tmp_path, [0, 1, 2, 5, 6], turning([0, 2, 4, 6]) + turning(range(7), "B"))
+    quaternions = Rotation.random(7, rng=0).as_quat().round(9)
+    rounded = [f"{t},B,{','.join(map(str, q))},0,0,0.1,,," for t, q in enumerate(quaternions)]
+    given = tables(tmp_path, [0, 1, 2, 5, 6], turning([0, 2, 4, 6]) + rounded)
     (tmp_path / "f.toml").write_text(to_toml(FORMATION))
     flags = "--aids", given[2], "--formation", tmp_path / "f.toml"
     assert aff("log", "import", given[0], *flags, "--out", tmp_path / "r")[0] == 0
