@@ -62,10 +62,8 @@ def main(count: str, *paths: str) -> None:
                 events += own
             ratios = ", ".join(f"{total.rms_ratio('fixed', key):.2f}" for key in ("position_m", "attitude_rad"))
             false = f"{events.total() * _ORBIT_S / total.epochs:.2f} {dict(events)}"
-            print(
-                f"| {path.stem} | {total.wrong_fixes} | {total.unprotected} | {total.fixed_share:.1%} | {ratios} | {false} |",
-                flush=True,
-            )
+            cells = path.stem, total.wrong_fixes, total.unprotected, f"{total.fixed_share:.1%}", ratios, false
+            print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -93,7 +93,6 @@ def test_a_gyro_tells_a_slip_from_a_turn(changes, antenna):
         ({"kind": "tracker_frozen", "craft": "B", "duration_s": 10}, {"frozen"}),
         ({"kind": "tracker_outlier", "craft": "C", "by_rad": [0.001, 0.3, 0]}, {"outlier"}),
         ({"kind": "gyro_spike", "craft": "A", "by_rad": [0, 0.002, 0.03]}, {"outlier"}),
-        ({"kind": "misfire", "craft": "B", "by_m_s": [0.004, 0, 0.002], "duration_s": 4}, {"manoeuvre"}),
     ],
     ids=lambda value: value["kind"] if isinstance(value, dict) else "",
 )
@@ -108,9 +107,15 @@ def test_a_faulty_aid_costs_no_fix(fault, events):
 )
 @pytest.mark.parametrize("where", [{"craft": "B"}, {}])
 def test_a_misread_quaternion_is_named(kind, words, where):
-    last = flown({"kind": kind, "at_s": 0, "duration_s": 100} | where, epochs=18).estimates[-1]
+    last = fly(scenario("nodding", epochs=18, faults=[{"kind": kind, "duration_s": 100} | where], **ALL)).estimates[-1]
     assert [w.key for w in last.warnings] == [f"craft.{name}.star_tracker" for name in where.values() or "ABC"]
     assert words in last.warnings[0].cause
+
+
+def test_a_thruster_that_did_not_fire_is_named_and_costs_no_fix():
+    flight = flown({"kind": "misfire", "craft": "B", "by_m_s": [0.016, 0, 0.002], "duration_s": 4})
+    assert [warning.key for warning in flight.estimates[-1].warnings] == ["craft.B.thrust.error_share"]
+    assert all(estimate.modes == FIXED for estimate in flight.estimates[20:])
 
 
 def test_trackers_settle_mirror_images_and_place_a_single_antenna():

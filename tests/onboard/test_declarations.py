@@ -40,6 +40,7 @@ GYROS_AND_THRUST = aids("ABC", "gyro", "thrust") | {
     "craft__A__moves": [{"by_m": [3, 0, 1]}],
 }
 IN_ORBIT = aids("ABC", "star_tracker") | {"formation__orbit": ORBIT}
+TURNING = {f"craft__{name}__attitude_rate_rad_s": [1e-3, -5e-4, 7e-4] for name in "ABC"}
 AT_FIRST_ESTIMATE = [ANTENNA_ERROR]  # the pose's partials are taken with these at zero, on purpose
 PARTLY_KNOWN = {
     "craft__A__known": {"x_m": 0, "y_m": 0, "z_m": 0, "roll_rad": 0.3},
@@ -69,7 +70,7 @@ def moving_parts(flown, known):
     model = Model(flown.changed({f"formation.{key.replace('__', '.')}": v for key, v in known.items()}).formation)
     freedom, random = model.freedom, np.random.default_rng(0)
     poses = [freedom.at_rest(t.position_m, Rotation.from_quat(t.quaternion_xyzw).as_matrix()) for t in (before, truth)]
-    rates = random.normal(0, 1e-4, freedom.size)
+    rates = freedom.difference(poses[1], poses[0])
     state = model.state(freedom.moved(poses[1], 0 * rates, rates), truth.clock_m)
     state.biases = {n: random.normal(0, b.sigma) * (n not in AT_FIRST_ESTIMATE) for n, b in model.biases.items()}
     count = len(model.channels)
@@ -100,8 +101,7 @@ def check_partials(model, epoch, old, state):
 def test_every_declared_partial_matches_its_numerical_derivative(laser):
     made = set()
     for changes, known in [({}, PARTLY_KNOWN), (GYROS_AND_THRUST, {}), (GYROS_AND_THRUST | IN_ORBIT, {})]:
-        model, epoch, old, state = moving_parts(scenario("still", epochs=4, **EVERYTHING, **changes), known)
-        old = old if not known else model.freedom.coasted(state.kinematics, -1.0)
+        model, epoch, old, state = moving_parts(scenario("still", epochs=4, **TURNING, **EVERYTHING, **changes), known)
         made |= {type(part) for part in (*model.terms, *model.measurements, *model.forces)}
         check_partials(model, epoch, old, state)
     assert made == {*registry.TERMS, *registry.MEASUREMENTS, *registry.FORCES}, "switch the new one on in EVERYTHING"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, every
+from aff_onboard.arrays import Floats, Ints, Mask, every
 from aff_onboard.estimation.algebra.information import absorb, invert, marginalise, propagated, triangularise
 from aff_onboard.estimation.integers.ambiguities import Ambiguities
 from aff_onboard.estimation.integers.resolution import Fix, FloatSolution
@@ -111,6 +111,17 @@ class Belief:
         state = replace(self.state, biases=self.state.biases | {name: earlier.state.biases[name]})
         return replace(self, state=state, root=root)
 
+    def doubting(self, name: str) -> "Belief":
+        """With one bias as unsure again as its prior."""
+        return replace(
+            self, root=self._reset(np.arange(len(self.root))[self.columns[name]], self.model.biases[name].sigma)
+        )
+
+    def _reset(self, columns: Ints, sigma: Floats | float) -> Floats:
+        kept, root = np.setdiff1d(np.arange(len(self.root)), columns), np.zeros_like(self.root)
+        root[np.ix_(kept, kept)], root[columns, columns] = marginalise(self.root, columns), 1 / sigma
+        return root
+
     def at(self, kinematics: Kinematics) -> "Belief":
         return replace(self, state=replace(self.state, kinematics=kinematics))
 
@@ -137,10 +148,7 @@ class Belief:
     def releasing(self, chosen: Mask) -> "Belief":
         """With the constants of these channels' groups unknown again, but the integers within each group kept."""
         columns = self.columns[CONSTANT].start + np.unique(self.ambiguities.group[chosen & self.ambiguities.tracked])
-        kept = np.setdiff1d(np.arange(len(self.root)), columns)
-        root = np.eye(len(self.root)) / WIDE_CLOCK_M
-        root[np.ix_(kept, kept)] = marginalise(self.root, columns)
-        return replace(self, root=root, releases=self.releases + 1)
+        return replace(self, root=self._reset(columns, WIDE_CLOCK_M), releases=self.releases + 1)
 
     def releasing_distances(self) -> "Belief":
         """With the constants' hold on each distance and clock unsure by a metre, but their loop's check kept."""

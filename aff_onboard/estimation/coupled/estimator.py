@@ -28,6 +28,8 @@ class CoupledEstimator:
             self.filter = self.filter.successor(self._watch.working_formation(), last_ns)
             estimate = self.filter.step(self._watch.corrected(epoch))
             estimate.events.insert(0, Event("reset", "", self._watch.change()))
+        elif self._watch.widened_a_prior:
+            self.filter = self.filter.with_wider_priors(self._watch.working_formation())
         return self._watch.annotated(estimate)
 
     def resume(self) -> None:

@@ -107,6 +107,16 @@ class CoupledFilter:
         heir._cadence.restore(self._cadence.save())
         return heir
 
+    def with_wider_priors(self, formation: Formation) -> "CoupledFilter":
+        """The same filter, fix and all, for a formation that differs only in its aids' priors."""
+        heir = CoupledFilter(formation, self._covariance)
+        heir.restore(self.save())
+        for name, bias in heir.model.biases.items():
+            if (bias.sigma > self.model.biases[name].sigma).any():
+                heir._belief = heir._belief.doubting(name)
+        heir.trace = self.trace
+        return heir
+
     def _parts(self) -> tuple[Any, ...]:
         filtering = self._health, self._noise, self._predictor, self._arcs, self._turns, self._fixer
         return *filtering, self._cadence, self._confirmation, self._monitor

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, every, smallest
+from aff_onboard.arrays import Floats, every, largest, smallest
 from aff_onboard.estimation.algebra.screening import suspect_factors, tail_factors
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.curvature import (
@@ -45,8 +45,19 @@ def problem_of(belief: Belief, prediction: Prediction, sigma_m: Floats) -> Probl
         prediction.clock_m,
         prediction.coasted,
         prediction.start_curvature_m,
-        curved=prediction.curvature_m > negligible_m and belief.ambiguities.count > 0,
+        curved=_antennas_curvature_m(belief, prediction) > negligible_m and belief.ambiguities.count > 0,
     )
+
+
+def _antennas_curvature_m(belief: Belief, prediction: Prediction) -> float:
+    """The trackers' mounting leaves an inertial position vague for ever, but only its bearing curves a phase's own
+    model; the sideways allowance has the rest.
+    """
+    geometry = belief.model.geometry
+    if geometry.formation.frame != "inertial":
+        return prediction.curvature_m
+    sigma_rad = prediction.pose_sigma / np.where(geometry.freedom.is_angle, 1.0, smallest(prediction.distance_m))
+    return geometry.lever_m * largest(sigma_rad) ** 2
 
 
 def reweighted(fit: Fit) -> Problem | None:

@@ -27,6 +27,7 @@ class Paths:
     distance_m: Floats
     direction: Floats  # in the array frame
     partials: Floats  # of the distance, by the free pose errors
+    arm_m: Floats  # at both ends, from the craft's reference point to the antenna
 
 
 class Geometry:
@@ -36,6 +37,7 @@ class Geometry:
         self.freedom = freedom = Freedom(formation)
         self.ends = np.stack([channels.receiver, channels.transmitter])
         self.pair = self.ends.min(axis=0) * freedom.craft_count + self.ends.max(axis=0)  # the same both ways
+        self.pairs = 1.0 * (self.pair[:, None] == np.unique(self.pair))  # a column for each, marking its channels
         self._body_m = np.stack([channels.rx_body_m, channels.tx_body_m])
         # (channel, craft, end): +1 where the craft is the receiver, and −1 where it is the transmitter.
         self._signs = np.stack([channels.incidence.clip(min=0), channels.incidence.clip(max=0)], axis=2)
@@ -65,14 +67,15 @@ class Geometry:
         distance_m = np.sqrt(np.vecdot(r_m, r_m) + _LEAST_DISTANCE_M2)  # Eq. 14, less the clocks
         direction = r_m / distance_m[:, None]  # Eqs. 16a to 16f
         by_rotation = cross(arm_m, direction)  # Eqs. 16g onward: a small turn δ moves an antenna by δ × arm
-        return Paths(distance_m, direction, self.partials(state, direction, by_rotation))
+        return Paths(distance_m, direction, self.partials(state, direction, by_rotation), arm_m)
 
     def centre_paths(self, state: Kinematics) -> Paths:
         """The same between the craft's reference points."""
         r_m = np.subtract(*state.position_m[self.ends])
         distance_m = np.sqrt(np.vecdot(r_m, r_m) + _LEAST_DISTANCE_M2)
         direction = r_m / distance_m[:, None]
-        return Paths(distance_m, direction, self.partials(state, direction, np.zeros((2, *r_m.shape))))
+        no_arms = np.zeros((2, *r_m.shape))
+        return Paths(distance_m, direction, self.partials(state, direction, no_arms), no_arms)
 
     def partials(self, state: Kinematics, by_position: Floats, by_rotation: Floats) -> Floats:
         """Partials by the free pose errors, from those by the receiver's position and by each end's rotation.

@@ -38,6 +38,7 @@ class FileWatch(Stored):
         self._findings: dict[str, Finding] = {}
         self._seen_at: dict[str, int] = {}  # the count when each was last found
         self._count, self._next_review, self._trouble = 0, _ALERT_EPOCHS, 0.0
+        self.widened_a_prior = False  # at the last epoch; an aid's, which needs no new start
         self._acquitted = False  # a suspicion has come to nothing before, so the next one is kept
 
     def save(self) -> dict[str, Any]:
@@ -95,7 +96,7 @@ class FileWatch(Stored):
     def changes_the_model(self, epoch: Epoch, estimate: Estimate, trace: Trace | None) -> bool:
         """Take an epoch, and the filter's answer to it."""
         self._window.add(epoch, trace, estimate.events)
-        self._count += 1
+        self._count, self.widened_a_prior = self._count + 1, False
         self._trouble *= 1 - 1 / EPOCHS
         resets = [event.cause for event in estimate.events if event.kind == "reset"] if estimate.events else ()
         if resets or (estimate.causes and NO_FIT in estimate.causes.values()):
@@ -114,9 +115,9 @@ class FileWatch(Stored):
 
     def _assumed(self) -> list[object]:
         return [
-            (kind, finding.signal, finding.priors, finding.late_s, finding.blocks)
+            (kind, finding.signal, finding.late_s, finding.blocks)
             for kind, finding in self._findings.items()
-            if finding.signal or finding.late_s or finding.blocks or finding.priors
+            if finding.signal or finding.late_s or finding.blocks
         ]
 
     def _factors(self) -> tuple[float, float]:
@@ -194,9 +195,12 @@ class FileWatch(Stored):
 
     def _widen_prior(self, key: str) -> None:
         """Of one aid's lasting error."""
+        self.widened_a_prior = True
         name, aid, field = key.removeprefix("craft.").rsplit(".", 2)
         sigma = _ESCALATION**2 * getattr(getattr(self.working_formation().craft[name], aid), field)
-        cause = f"the estimated error is far beyond this prior, so {sigma:.2g} is used; `aff tune` measures it"
+        cause = (
+            f"the estimated error is far beyond this prior, so {sigma:.2g} is used; check that it works as it reports"
+        )
         self._findings[key], self._seen_at[key] = (
             Finding([FileWarning(name, key, cause)], priors={key: sigma}),
             self._count,

@@ -48,8 +48,9 @@ class _Multipath(Term):
 
         slope_m = np.matvec(attitudes, self._sharpness * np.vecmat(terms_m, self._directions))  # by `outward`
         sideways_m = slope_m[1] - slope_m[0] - direction * np.vecdot(slope_m[1] - slope_m[0], direction)[:, None]
+        by_position = sideways_m / at.paths.distance_m[:, None]
         by_pose = self.geometry.partials(
-            kinematics, sideways_m / at.paths.distance_m[:, None], cross(direction, slope_m)
+            kinematics, by_position, cross(direction, slope_m) + cross(at.paths.arm_m, by_position)
         )
         unmapped = np.clip(1 - nearness.max(axis=2) / _MAPPED_NEARNESS, 0, 1)
         return Effect(
