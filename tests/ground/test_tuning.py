@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 from aff_ground.receivers.tuning.tune import tune
@@ -7,7 +8,7 @@ from aff_onboard import Mode, load_formation, make_estimator
 from aff_onboard.config import to_toml
 from benchmarks.real_errors import outcome
 from simulator import World
-from tests.support import outside_data, scenario, write_tables
+from tests.support import ORBIT, aids, outside_data, scenario, write_tables
 
 REAL = {
     "range_sigma_m": 0.003,
@@ -77,3 +78,14 @@ def test_real_errors_fix_once_tuned_and_warn_until_then():
     assert (score.wrong_fixes, score.unprotected, wrong_untuned, unprotected_after) == (0, 0, 0, 0)
     assert score.first_fix_epoch < 200
     assert warned_at < 60
+
+
+def test_it_finds_the_aids_noise_and_leaves_gravity_out_of_the_process_noise():
+    coarse = {f"formation__craft__{name}__gyro": {"noise_rad_s": 1e-5} for name in "ABC"}
+    real = {"tracker_sigma_rad": [4e-5, 1e-5, 2e-5], "gyro_noise_rad_s": 2e-5}
+    flown = scenario("nodding", epochs=150, errors=real, formation__orbit=ORBIT, **aids("ABC") | coarse)
+    formation = tune(flown.formation, [epoch for _, epoch in World(flown)], None).formation
+    trackers = np.mean([craft.star_tracker.sigma_rad for craft in formation.craft.values()], axis=0)
+    assert trackers == pytest.approx(real["tracker_sigma_rad"], rel=0.25)
+    assert np.mean([craft.gyro.noise_rad_s for craft in formation.craft.values()]) == pytest.approx(2e-5, rel=0.3)
+    assert formation.motion.acceleration_m_s2 < 1e-4  # gravity's difference over 1 km is 1e-3

@@ -33,7 +33,7 @@ EVERYTHING = {
     | {"wavelength_sigma_m": 1e-6},
     "formation__craft__B__line_biases_m": [0, 0.001, 0.002],
     "formation__calibration": {"format": 1, "range": MAP, "phase": MAP},
-    "link": {"remedy": "multiplex", "slot_s": 0.005},
+    "link": {"remedy": "multiplex"},
 }
 GYROS_AND_THRUST = aids("ABC", "gyro", "thrust") | {
     "craft__B__moves": [{"by_m": [1, 2, 3]}],

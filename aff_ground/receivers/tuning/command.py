@@ -12,7 +12,7 @@ from aff_ground.views.terminal import console, print_json, table
 from aff_onboard.channels import Channels
 from aff_onboard.config import to_toml
 from aff_onboard.errors import printable
-from aff_onboard.formation import Formation
+from aff_onboard.formation import AIDS, Formation
 
 
 def tune_file(
@@ -33,7 +33,10 @@ def _keys(formation: Formation) -> dict[str, Any]:
     values = {
         f"{section}.{key}": value for section in ("signal", "motion") for key, value in getattr(formation, section)
     }
-    return values | {f"craft.{name}.line_biases_m": craft.line_biases_m for name, craft in formation.craft.items()}
+    for name, craft in formation.craft.items():
+        values[f"craft.{name}.line_biases_m"] = craft.line_biases_m
+        values |= {f"craft.{name}.{aid}.{key}": value for aid in AIDS for key, value in getattr(craft, aid) or ()}
+    return values
 
 
 def _show(formation: Formation, tuning: Tuning, out: Path, as_json: bool) -> None:

@@ -7,13 +7,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aff_ground.tables.poses import Poses
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
-from aff_onboard.estimation.model.declarations import PHASE, RANGE
-from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.declarations import PHASE, RANGE, Transition
+from aff_onboard.estimation.model.kinematics import Freedom, Kinematics
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.state import CLOCK, POSE
 from aff_onboard.formation import Formation
 
 LEAST_EPOCHS = 60  # a lag of a third of them still has three separate samples
@@ -27,44 +26,39 @@ class MeasurementErrors:
     phase_m: Floats
     by_pose: Floats
     by_clock: Floats
-    rates: Floats  # (epoch, free coordinate)
+    rate_change: Floats  # (epoch, free coordinate): since the epoch before, less what the forces explain
 
 
 def measurement_errors(formation: Formation, epochs: Sequence[Epoch], poses: Poses, solved: Poses) -> MeasurementErrors:
     """What `poses` lacks of clocks and rates is taken from the solution."""
-    model, rows = Model(formation), []
-    carried, size = model.carried(None), model.freedom.size
+    model = Model(formation)
     fields = {key: np.where(np.isnan(value), solved.fields[key], value) for key, value in poses.fields.items()}
     placed = np.isfinite(poses.fields["position_m"].sum(axis=(1, 2)) + fields["clock_m"].sum(axis=(1, 2)))
     if placed.sum() < LEAST_EPOCHS / 2:
         raise InputError(
             f"only {placed.sum()} epochs have a true pose at their time_s; tuning needs {LEAST_EPOCHS // 2}"
         )
-    for k, epoch in enumerate(epochs):
-        if not placed[k]:
-            blank = np.full(len(model.channels), np.nan)
-            rows.append(
-                (blank, blank, np.zeros((len(blank), size)), model.geometry.clock_partials, np.full(size, np.nan))
-            )
-            continue
-        attitude = Rotation.from_quat(fields["quaternion_xyzw"][k]).as_matrix()
-        pose: Kinematics = model.freedom.at_rest(fields["position_m"][k], attitude)
-        angle_rates = np.matvec(
-            np.linalg.pinv(model.freedom.body_from_angles(pose)), np.nan_to_num(fields["angular_rate_rad_s"][k])
+    shape, size = (len(epochs), len(model.channels)), model.freedom.size
+    by_clock = np.broadcast_to(model.geometry.clock_partials, (*shape, len(model.freedom.free_clocks)))
+    range_m, phase_m = np.full((2, *shape), np.nan)
+    errors = MeasurementErrors(
+        range_m, phase_m, np.zeros((*shape, size)), by_clock, np.full((len(epochs), size), np.nan)
+    )
+    carried, previous = model.carried(None), None
+    for k in np.flatnonzero(placed).tolist():
+        pose = _pose(model.freedom, {key: value[k] for key, value in fields.items()})
+        point = model.point(
+            epochs[k], replace(model.state(pose, fields["clock_m"][k, :, 0]), carried=carried), previous
         )
-        pose = replace(
-            pose, rates=np.hstack([np.nan_to_num(fields["velocity_m_s"][k]), angle_rates]) * model.freedom.free
-        )
-        point = model.point(epoch, replace(model.state(pose, fields["clock_m"][k, :, 0]), carried=carried))
-        kinds, carried = model.linearise(point), model.carried(point)
-        ranges = kinds[RANGE]
-        rows.append(
-            (
-                ranges.residual,
-                kinds[PHASE].residual,
-                ranges.partials[POSE],
-                ranges.partials[CLOCK],
-                pose.rates.take(model.freedom.index),
-            )
-        )
-    return MeasurementErrors(*map(np.array, zip(*rows, strict=True)))
+        kinds, carried, previous = model.linearise(point), model.carried(point), pose
+        range_m[k], phase_m[k], errors.by_pose[k] = kinds[RANGE].residual, kinds[PHASE].residual, point.paths.partials
+        if k and placed[k - 1]:
+            transition = Transition((epochs[k].time_ns - epochs[k - 1].time_ns) / NS_PER_S, np.ones(size))
+            errors.rate_change[k] = model.motion_rows(point, transition)["rate motion"].residual
+    return errors
+
+
+def _pose(freedom: Freedom, fields: dict[str, Floats]) -> Kinematics:
+    pose = freedom.at_rest(fields["position_m"], Rotation.from_quat(fields["quaternion_xyzw"]).as_matrix())
+    angle_rates = np.matvec(np.linalg.pinv(freedom.body_from_angles(pose)), np.nan_to_num(fields["angular_rate_rad_s"]))
+    return replace(pose, rates=np.hstack([np.nan_to_num(fields["velocity_m_s"]), angle_rates]) * freedom.free)

@@ -86,8 +86,9 @@ def with_line_biases(
 
 
 def with_motion(formation: Formation, errors: MeasurementErrors, time_s: Floats) -> Formation:
+    """From the changes of rate that gravity and reported thrust do not explain."""
     step_s = np.diff(time_s)[:, None]
-    acceleration = np.diff(errors.rates, axis=0) / np.maximum(step_s, np.sqrt(step_s))  # white within a second
+    acceleration = errors.rate_change[1:] / np.maximum(step_s, np.sqrt(step_s))  # white within a second
     size, is_angle = np.array([rms(column) for column in acceleration.T]), Model(formation).freedom.is_angle
     learnt = {}
     for key, own in (("acceleration_m_s2", ~is_angle), ("angular_acceleration_rad_s2", is_angle)):

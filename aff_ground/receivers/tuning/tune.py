@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aff_ground.receivers.tuning import variogram
+from aff_ground.receivers.tuning.aids import with_aids
 from aff_ground.receivers.tuning.errors import LEAST_EPOCHS, measurement_errors
 from aff_ground.receivers.tuning.priors import changed, with_line_biases, with_motion, with_range_biases
 from aff_ground.receivers.tuning.variogram import ErrorFit
@@ -66,7 +67,7 @@ def tune(formation: Formation, epochs: Sequence[Epoch], truth: Poses | None) -> 
     sigma_m = 0.0 if truth is not None else _attitude_sigma_m(tuned, poses)
     tuned = with_range_biases(tuned, errors, sigma_m, time_s[-1], notes)
     tuned = with_line_biases(tuned, errors, sigma_m, solution, notes)
-    return Tuning(with_motion(tuned, errors, time_s), fits, notes)
+    return Tuning(with_aids(with_motion(tuned, errors, time_s), epochs, notes), fits, notes)
 
 
 def _with_fit(formation: Formation, kind: str, fit: ErrorFit) -> Formation:

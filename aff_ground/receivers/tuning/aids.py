@@ -1,0 +1,67 @@
+"""The aids' noise and lasting errors, from how the filter finds them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, rms
+from aff_onboard.config import validate
+from aff_onboard.epoch import Epoch
+from aff_onboard.estimation.algebra.robust import robust_sigma
+from aff_onboard.estimation.coupled.filter import CoupledFilter
+from aff_onboard.formation import AIDS, Formation
+
+# Each pass scales a sigma by its innovations' size. They also hold the prediction's error, so it takes a few.
+_PASSES, _SETTLED = 4, 0.1
+_LEAST_READINGS = 30
+_NOISE_KEYS = {"star_tracker": "sigma_rad", "gyro": "noise_rad_s"}
+
+
+def with_aids(formation: Formation, epochs: Sequence[Epoch], notes: list[str]) -> Formation:
+    if not any(map(formation.crafts_with, AIDS)):
+        return formation
+    for _ in range(_PASSES):
+        scores, biases = _flown(formation, epochs)
+        table, change = formation.model_dump(), 0.0
+        for (aid, name), own in scores.items():
+            if np.isfinite(own[:, 0]).sum() >= _LEAST_READINGS:
+                sensor, key = table["craft"][name][aid], _NOISE_KEYS[aid]
+                factor = np.array(
+                    [robust_sigma(axis) for axis in own.T] if aid == "star_tracker" else robust_sigma(own)
+                )
+                sensor[key] = np.vectorize(_rounded)(np.maximum(sensor[key] * factor, 1e-12)).tolist()
+                change = max(change, float(np.abs(factor - 1).max()))
+        for dotted, size in biases.items():  # three values cannot vouch for a smaller prior
+            name, aid, key = dotted.removeprefix("craft.").rsplit(".", 2)
+            table["craft"][name][aid][key] = max(table["craft"][name][aid][key], _rounded(size))
+        formation = validate(Formation, table, "the tuned formation")
+        if change < _SETTLED:
+            break
+    for (aid, name), own in scores.items():
+        if np.isfinite(own[:, 0]).sum() < _LEAST_READINGS:
+            notes.append(f"craft.{name}.{aid}: too few readings, so it is left as it was")
+    return formation
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
+
+
+def _flown(formation: Formation, epochs: Sequence[Epoch]) -> tuple[dict[tuple[str, str], Floats], dict[str, float]]:
+    """Each sensor's residuals over their sigmas, as (epoch, axis); and the size of each lasting error, by its key."""
+    filter_, scores, sizes = CoupledFilter(formation), defaultdict(list), {}
+    for epoch in epochs:
+        filter_.step(epoch)
+        if (trace := filter_.trace) is None or not trace.fit.problem.coasted:
+            continue
+        for aid in _NOISE_KEYS.keys() & trace.fit.rows.keys():
+            rows, solution = trace.fit.rows[aid], trace.fit.solution
+            by_craft = np.where(solution.used[rows], solution.score[rows], np.nan).reshape(-1, 3)
+            for craft, score in zip(formation.crafts_with(aid), by_craft, strict=True):
+                scores[aid, formation.names[craft]].append(score)
+        biases = filter_.model.biases.values()
+        sizes = {
+            bias.key: rms(trace.belief.state.biases[bias.name]) for bias in biases if bias.key.startswith("craft.")
+        }
+    return {key: np.array(own) for key, own in scores.items()}, sizes
