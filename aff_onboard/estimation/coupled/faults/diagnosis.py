@@ -19,6 +19,7 @@ from aff_onboard.estimation.model.motion import hides_slips
 # The manoeuvres to try: how far the antennas may have strayed from their predicted places, in wavelengths, 1 sigma.
 # The ladder is fine up to one wavelength, where the level decides whether a slip can be seen, and coarse beyond.
 _STRAYS = (0.01, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0, 1e4)
+_ORDINARY_SIGMAS = 3.5  # the largest of a few sound readings is within this 998 times in 1,000
 _FEW_PHASES = 3  # one of the paper's links
 # A fit may leave out this many ranges, or this share if that is more; with the paper's 18, fewer than its 4 spare.
 _FEW_RANGES, _FEW_RANGES_SHARE = 2, 0.2
@@ -101,9 +102,18 @@ class _Inquiry:
 
         def explains(level: float) -> bool:
             trial = self._refit(level)
-            return is_routine(trial) and (outliers_with_slips is None or trial.rejected[0].sum() <= outliers_with_slips)
+            return (
+                is_routine(trial)
+                and self._reconciles_aids(trial)
+                and (outliers_with_slips is None or trial.rejected[0].sum() <= outliers_with_slips)
+            )
 
         return next(filter(explains, self._levels)) if self._levels and explains(self._levels[-1]) else None
+
+    def _reconciles_aids(self, trial: Fit) -> bool:
+        """Any change to a fit may take a reading that barely failed the gate back under it, which explains nothing."""
+        scores = (trial.solution.score[trial.rows[name]][rows] for name, rows in self._fit.others_rejected.items())
+        return not is_usable(self._fit) or all(np.abs(score).max(initial=0.0) < _ORDINARY_SIGMAS for score in scores)
 
     def _faulty_aids(self) -> dict[str, Mask] | None:
         """Those that the radio contradicts, if it fits by itself."""
