@@ -82,6 +82,9 @@ class Estimate:
     events: list[Event] = field(default_factory=list)
     warnings: list[FileWarning] = field(default_factory=list)  # for as long as they hold
     causes: dict[int, str] = field(default_factory=dict)  # by craft: why its mode is `none`
+    # (craft, other craft, 3): while a craft's mode is `none`, roughly where it hears each other one, in its body
+    # frame; NaN where it does not. Only craft with `receiver_beams` have these.
+    bearings: Floats | None = None
     pose_covariance: Floats | None = None  # on request, (craft, 6, 6): position, then attitude about the body axes
 
     @classmethod
@@ -96,6 +99,7 @@ class Estimate:
             events=events,
             causes=dict.fromkeys(range(craft_count), cause),
             warnings=[],
+            bearings=None,
             pose_covariance=None,
             **blank,
         )

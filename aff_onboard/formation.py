@@ -109,9 +109,24 @@ class Thrust(Section):
     error_share: NonNegative = 0.0  # a lasting error, as a share of each reported change
 
 
+class Beam(Section):
+    """An antenna is heard only within this cone."""
+
+    axis: Vector
+    half_angle_rad: Annotated[Positive, Field(le=math.pi)] = math.pi / 2
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not any(self.axis):
+            raise ValueError("axis must be a direction, not [0, 0, 0]")
+        return self
+
+
 class Craft(Section):
     transmitters: tuple[Vector, ...] = ()
     receivers: tuple[Vector, ...] = ()
+    transmitter_beams: tuple[Beam, ...] | None = None  # one for each antenna
+    receiver_beams: tuple[Beam, ...] | None = None
     boresight: Vector | None = None
     line_biases_m: tuple[Number, ...] | None = None  # each receiver's known phase delay
     known: Known = Field(default_factory=Known)
@@ -126,6 +141,10 @@ class Craft(Section):
     def _check(self) -> Self:
         if not self.transmitters and not self.receivers:
             raise ValueError("has no antenna: give transmitters, receivers or both")
+        for role in ("transmitter", "receiver"):
+            beams, count = getattr(self, f"{role}_beams"), len(getattr(self, f"{role}s"))
+            if beams is not None and len(beams) != count:
+                raise ValueError(f"{role}_beams needs a beam for each of the {count} {role}s")
         if self.line_biases_m is not None and len(self.line_biases_m) != len(self.receivers):
             raise ValueError(f"line_biases_m needs a value for each of the {len(self.receivers)} receivers")
         if self.boresight is not None and not any(self.boresight):

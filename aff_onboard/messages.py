@@ -231,6 +231,9 @@ def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
                 states[name]["pose_covariance"] = estimate.pose_covariance[craft].ravel().tolist()
         else:
             states[name]["cause"] = estimate.causes.get(craft, "")
+            if estimate.bearings is not None:
+                heard = zip(names, estimate.bearings[craft].tolist(), strict=True)
+                states[name]["bearings"] = {other: way for other, way in heard if math.isfinite(way[0])}
     used = estimate.used.tolist()
     return {
         "states": states,
@@ -270,6 +273,7 @@ def decode_estimate(channels: Channels, message: Message) -> Estimate:
             used=used[:2],
             validated=used[2],
             events=events,
+            bearings=_bearings_of(states, channels.names),
             pose_covariance=None,
             warnings=[
                 FileWarning(str(w.get("craft") or ""), str(w.get("key") or ""), str(w["cause"]))
@@ -280,6 +284,13 @@ def decode_estimate(channels: Channels, message: Message) -> Estimate:
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise BadPacket("malformed", f"not an estimate of this formation: {error!r}") from None
+
+
+def _bearings_of(states: Sequence[Message], names: Sequence[str]) -> Floats | None:
+    if not any("bearings" in state for state in states):
+        return None
+    ways = [[state.get("bearings", {}).get(name, [math.nan] * 3) for name in names] for state in states]
+    return np.array(ways, dtype=float).reshape(len(names), len(names), 3)
 
 
 def state_arrays(states: Sequence[Message], widths: dict[str, int]) -> dict[str, Floats]:
