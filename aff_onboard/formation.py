@@ -18,6 +18,7 @@ MAX_CHANNELS = 4096
 AIDS = ("star_tracker", "gyro", "thrust")
 _LEAST_RADIUS_M, _LEAST_SPEED_M_S = 6.3e6, 100.0  # within the poles; and slower than at the edge of the Earth's pull
 ROLES = ("observations", "estimates", "commands")
+_ENDPOINT_KEYS = (*ROLES, "actuators")
 POSE_KEYS = ("x_m", "y_m", "z_m", "yaw_rad", "pitch_rad", "roll_rad")
 
 
@@ -136,6 +137,7 @@ class Craft(Section):
     observations: Endpoint | None = None
     estimates: Endpoint | None = None
     commands: Endpoint | None = None
+    actuators: Endpoint | None = None  # where its controller, if it has one, binds
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -214,7 +216,7 @@ class Formation(Section):
         """Every endpoint given, by its dotted key."""
         places = {f"simulator.{role}": endpoint for role, endpoint in self.simulator}
         for name, craft in self.craft.items():
-            places |= {f"craft.{name}.{role}": getattr(craft, role) for role in ROLES}
+            places |= {f"craft.{name}.{role}": getattr(craft, role) for role in _ENDPOINT_KEYS}
         return {place: endpoint for place, endpoint in places.items() if endpoint is not None}
 
     @property
@@ -243,7 +245,7 @@ class Formation(Section):
 
     def fingerprint(self) -> str:
         """A digest of all that shapes the estimates; endpoints do not."""
-        ignored: Any = {"simulator": True, "craft": {"__all__": set(ROLES)}}
+        ignored: Any = {"simulator": True, "craft": {"__all__": set(_ENDPOINT_KEYS)}}
         return hashlib.sha256(json.dumps(self.model_dump(exclude=ignored, exclude_defaults=True)).encode()).hexdigest()
 
     def known_values(self) -> list[Known]:

@@ -20,6 +20,9 @@ from aff_onboard.tags import retagged
 VERSION = 1
 MAX_PACKET_BYTES = 256 * 1024  # of observations
 OBS, EST, STATUS, STATE, TRUTH, SIM = "obs/", "est/", "status/", "state/", "truth", "sim"
+ACT = "act/"
+MAX_ACTUATION_BYTES = 4096
+ACTUATION_KEYS = ("force_n", "torque_n_m")
 
 Message = dict[str, Any]
 
@@ -291,6 +294,44 @@ def _bearings_of(states: Sequence[Message], names: Sequence[str]) -> Floats | No
         return None
     ways = [[state.get("bearings", {}).get(name, [math.nan] * 3) for name in names] for state in states]
     return np.array(ways, dtype=float).reshape(len(names), len(names), 3)
+
+
+@dataclass(frozen=True, slots=True)
+class Actuation:
+    """What a controller asks of its craft, in body axes."""
+
+    time_ns: int  # of the estimate that it answers
+    force_n: Floats
+    torque_n_m: Floats
+
+
+def actuation_body(force_n: Iterable[float], torque_n_m: Iterable[float]) -> Message:
+    return {"force_n": [float(value) for value in force_n], "torque_n_m": [float(value) for value in torque_n_m]}
+
+
+def decode_actuation(name: str, frames: Sequence[bytes]) -> Actuation:
+    """A message on this craft's topic. A vector that is left out is zero. Raises BadPacket."""
+    message = unpack(frames, MAX_ACTUATION_BYTES)
+    if message.get("craft") != name:
+        raise BadPacket("malformed", f"craft is {_shown(message.get('craft'))} on the topic of {name}")
+    return actuation_of(message)
+
+
+def actuation_of(message: Message) -> Actuation:
+    """Raises BadPacket."""
+    if message["time_ns"] is None:
+        raise BadPacket("malformed", "time_ns is missing: give that of the estimate that this answers")
+    if all(message.get(key) is None for key in ACTUATION_KEYS):
+        raise BadPacket("malformed", "force_n and torque_n_m are both missing; send zeros for no thrust")
+    vectors = []
+    for key in ACTUATION_KEYS:
+        vector = [0.0] * 3 if message.get(key) is None else message[key]
+        if type(vector) is not list or len(vector) != 3 or any(type(v) not in (float, int) for v in vector):
+            raise BadPacket("malformed", f"{key} must be a list of 3 numbers")
+        if not all(map(math.isfinite, vector)):
+            raise BadPacket("not_finite", f"{key} is {vector}; send zeros for no thrust")
+        vectors.append(np.array(vector, dtype=float))
+    return Actuation(message["time_ns"], *vectors)
 
 
 def state_arrays(states: Sequence[Message], widths: dict[str, int]) -> dict[str, Floats]:

@@ -1,5 +1,7 @@
 """Star trackers, gyros and reported thrust, with their errors and faults."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -7,25 +9,28 @@ from aff_onboard.arrays import Floats, Mask
 from aff_onboard.epoch import AID_SPAN, DELTA_V, QUATERNION, TURN
 from aff_onboard.formation import AIDS
 from simulator.faults import AID_FAULTS, Fault
+from simulator.rigid import Values, turn_rad
 from simulator.scenario import Scenario
 
 _KEYS = dict(zip(AIDS, (QUATERNION, TURN, DELTA_V), strict=True))
 
 
 class Aids:
-    """It sees only attitudes and the sum of thrust, however the craft came by them."""
+    """It sees only attitudes and thrust, however the craft came by them."""
 
     def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
         formation, self._random = scenario.formation, random
         self._names, self._interval_s = formation.names, scenario.interval_s
         count = len(self._names)
         self._has = {key: np.isin(np.arange(count), formation.crafts_with(aid)) for aid, key in _KEYS.items()}
-        self.present = any(has.any() for has in self._has.values())
+        self._carried = {key: has for key, has in self._has.items() if has.any()}
+        self.present = bool(self._carried)
         self._lasting = random.normal(size=(3, count, 3))  # mounting, bias and scale, in sigmas
         self._faults: list[Fault] = []
         self._held: dict[int, Floats] = {}  # by the number of the fault that froze it
         self._before: tuple[Rotation, Floats] | None = None
         self._turn, self._gained_m_s = Rotation.identity(count), np.zeros((count, 3))  # since each craft's last packet
+        self._reported: list[Values] = []  # each rigid body's quaternion at its last packet
         self._spike_rad, self._span_s = np.zeros((count, 3)), np.zeros(count)
         self.configure(scenario)
 
@@ -55,20 +60,36 @@ class Aids:
             self._gained_m_s += halfway.apply(thrust_m_s - self._before[1], inverse=True) * (1 + self.scale_error)
             self._turn, self._span_s = self._turn * step, self._span_s + self._interval_s
         self._before = now, thrust_m_s
+        others = self._read(time_s, now, self._turn.as_rotvec(), due)
+        self._turn = Rotation.from_quat(np.where(due[:, None], [0, 0, 0, 1], self._turn.as_quat()))
+        return others
+
+    def measure_bodies(
+        self, time_s: float, quaternions: Sequence[Values], gained_m_s: Floats, due: Mask
+    ) -> dict[str, Floats]:
+        """The same of rigid bodies, which know what thrust gave them since the epoch before, in their own axes."""
+        if self._reported:
+            self._gained_m_s += gained_m_s * (1 + self.scale_error)
+            self._span_s = self._span_s + self._interval_s
+        pairs = list(zip(self._reported or quaternions, quaternions, strict=True))
+        self._reported = [pair[is_due] for pair, is_due in zip(pairs, due.tolist(), strict=True)]
+        now = Rotation.from_quat(np.array(quaternions)) if QUATERNION in self._carried else None
+        return self._read(time_s, now, np.array([turn_rad(*pair) for pair in pairs]), due)
+
+    def _read(self, time_s: float, now: Rotation | None, turned_rad: Floats, due: Mask) -> dict[str, Floats]:
         noise, span_s = self._random.normal(size=(2, len(due), 3)), np.where(self._span_s, self._span_s, np.nan)
         drift_rad = self.bias_rad_s * span_s[:, None] + self._gyro_rad_s * np.sqrt(span_s[:, None]) * noise[1]
-        readings = {
-            QUATERNION: (now * Rotation.from_rotvec(self.mounting_rad + self._tracker_rad * noise[0])).as_quat(True),
-            TURN: self._turn.as_rotvec() + drift_rad,
-        }
+        readings = {QUATERNION: np.full((len(due), 4), np.nan), TURN: turned_rad + drift_rad}
+        if now is not None:
+            error = Rotation.from_rotvec(self.mounting_rad + self._tracker_rad * noise[0])
+            readings[QUATERNION] = (now * error).as_quat(True)
         for number, fault in enumerate(self._faults):
             if (age_s := time_s - fault.at_s + 1e-9) >= 0:
                 self._spoil(number, fault, age_s, readings)
         readings[TURN] += self._spike_rad
         readings[DELTA_V] = np.where(np.isnan(span_s[:, None]), np.nan, self._gained_m_s)
-        self._turn = Rotation.from_quat(np.where(due[:, None], [0, 0, 0, 1], self._turn.as_quat()))
         self._gained_m_s[due], self._spike_rad[due], self._span_s[due] = 0, 0, 0
-        others = {k: np.where((has & due)[:, None], readings[k], np.nan) for k, has in self._has.items() if has.any()}
+        others = {k: np.where((has & due)[:, None], readings[k], np.nan) for k, has in self._carried.items()}
         return others | {AID_SPAN: np.where(due & (self._has[TURN] | self._has[DELTA_V]), span_s, np.nan)}
 
     def _spoil(self, number: int, fault: Fault, age_s: float, readings: dict[str, Floats]) -> None:

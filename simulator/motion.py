@@ -58,11 +58,11 @@ class Trajectory:
             self._start[:, :3] -= self._start[0, :3].copy()
             self._rates[:, :3] -= self._rates[0, :3].copy()
         for craft, (name, flight) in enumerate(() if self.table else zip(self._names, flights, strict=True)):
-            linear, angular = flight.thrust_n / flight.mass_kg, flight.torque_n_m / flight.inertia_kg_m2
+            linear, angular = flight.thrust_n / flight.mass_kg, flight.torque_n_m / flight.greatest_inertia_kg_m2
             moves = [push for move in flight.moves for push in _shift(craft, move, (*move.by_m, 0, 0, 0), linear)]
             turns = [push for slew in flight.slews for push in _shift(craft, slew, (0, 0, 0, *slew.by_rad), angular)]
             for burn in flight.burns:
-                acceleration = np.array([0, 0, 0, *burn.torque_n_m]) / flight.inertia_kg_m2
+                acceleration = np.array([0, 0, 0, *burn.torque_n_m]) / flight.greatest_inertia_kg_m2
                 turns.append(Push(craft, burn.at_s, burn.duration_s, acceleration))
             _require_within(moves, linear, f"craft.{name}.moves")
             _require_within(turns, angular, f"craft.{name}.{'burns' if flight.burns else 'slews'}")

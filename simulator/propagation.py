@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import Floats, Mask
 from aff_onboard.channels import Channels
+from aff_onboard.formation import Beam
 from simulator.link_budget import Budget
 from simulator.scenario import Multipath, Scenario
 
@@ -20,6 +21,7 @@ class Paths:
     phase_m: Floats
     wind_up_cycles: Floats | None  # within half a turn of zero
     budget: Budget | None
+    unheard: Mask | None = None  # outside an antenna's beam, or too faint to track
 
 
 def sampling_offsets_s(scenario: Scenario) -> Floats:
@@ -38,50 +40,72 @@ def distances_m(channels: Channels, antennas_m: Floats, position_m: Floats, atti
     return distance_m
 
 
-def propagate(scenario: Scenario, channels: Channels, poses: Poses, wind_up: bool, antennas_m: Floats) -> Paths:
-    """`antennas_m` has each channel's real receiving and transmitting antenna, in their body frames."""
-    offset_s = sampling_offsets_s(scenario)[channels.receiver]
-    instants_s, instant = np.unique(offset_s, return_inverse=True)
-    position_m, attitude = (np.stack(parts, axis=1) for parts in zip(*map(poses, instants_s), strict=True))
-    rx_attitude, tx_attitude = attitude[:, instant, channels.receiver], attitude[:, instant, channels.transmitter]
-    rx_m = position_m[:, instant, channels.receiver] + np.matvec(rx_attitude, antennas_m[0])
-    tx_m = position_m[:, instant, channels.transmitter] + np.matvec(tx_attitude, antennas_m[1])
-    distance_m = np.linalg.norm(rx_m - tx_m, axis=2)
-    if scenario.link is None and scenario.multipath is None and not wind_up:
-        return Paths(distance_m, distance_m, None, None)
+class Propagation:
+    def __init__(self, scenario: Scenario, channels: Channels, wind_up: bool, antennas_m: Floats) -> None:
+        """`antennas_m` has each channel's real receiving and transmitting antenna, in their body frames."""
+        self._scenario, self._channels, self._wind_up, self.antennas_m = scenario, channels, wind_up, antennas_m
+        self._instants_s, self._instant = np.unique(
+            sampling_offsets_s(scenario)[channels.receiver], return_inverse=True
+        )
+        crafts = list(scenario.formation.craft.values())
+        self._boresight = np.array([craft.boresight or (1.0, 0.0, 0.0) for craft in crafts])
+        self._boresight /= np.linalg.norm(self._boresight, axis=1, keepdims=True)
+        ends = (channels.receiver, channels.rx_antenna), (channels.transmitter, channels.tx_antenna)
+        self._axes = self._boresight[[channels.receiver, channels.transmitter]]
+        self._least_cosine = np.full((2, 1, len(channels)), -np.inf)
+        for end, key in enumerate(("receiver_beams", "transmitter_beams")):
+            for channel, (craft, antenna) in enumerate(zip(*ends[end], strict=True)):
+                beams: tuple[Beam, ...] | None = getattr(crafts[craft], key)
+                if beams:
+                    beam = beams[antenna]
+                    self._axes[end, channel] = np.array(beam.axis) / np.linalg.norm(beam.axis)
+                    if beam.half_angle_rad < np.pi:
+                        self._least_cosine[end, 0, channel] = np.cos(beam.half_angle_rad)
+        self._has_beams = bool(np.isfinite(self._least_cosine).any())
+        if (multipath := scenario.multipath) is not None:
+            self._draws = [_multipath_draws(multipath, end, *ends[end]) for end in (0, 1)]
 
-    travel = (rx_m - tx_m) / distance_m[..., None]
-    rx_view, tx_view = np.vecmat(-travel, rx_attitude), np.vecmat(travel, tx_attitude)
-    boresight = np.array([craft.boresight or (1.0, 0.0, 0.0) for craft in scenario.formation.craft.values()])
-    boresight /= np.linalg.norm(boresight, axis=1, keepdims=True)
-    range_m, phase_m, cycles, budget = distance_m, distance_m, None, None
-    if (multipath := scenario.multipath) is not None:
-        shape = _multipath(multipath, 0, channels.receiver, channels.rx_antenna, rx_view)
-        shape += _multipath(multipath, 1, channels.transmitter, channels.tx_antenna, tx_view)
-        range_m, phase_m = distance_m + multipath.range_m * shape[0], distance_m + multipath.phase_m * shape[1]
-    if wind_up:
-        # A crossed dipole is the complex vector x − iy; the voltage is the product of the two across the path.
-        across = np.cross(boresight, np.eye(3)[np.abs(boresight).argmin(axis=1)])
-        dipole = across - 1j * np.cross(boresight, across)
-        sent = np.einsum("tcij,cj->tci", tx_attitude, dipole[channels.transmitter])
-        sent -= travel * (travel * sent).sum(axis=2, keepdims=True)
-        voltage = (sent * np.einsum("tcij,cj->tci", rx_attitude, dipole[channels.receiver])).sum(axis=2)
-        cycles = -np.angle(voltage) / (2 * np.pi)
-    if (link := scenario.link) is not None:
-        cosines = np.vecdot(rx_view, boresight[channels.receiver]), np.vecdot(tx_view, boresight[channels.transmitter])
-        gains = link.gain_at(np.arccos(np.clip(cosines, -1, 1))).prod(axis=0)
-        budget = link.budget(scenario.formation.signal.wavelength_m, distance_m, gains, len(boresight))
-    return Paths(range_m, phase_m, cycles, budget)
+    def paths(self, poses: Poses) -> Paths:
+        scenario, channels, antennas_m, instant = self._scenario, self._channels, self.antennas_m, self._instant
+        sampled = zip(*map(poses, self._instants_s), strict=True)
+        position_m, attitude = (np.array(parts).swapaxes(0, 1) for parts in sampled)
+        rx_attitude, tx_attitude = attitude[:, instant, channels.receiver], attitude[:, instant, channels.transmitter]
+        rx_m = position_m[:, instant, channels.receiver] + np.matvec(rx_attitude, antennas_m[0])
+        tx_m = position_m[:, instant, channels.transmitter] + np.matvec(tx_attitude, antennas_m[1])
+        distance_m = np.linalg.norm(rx_m - tx_m, axis=2)
+        if scenario.link is None and scenario.multipath is None and not self._wind_up and not self._has_beams:
+            return Paths(distance_m, distance_m, None, None)
+
+        travel = (rx_m - tx_m) / distance_m[..., None]
+        rx_view, tx_view = np.vecmat(-travel, rx_attitude), np.vecmat(travel, tx_attitude)
+        range_m, phase_m, cycles, budget = distance_m, distance_m, None, None
+        if (multipath := scenario.multipath) is not None:
+            shape = _multipath(multipath, self._draws[0], rx_view) + _multipath(multipath, self._draws[1], tx_view)
+            range_m, phase_m = distance_m + multipath.range_m * shape[0], distance_m + multipath.phase_m * shape[1]
+        if self._wind_up:
+            # A crossed dipole is the complex vector x − iy; the voltage is the product of the two across the path.
+            across = np.cross(self._boresight, np.eye(3)[np.abs(self._boresight).argmin(axis=1)])
+            dipole = across - 1j * np.cross(self._boresight, across)
+            sent = np.einsum("tcij,cj->tci", tx_attitude, dipole[channels.transmitter])
+            sent -= travel * (travel * sent).sum(axis=2, keepdims=True)
+            voltage = (sent * np.einsum("tcij,cj->tci", rx_attitude, dipole[channels.receiver])).sum(axis=2)
+            cycles = -np.angle(voltage) / (2 * np.pi)
+        cosines = np.array([np.vecdot(rx_view, self._axes[0]), np.vecdot(tx_view, self._axes[1])])
+        unheard = (cosines[0] < self._least_cosine[0]) | (cosines[1] < self._least_cosine[1])
+        if (link := scenario.link) is not None:
+            gains = link.gain_at(np.arccos(np.clip(cosines, -1, 1))).prod(axis=0)
+            budget = link.budget(scenario.formation.signal.wavelength_m, distance_m, gains, len(self._boresight))
+            unheard |= budget.snr < link.least_snr
+        return Paths(range_m, phase_m, cycles, budget, unheard)
 
 
-def _multipath(multipath: Multipath, end: int, craft: np.ndarray, antenna: np.ndarray, view: Floats) -> Floats:
+def _multipath_draws(multipath: Multipath, end: int, craft: np.ndarray, antenna: np.ndarray) -> Floats:
+    streams = (np.random.default_rng([multipath.seed, end, *key]) for key in zip(craft, antenna, strict=True))
+    return np.array([stream.normal(size=(2, _WAVES, 4)) for stream in streams])
+
+
+def _multipath(multipath: Multipath, draws: Floats, view: Floats) -> Floats:
     """For ranges and for phases, a few plane waves over the directions, of unit RMS."""
-    draws = np.array(
-        [
-            np.random.default_rng([multipath.seed, end, *key]).normal(size=(2, _WAVES, 4))
-            for key in zip(craft, antenna, strict=True)
-        ]
-    )
     waves = draws[..., :3] / np.linalg.norm(draws[..., :3], axis=3, keepdims=True) * 2 * np.pi / multipath.period_rad
     angle_rad = np.einsum("ckwi,tci->ktcw", waves, view) + 10 * draws[..., 3].swapaxes(0, 1)[:, None]
     shape: Floats = np.sin(angle_rad).sum(axis=3) * np.sqrt(2 / _WAVES)

@@ -1,14 +1,16 @@
 """The scenario file: a formation, and the truth that its filters must not see."""
 
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StrictBool, model_validator
+import numpy as np
+from pydantic import Field, StrictBool, ValidationError, field_validator, model_validator
 
+from aff_onboard.arrays import Floats
 from aff_onboard.channels import Channels
 from aff_onboard.config import Count, NonNegative, Number, Positive, Section, Vector, read_toml, validate
 from aff_onboard.errors import InputError, suggestion
-from aff_onboard.formation import Formation, with_calibration_read
+from aff_onboard.formation import POSE_KEYS, Formation, with_calibration_read
 from simulator.faults import Fault
 from simulator.link_budget import Link
 from simulator.tables.trajectory import read_trajectory
@@ -18,6 +20,16 @@ MAX_EPOCHS = 10**9
 _HERE = Path(__file__).parent
 STARTER_FILES = {"formation.toml": _HERE / "formations/ds3.toml", "scenario.toml": _HERE / "templates/scenario.toml"}
 _ZERO = (0.0, 0.0, 0.0)
+_SCRIPTED_KEYS = ("nod", "slews", "burns", "moves")
+_RIGID_KEYS = (
+    "least_impulse_n_s",
+    "least_impulse_n_m_s",
+    "thrust_scale_sigma",
+    "torque_scale_sigma",
+    "disturbance_n",
+    "disturbance_n_m",
+    "random_start",
+)
 
 
 class Errors(Section):
@@ -86,6 +98,15 @@ class Burn(Section):
     torque_n_m: Vector  # in the body frame
 
 
+class RandomStart(Section):
+    """Drawn from the seed. Each number bounds the length of a vector that is added to the craft's stated one."""
+
+    attitude: StrictBool = False  # any at all
+    rate_rad_s: NonNegative = 0.0
+    position_m: NonNegative = 0.0
+    velocity_m_s: NonNegative = 0.0
+
+
 class Flight(Section):
     position_m: Vector | None = None  # needed unless there is a trajectory
     attitude_rad: Vector = _ZERO  # yaw, pitch, roll
@@ -96,14 +117,50 @@ class Flight(Section):
     burns: tuple[Burn, ...] = ()
     moves: tuple[Move, ...] = ()
     mass_kg: Positive = 250.0
-    inertia_kg_m2: Positive = 250 / 6  # Eq. 17
+    inertia_kg_m2: Positive | tuple[Vector, Vector, Vector] = 250 / 6  # Eq. 17
     thrust_n: Positive = 2e-3
     torque_n_m: Positive = 1e-3  # Eq. 18
+    least_impulse_n_s: NonNegative = 0.0  # an axis that is asked for less than this in an epoch does not fire
+    least_impulse_n_m_s: NonNegative = 0.0
+    thrust_scale_sigma: Annotated[NonNegative, Field(le=0.25)] = 0.0  # of each axis's lasting error, as a share
+    torque_scale_sigma: Annotated[NonNegative, Field(le=0.25)] = 0.0
+    disturbance_n: Vector = _ZERO  # steady, in inertial axes
+    disturbance_n_m: Vector = _ZERO  # steady, in body axes
+    random_start: RandomStart | None = None
     range_drift_m_s: Number = 0.0  # of its range clock from its phase clock
     swapped_receivers: tuple[Count, Count] | None = None
     every: Count = 1  # its receiver reports each Nth epoch
     sample_offset_s: Annotated[Number, Field(ge=0, le=0.5)] = 0.0  # it samples this late, and says so
     tag_error_epochs: Annotated[int, Field(strict=True, ge=-1000, le=1000)] = 0  # it measured this long after its tag
+
+    @field_validator("inertia_kg_m2", mode="wrap")
+    @classmethod
+    def _check_inertia(cls, given: Any, read: Any) -> Any:
+        try:
+            inertia = read(given)
+        except ValidationError:
+            raise ValueError("give a number above 0, or a matrix of 3 rows of 3 numbers") from None
+        if isinstance(inertia, tuple):
+            matrix = np.array(inertia)
+            if np.abs(matrix - matrix.T).max() > 1e-9 * np.abs(matrix).max():
+                raise ValueError("the matrix must be symmetric")
+            least, middle, most = np.linalg.eigvalsh(matrix)
+            if least <= 1e-12 or most > (least + middle) * (1 + 1e-9):
+                raise ValueError(
+                    f"no body has the principal moments {least:g}, {middle:g} and {most:g}: "
+                    "each is above 0, and at most the sum of the others"
+                )
+        return inertia
+
+    @property
+    def inertia_matrix_kg_m2(self) -> Floats:
+        inertia = self.inertia_kg_m2
+        return np.array(inertia) if isinstance(inertia, tuple) else inertia * np.eye(3)
+
+    @property
+    def greatest_inertia_kg_m2(self) -> float:
+        inertia = self.inertia_kg_m2
+        return float(np.linalg.eigvalsh(np.array(inertia))[-1]) if isinstance(inertia, tuple) else inertia
 
 
 class Scenario(Section):
@@ -114,6 +171,8 @@ class Scenario(Section):
     start_time_ns: Annotated[int, Field(strict=True, ge=0, le=2**62)] = 0
     speed: Positive = 1.0  # the pace of a live run
     require: tuple[str, ...] = ()  # limits for `aff run` to judge by, in place of the mission's
+    dynamics: Literal["scripted", "rigid"] = "scripted"
+    actuator_timeout_s: Positive = 10.0  # how long a controller's command lasts, in the flight's time
     formation: Formation
     errors: Errors = Field(default_factory=Errors)
     link: Link | None = None
@@ -149,7 +208,11 @@ class Scenario(Section):
             except InputError as error:
                 raise ValueError(f"faults[{number}]: {error}") from None
         for name, craft in self.formation.craft.items():
-            if craft.boresight is None and (self.errors.wind_up or (self.link and self.link.beam_half_angle_rad)):
+            aimless = (craft.transmitters and not craft.transmitter_beams) or (
+                craft.receivers and not craft.receiver_beams
+            )
+            beamed = aimless and self.link and self.link.beam_half_angle_rad
+            if craft.boresight is None and (self.errors.wind_up or beamed):
                 raise ValueError(f"formation.craft.{name}.boresight: missing, and beams and wind-up need it")
         if (
             self.link
@@ -168,6 +231,23 @@ class Scenario(Section):
                 raise ValueError(f"craft.{name}.sample_offset_s: it must sample within one epoch, and one second")
         if self.epochs * self.interval_s > 4e9:
             raise ValueError("epochs × interval_s is past the limit of 4e9 s")
+        return self
+
+    @model_validator(mode="after")
+    def _check_dynamics(self) -> Self:
+        rigid, plain = self.dynamics == "rigid", Flight()
+        for name, flight in self.craft.items():
+            for key in _SCRIPTED_KEYS if rigid else _RIGID_KEYS:
+                if getattr(flight, key) != getattr(plain, key):
+                    raise ValueError(f'craft.{name}.{key}: needs dynamics = "{"scripted" if rigid else "rigid"}"')
+            if not rigid and isinstance(flight.inertia_kg_m2, tuple):
+                raise ValueError(f'craft.{name}.inertia_kg_m2: a matrix needs dynamics = "rigid"')
+            if rigid and any(getattr(self.formation.craft[name].known, key) is not None for key in POSE_KEYS):
+                raise ValueError(f"formation.craft.{name}.known: a rigid body is free, so only its clock can be known")
+        if rigid and self.trajectory is not None:
+            raise ValueError('trajectory: needs dynamics = "scripted"')
+        if rigid and self.formation.uses_array_frame and len(self.craft) < 3:
+            raise ValueError('dynamics: two free bodies leave the array frame undefined; use frame = "inertial"')
         return self
 
     def changed(self, changes: dict[str, Any]) -> "Scenario":

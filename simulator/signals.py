@@ -48,6 +48,9 @@ class Signals:
     def configure(self, scenario: Scenario) -> None:
         signal, errors = scenario.formation.signal, scenario.errors
         self._scenario, self._offset_s = scenario, sampling_offsets_s(scenario)
+        instants_s, instant = np.unique(self._offset_s, return_inverse=True)  # from 0, which is the first craft's
+        self._steps_s = np.diff(instants_s, append=scenario.interval_s)[:, None]
+        self._instant = instant[self._channels.receiver]
         self.real = signal.model_copy(update={k: v for k, v in errors if v is not None and hasattr(signal, k)})
 
     def jump_clock(self, craft: int, size_m: float) -> None:
@@ -99,13 +102,10 @@ class Signals:
 
     def _clock_differences(self) -> Floats:
         """Receiver's less transmitter's, each when it is sampled; then let the clocks run on to the next epoch."""
-        channels, real = self._channels, self.real
-        instants_s = np.unique(self._offset_s)  # from 0, which is the first craft's
-        steps_s = np.diff(instants_s, append=self._scenario.interval_s)[:, None]
+        channels, real, steps_s, instant = self._channels, self.real, self._steps_s, self._instant
         steps_m = real.clock_walk_m * np.sqrt(steps_s) * self._random.normal(size=(len(steps_s), len(self._free)))
         steps_m += real.clock_drift_m_s * self._drifts * steps_s
         clocks_m = np.cumsum(np.vstack([self._clock_m, steps_m * self._free]), axis=0)
-        instant = np.searchsorted(instants_s, self._offset_s)[channels.receiver]
         self._clock_m = clocks_m[-1]
         differences_m: Floats = clocks_m[instant, channels.receiver] - clocks_m[instant, channels.transmitter]
         return differences_m

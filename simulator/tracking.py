@@ -29,7 +29,7 @@ class Tracking:
         self._faults.append(_Running(fault, fault.select(self._channels)))
 
     def spoil(self, epoch: Epoch, time_s: float, phase_noise_cycles: Floats, weak: Mask | None) -> None:
-        """`weak` marks the channels whose signal is too faint to track."""
+        """`weak` marks the channels that are outside a beam, or too faint to track."""
         absent = np.zeros(len(self._channels), dtype=bool) if weak is None else weak.copy()
         due = [running for running in self._faults if running.fault.at_s <= time_s + 1e-9]
         for running in due:

@@ -68,7 +68,7 @@ class _Turn:
 class _Search:
     def __init__(self, scenario: Scenario, beam_half_angle_rad: float) -> None:
         self._scenario, self._problem, self._beam_rad = scenario, BatchProblem(scenario.formation), beam_half_angle_rad
-        self.limit_rad_s2 = min(flight.torque_n_m / flight.inertia_kg_m2 for flight in scenario.craft.values())
+        self.limit_rad_s2 = min(flight.torque_n_m / flight.greatest_inertia_kg_m2 for flight in scenario.craft.values())
         self._start = start = next(iter(World(scenario)))[0]
         self._attitude = Rotation.from_quat(start.quaternion_xyzw).as_matrix()
         own, other = np.nonzero(~np.eye(len(self._attitude), dtype=bool))
@@ -125,7 +125,7 @@ class _Search:
             burns = zip(
                 starts_s.tolist(),
                 turn.duration_s.tolist(),
-                turn.acceleration_rad_s2 * flight.inertia_kg_m2,
+                turn.acceleration_rad_s2 * flight.greatest_inertia_kg_m2,
                 strict=True,
             )
             changes[f"craft.{name}.burns"] = [

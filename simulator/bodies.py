@@ -1,0 +1,189 @@
+"""The craft as rigid bodies, flown one epoch at a time under their thrusters."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from aff_onboard.arrays import NS_PER_S, Floats
+from aff_onboard.errors import InputError, RunError
+from simulator.gravity import state_at
+from simulator.motion import Push
+from simulator.rigid import POSITION, QUATERNION, RATE, VELOCITY, Body, Values, matrix_of, relative, times
+from simulator.scenario import Flight, Scenario
+
+_STEP_RAD = 0.01  # with which a tumbling body keeps its energy and momentum to better than 1e-9 in an hour
+_ORBIT_STEP_S = 4.0
+_MOST_TURN_RAD = 100.0  # in one epoch: beyond it a runaway spin would only stall the run
+_IDENTITY = (0.0, 0.0, 0.0, 1.0)
+_OFF = (0.0,) * 6
+
+
+class Thrusters:
+    """One craft's. Each row of six is a force and then a torque, in body axes."""
+
+    def __init__(self, flight: Flight, interval_s: float, lasting_epochs: int, random: np.random.Generator) -> None:
+        self._most = [flight.thrust_n] * 3 + [flight.torque_n_m] * 3
+        self._least = [flight.least_impulse_n_s / interval_s] * 3 + [flight.least_impulse_n_m_s / interval_s] * 3
+        sigmas = np.repeat([flight.thrust_scale_sigma, flight.torque_scale_sigma], 3)
+        self._scale = (1 + sigmas * random.normal(size=6)).tolist()
+        self._lasting_epochs, self._epochs_left = lasting_epochs, 0
+        self._given: Values = _OFF
+        self.timed_out = False
+
+    def command(self, wanted: Values) -> None:
+        clipped = (min(max(value, -most), most) for value, most in zip(wanted, self._most, strict=True))
+        axes = zip(clipped, self._least, self._scale, strict=True)
+        self._given = [value * scale if abs(value) >= least else 0.0 for value, least, scale in axes]
+        self._epochs_left, self.timed_out = self._lasting_epochs, False
+
+    def fire(self) -> Values:
+        """What they give from this epoch to the next."""
+        if self._epochs_left:
+            self._epochs_left -= 1
+            return self._given
+        self.timed_out = self._given is not _OFF
+        return _OFF
+
+
+class Bodies:
+    def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
+        formation, errors = scenario.formation, scenario.errors
+        self._names, self._array_frame = formation.names, formation.uses_array_frame
+        self._flights = [scenario.craft[name] for name in self._names]
+        self._interval_s = round(scenario.interval_s * NS_PER_S) / NS_PER_S
+        start_random, thruster_random, self._random = random.spawn(3)
+        lasting_epochs = max(1, math.ceil(scenario.actuator_timeout_s / self._interval_s - 1e-9))
+        self.thrusters = [Thrusters(f, self._interval_s, lasting_epochs, thruster_random) for f in self._flights]
+        self._bodies = [
+            Body(inertia.ravel().tolist(), np.linalg.inv(inertia).ravel().tolist(), formation.orbit is not None)
+            for inertia in (flight.inertia_matrix_kg_m2 for flight in self._flights)
+        ]
+        states = np.array([_start(flight, start_random) for flight in self._flights])
+        self._longest_step_s = math.inf
+        if formation.orbit is not None:
+            states[:, :6] += state_at(formation.orbit, scenario.start_time_ns).ravel() - states[0, :6]
+            self._longest_step_s = _ORBIT_STEP_S
+        self._states: Sequence[Values] = states.tolist()
+        self._noise = np.repeat([errors.acceleration_m_s2, errors.angular_acceleration_rad_s2], 3)
+        self._noisy, self._flown = bool(self._noise.any()), 0
+        self._pushes: list[Push] = []
+        self.gained_m_s = np.zeros((len(states), 3))  # by thrust since the epoch before, in body axes
+
+    @property
+    def quaternions(self) -> list[Values]:
+        """Body to inertial."""
+        return [state[QUATERNION] for state in self._states]
+
+    def add(self, pushes: list[Push]) -> None:
+        """Pushes beside the thrusters', with no limit."""
+        self._pushes += pushes
+
+    def fly_to(self, epoch: int) -> None:
+        while self._flown < epoch:
+            self._load()
+            self._states, self._flown = self._after(self._interval_s), self._flown + 1
+
+    def poses(self, offset_s: float) -> tuple[Floats, Floats]:
+        """Inertial positions from the first craft (1, craft, 3) and attitude matrices, a little after the epoch."""
+        states = self._after(offset_s) if offset_s else self._states
+        position_m = np.array([[state[POSITION] for state in states]])
+        return position_m - position_m[0, 0], np.array([[matrix_of(state[QUATERNION]) for state in states]])
+
+    def pose_rates(self, attitude: Floats) -> tuple[Floats, Floats]:
+        """The time derivatives of the poses at the epoch."""
+        spin = [((0.0, -w, v), (w, 0.0, -u), (-v, u, 0.0)) for u, v, w in (state[RATE] for state in self._states)]
+        velocity_m_s = np.array([[state[VELOCITY] for state in self._states]])
+        return velocity_m_s - velocity_m_s[0, 0], attitude @ np.array(spin)
+
+    def truth(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Positions, velocities, quaternions and body rates, in the formation's frame."""
+        states = np.array(self._states)
+        states[:, :6] -= states[0, :6].copy()
+        position_m, velocity_m_s, rate_rad_s = states[:, POSITION], states[:, VELOCITY], states[:, RATE]
+        if not self._array_frame:
+            return position_m, velocity_m_s, np.array([relative(_IDENTITY, q) for q in self.quaternions]), rate_rad_s
+        frame = _array_axes(*position_m[1:3].tolist())
+        axes = np.array(matrix_of(frame))
+        position_m, velocity_m_s = position_m @ axes, velocity_m_s @ axes
+        (x1, _, _), (x2, y2, _) = position_m[1:3].tolist()
+        (_, vy1, vz1), (_, _, vz2) = velocity_m_s[1:3].tolist()
+        u, v, w = spin_rad_s = (vz2 - vz1 / x1 * x2) / y2, -vz1 / x1, vy1 / x1  # the frame's, about its own axes
+        velocity_m_s += position_m @ np.array([(0.0, -w, v), (w, 0.0, -u), (-v, u, 0.0)])
+        for values in (position_m, velocity_m_s):
+            values[1, 1:] = values[2, 2] = 0.0
+        quaternions = [relative(frame, quaternion) for quaternion in self.quaternions]
+        rate_rad_s = rate_rad_s - np.array(spin_rad_s) @ np.array([matrix_of(q) for q in quaternions])
+        return position_m, velocity_m_s, np.array(quaternions), rate_rad_s
+
+    def _load(self) -> None:
+        """Put on each body what acts on it until the next epoch."""
+        dt_s = self._interval_s
+        for body, flight, thrusters in zip(self._bodies, self._flights, self.thrusters, strict=True):
+            given = thrusters.fire()
+            body.thrust_m_s2 = [force_n / flight.mass_kg for force_n in given[:3]]
+            body.drift_m_s2 = [force_n / flight.mass_kg for force_n in flight.disturbance_n]
+            body.torque_n_m = [a + b for a, b in zip(given[3:], flight.disturbance_n_m, strict=True)]
+        self.gained_m_s = np.array([body.thrust_m_s2 for body in self._bodies]) * dt_s
+        if not self._noisy and not self._pushes:
+            return
+        more = self._noise / math.sqrt(dt_s) * self._random.normal(size=(len(self._bodies), 6))
+        span_s = np.array([self._flown, self._flown + 1]) * dt_s
+        for push in self._pushes:
+            change = np.diff(push.gained(span_s), axis=0)[0]
+            more[push.craft] += change / dt_s
+            self.gained_m_s[push.craft] += change[:3] @ np.array(matrix_of(self.quaternions[push.craft]))
+        self._pushes = [push for push in self._pushes if push.at_s + push.duration_s > span_s[1]]
+        for body, row in zip(self._bodies, more.tolist(), strict=True):
+            body.drift_m_s2 = [a + b for a, b in zip(body.drift_m_s2, row[:3], strict=True)]
+            body.torque_n_m = [a + b for a, b in zip(body.torque_n_m, times(body.inertia_kg_m2, *row[3:]), strict=True)]
+
+    def _after(self, time_s: float) -> list[Values]:
+        turns_rad = [
+            (math.hypot(*state[RATE]) + math.hypot(*times(body.inverse_inertia, *body.torque_n_m)) * time_s) * time_s
+            for body, state in zip(self._bodies, self._states, strict=True)
+        ]
+        if (most_rad := max(turns_rad)) > _MOST_TURN_RAD:
+            raise RunError(
+                f"craft {self._names[turns_rad.index(most_rad)]} turns {most_rad:.3g} rad in one epoch, which is too "
+                "fast to fly: check its controller, torque_n_m and inertia_kg_m2"
+            )
+        # All take the same steps, so that the errors of their orbits cancel.
+        steps = max(1, math.ceil(most_rad / _STEP_RAD), math.ceil(time_s / self._longest_step_s))
+        return [body.after(state, time_s, steps) for body, state in zip(self._bodies, self._states, strict=True)]
+
+
+def _start(flight: Flight, random: np.random.Generator) -> Floats:
+    (_, pitch, roll), (yaw_s, pitch_s, roll_s) = flight.attitude_rad, flight.attitude_rate_rad_s
+    level = yaw_s * math.cos(pitch)
+    rate_rad_s = (
+        roll_s - yaw_s * math.sin(pitch),
+        pitch_s * math.cos(roll) + level * math.sin(roll),
+        level * math.cos(roll) - pitch_s * math.sin(roll),
+    )
+    quaternion = Rotation.from_euler("ZYX", flight.attitude_rad).as_quat()
+    state = np.concatenate([flight.position_m or (0, 0, 0), flight.velocity_m_s, quaternion, rate_rad_s])
+    # Drawn whether used or not, so that one craft's start leaves the others' alone.
+    ways, shares, any_attitude = random.normal(size=(3, 3)), random.random(3), random.normal(size=4)
+    if (start := flight.random_start) is not None:
+        bounds = {0: start.position_m, 3: start.velocity_m_s, 10: start.rate_rad_s}
+        for (first, bound), way, share in zip(bounds.items(), ways, shares, strict=True):
+            state[first : first + 3] += bound * np.cbrt(share) * way / np.linalg.norm(way)  # evenly within a ball
+        if start.attitude:
+            state[QUATERNION] = any_attitude / np.linalg.norm(any_attitude)
+    return state
+
+
+def _array_axes(second_m: Values, third_m: Values) -> Values:
+    """The array-to-inertial quaternion: yaw and pitch to the second craft, then roll to the third."""
+    x, y, z = second_m
+    yaw, pitch = math.atan2(y, x) / 2, math.atan2(-z, math.hypot(x, y)) / 2
+    cy, sy, cp, sp = math.cos(yaw), math.sin(yaw), math.cos(pitch), math.sin(pitch)
+    a, b, c, d = -sy * sp, cy * sp, sy * cp, cy * cp
+    _, across_m, up_m = times([part for row in matrix_of((-a, -b, -c, d)) for part in row], *third_m)
+    if math.hypot(x, y, z) * math.hypot(across_m, up_m) < 1e-9:
+        raise InputError("scenario: the first three craft lie in a line, which leaves the array frame undefined")
+    roll = math.atan2(up_m, across_m) / 2
+    cr, sr = math.cos(roll), math.sin(roll)
+    return a * cr + d * sr, b * cr + c * sr, c * cr - b * sr, d * cr - a * sr
