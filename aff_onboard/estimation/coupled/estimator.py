@@ -30,7 +30,10 @@ class CoupledEstimator:
             estimate.events.insert(0, Event("reset", "", self._watch.change()))
         elif self._watch.widened_a_prior:
             self.filter = self.filter.with_wider_priors(self._watch.working_formation())
-        return self._watch.annotated(estimate)
+        estimate = self._watch.annotated(estimate)
+        if estimate.causes:
+            estimate.bearings = self.filter.bearings(epoch)
+        return estimate
 
     def resume(self) -> None:
         self.filter.resume()

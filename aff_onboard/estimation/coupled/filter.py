@@ -84,6 +84,9 @@ class CoupledFilter:
         resolved = self._resolve_integers(fit)
         return self._report(epoch, prediction, first, fit, resolved)
 
+    def bearings(self, epoch: Epoch) -> Floats | None:
+        return self._predictor.bearings(epoch)
+
     def resume(self) -> None:
         self._arcs.resume()
 

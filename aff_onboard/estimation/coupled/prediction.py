@@ -94,6 +94,10 @@ class Predictor:
         if discredited:
             self._acquisition.discredit()
 
+    def bearings(self, epoch: Epoch) -> Floats | None:
+        """What a craft that is not held can still say of where the others are."""
+        return self._acquisition.bearings(epoch.range_m)
+
     def cause(self, epoch: Epoch, craft: int) -> str:
         """Why a craft is not held."""
         channels = self._model.channels

@@ -43,6 +43,9 @@ class Acquisition(Stored):
         """Why the last search failed; empty if it did not."""
         return self._obstacle
 
+    def bearings(self, range_m: Floats) -> Floats | None:
+        return self._boresights.beams.bearings(range_m) if self._boresights.beams.any else None
+
     def discredit(self) -> None:
         """The craft were placed wrongly, so where they seemed to be says nothing of their sides."""
         self._held = np.zeros_like(self._held)
@@ -82,7 +85,14 @@ class Acquisition(Stored):
             axis[guided] = mean_bearings(predicted.position_m, predicted.array_from_body, heard)[guided]
             least_cosine[guided] = np.cos(_CONE_MARGIN_RAD + _CONE_SIGMAS * sigma_rad[guided])
         try:
-            fix = cold_start(self._geometry, range_m, sigma_m, Sides(axis, least_cosine), share, tracked)
+            fix = cold_start(
+                self._geometry,
+                range_m,
+                sigma_m,
+                replace(self._boresights, axis=axis, least_cosine=least_cosine),
+                share,
+                tracked,
+            )
         except NoSolution as obstacle:
             is_new, self._obstacle = str(obstacle) != self._obstacle, str(obstacle)
             return None, [Event("unsolved", "", self._obstacle)] * is_new

@@ -11,6 +11,7 @@ from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solv
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.state import WIDE_ANGLE_RAD, WIDE_CLOCK_M, WIDE_POSITION_M
+from aff_onboard.estimation.start.beams import Beams
 from aff_onboard.estimation.start.crude import CrudeSolver, Placement, without_gross_errors
 from aff_onboard.estimation.start.tracked import Tracked
 
@@ -38,14 +39,22 @@ class Sides:
 
     axis: Floats  # a zero axis expects nothing
     least_cosine: Floats
+    beams: Beams
 
     @classmethod
     def from_boresights(cls, geometry: Geometry) -> "Sides":
         axes = np.array([craft.boresight or (0.0, 0.0, 0.0) for craft in geometry.formation.craft.values()])
-        return cls(unit(axes), np.zeros(len(axes)))
+        return cls(unit(axes), np.zeros(len(axes)), Beams(geometry))
 
     def contradicted(self, bearing: Floats) -> Mask:
         return np.asarray(np.vecdot(bearing, self.axis) < self.least_cosine)
+
+    def wrong(self, position_m: Floats, array_from_body: Floats, heard: Mask, present: Mask) -> Mask:
+        """The craft that a pose puts on the wrong side of their cone, or of a beam that is `heard`."""
+        wrong = self.contradicted(mean_bearings(position_m, array_from_body, present))
+        return present & (
+            wrong | self.beams.contradicted(position_m, array_from_body, heard) if self.beams.any else wrong
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,10 +98,17 @@ def cold_start(
         if present.sum() < 2 or (geometry.formation.uses_array_frame and not present[:3].all()):
             raise NoSolution(obstacle)
         range_m = np.where(touches[:, ~present].any(axis=1), np.nan, range_m)
+        heard = np.isfinite(range_m)
+        if heard.sum() < _unknowns(geometry, present, tracked):
+            raise NoSolution(obstacle or _too_few(geometry, range_m, present))
         crude = CrudeSolver(geometry, range_m, float(np.median(sigma_m)), present, tracked)
-        starts = sorted(_starts(geometry, crude, sides, present), key=lambda start: start[0])[:_MAX_STARTS]
+        starts = sorted(_starts(geometry, crude, sides, heard, present), key=lambda start: start[0])[:_MAX_STARTS]
         fixes = [refine(geometry, pose, crude.clock_m, range_m, sigma_m, share, tracked) for _, pose in starts]
-        costs = [fix.cost + _WRONG_SIDE * _wrong_sides(fix.kinematics, sides, present).sum() for fix in fixes]
+        costs = [
+            fix.cost
+            + _WRONG_SIDE * sides.wrong(fix.kinematics.position_m, fix.kinematics.array_from_body, heard, present).sum()
+            for fix in fixes
+        ]
         best = fixes[int(np.argmin(costs))]
         if (best.solved | ~present).all():
             break
@@ -109,9 +125,20 @@ def cold_start(
     rivals = [fix for fix, cost in zip(fixes, costs, strict=True) if cost < min(costs) + _MARGIN]
     for rival in rivals:
         if (torn := _differing(geometry, best, rival)).any():
-            raise NoSolution(f"the ranges fit two poses of {', '.join(names[torn])}: a boresight may decide")
+            raise NoSolution(
+                f"the ranges fit two poses of {', '.join(names[torn])}: a boresight, or its antennas' beams, may decide"
+            )
     # Known values can leave the frame's own sense open: take the paper's, with B at +x and C at +y.
     return max(rivals, key=lambda fix: (*_frame_sense(fix.kinematics.position_m), -fix.cost))
+
+
+def _unknowns(geometry: Geometry, present: Mask, tracked: Tracked | None) -> int:
+    """That the ranges must settle; with fewer of them, the search is not worth making."""
+    freedom = geometry.freedom
+    given = freedom.is_angle & (False if tracked is None else tracked.known[freedom.craft_of])
+    return int((present[freedom.craft_of] & ~given).sum()) + min(
+        int(present[freedom.free_clocks].sum()), int(present.sum()) - 1
+    )
 
 
 def _too_few(geometry: Geometry, range_m: Floats, crafts: Mask) -> str:
@@ -191,10 +218,12 @@ def _near_a_fold(geometry: Geometry, sigma_rad: Floats, sigma_m: Floats, used: M
     return np.asarray(barely_seen & (~used @ geometry.channels.touches))
 
 
-def _starts(geometry: Geometry, crude: CrudeSolver, sides: Sides, present: Mask) -> Iterator[tuple[float, Kinematics]]:
+def _starts(
+    geometry: Geometry, crude: CrudeSolver, sides: Sides, heard: Mask, present: Mask
+) -> Iterator[tuple[float, Kinematics]]:
     """For each placement: every craft at its best attitude, then each craft in turn at any other that comes close."""
     for placement in crude.placements():
-        ranked = [_ranked_attitudes(placement, craft, sides, present) for craft in range(len(present))]
+        ranked = [_ranked_attitudes(placement, craft, sides, heard, present) for craft in range(len(present))]
         best = np.array([options[0][1] for options in ranked])
         yield 0.0, geometry.freedom.at_rest(placement.position_m, best)
         for craft in np.flatnonzero(present & geometry.freedom.free[:, 3:].any(axis=1)):
@@ -205,16 +234,14 @@ def _starts(geometry: Geometry, crude: CrudeSolver, sides: Sides, present: Mask)
                     yield 1 + extra, geometry.freedom.at_rest(placement.position_m, varied)
 
 
-def _ranked_attitudes(placement: Placement, craft: int, sides: Sides, present: Mask) -> list[tuple[float, Floats]]:
+def _ranked_attitudes(
+    placement: Placement, craft: int, sides: Sides, heard: Mask, present: Mask
+) -> list[tuple[float, Floats]]:
     ranked = []
     for chi_square, rotation in placement.attitudes[craft]:
-        wrong_side = sides.contradicted(mean_bearings(placement.position_m, rotation, present))[craft]
+        wrong_side = sides.wrong(placement.position_m, rotation, heard, present)[craft]
         ranked.append((chi_square + _WRONG_SIDE * wrong_side, rotation))
     return sorted(ranked, key=lambda option: option[0])
-
-
-def _wrong_sides(pose: Kinematics, sides: Sides, present: Mask) -> Mask:
-    return sides.contradicted(mean_bearings(pose.position_m, pose.array_from_body, present)) & present
 
 
 def _near_their_mirrors(geometry: Geometry, fix: RangeFix, sides: Sides) -> Mask:
