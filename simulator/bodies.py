@@ -30,20 +30,18 @@ class Thrusters:
         self._scale = (1 + sigmas * random.normal(size=6)).tolist()
         self._lasting_epochs, self._epochs_left = lasting_epochs, 0
         self._given: Values = _OFF
-        self.timed_out = False
 
     def command(self, wanted: Values) -> None:
         clipped = (min(max(value, -most), most) for value, most in zip(wanted, self._most, strict=True))
         axes = zip(clipped, self._least, self._scale, strict=True)
         self._given = [value * scale if abs(value) >= least else 0.0 for value, least, scale in axes]
-        self._epochs_left, self.timed_out = self._lasting_epochs, False
+        self._epochs_left = self._lasting_epochs
 
     def fire(self) -> Values:
         """What they give from this epoch to the next."""
         if self._epochs_left:
             self._epochs_left -= 1
             return self._given
-        self.timed_out = self._given is not _OFF
         return _OFF
 
 

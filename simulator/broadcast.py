@@ -43,15 +43,22 @@ class Broadcast:
         self.inbox = Inbox(network, "simulator")
         for publisher in self._publishers:
             self.inbox.watch(publisher.socket, publisher.read_subscriptions)
-        self.on_message: Callable[[Subscription, list[bytes]], None] = lambda subscription, frames: None
+        self._hearers: dict[Subscription, Callable[[list[bytes]], None]] = {}
         self.on_heartbeat: Callable[[], None] = lambda: None
         self._heartbeat_s = 0.0
         self._log = QuietLog(log)
 
+    def subscribe(
+        self, endpoint: str, owner: str, topics: Collection[str], hear: Callable[[list[bytes]], None]
+    ) -> Subscription:
+        subscription = self.inbox.subscribe(endpoint, owner, *topics, queue=512)
+        self._hearers[subscription] = hear
+        return subscription
+
     def idle(self, timeout_s: float) -> None:
         """Attend to the sockets for at most this long."""
         for subscription, frames in self.inbox.receive(min(timeout_s, 0.1)):
-            self.on_message(subscription, frames)
+            self._hearers[subscription](frames)
         if time.monotonic() > self._heartbeat_s:
             self._heartbeat_s = time.monotonic() + _HEARTBEAT_S
             self._network.feed_watchdog()

@@ -6,9 +6,9 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from aff_onboard.formation import Formation
-from aff_onboard.live.inbox import Subscription
 from aff_onboard.live.process import Stop
 from aff_onboard.messages import EST, STATUS, BadPacket, unpack
 from aff_onboard.tags import TAG_WINDOW_NS
@@ -37,15 +37,16 @@ class _Filter:
 def _listen(broadcast: Broadcast, formation: Formation, names: list[str]) -> dict[str, _Filter]:
     filters = {name: _Filter() for name in names}
 
-    def hear(subscription: Subscription, frames: list[bytes]) -> None:
-        heard = filters[subscription.owner]
+    def hear(name: str, frames: list[bytes]) -> None:
+        heard = filters[name]
         heard.heard_s = time.monotonic()
-        if frames[0] == (EST + subscription.owner).encode():
+        if frames[0] == (EST + name).encode():
             heard.answers, heard.latest = heard.answers + 1, frames
 
     for name in names:
-        broadcast.inbox.subscribe(formation.endpoint(name, "estimates"), name, EST + name, STATUS + name, queue=512)
-    broadcast.on_message = hear
+        broadcast.subscribe(
+            formation.endpoint(name, "estimates"), name, [EST + name, STATUS + name], partial(hear, name)
+        )
     return filters
 
 

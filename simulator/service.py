@@ -14,6 +14,7 @@ from aff_onboard.live.security import GROUND
 from aff_onboard.live.transport import CommandServer, Network
 from aff_onboard.messages import OBS, SIM, TRUTH, Message, observation_body
 from simulator.broadcast import Broadcast
+from simulator.controllers import Controllers
 from simulator.faults import Fault
 from simulator.flow import Lockstep, Throttle
 from simulator.pacing import Pacer
@@ -47,6 +48,9 @@ class SimulatorService:
         self._flow: Lockstep | Throttle | None = self._lockstep
         if self._flow is None and math.isinf(options.speed):
             self._flow = Throttle(self._broadcast, formation, stop)
+        self._controllers = Controllers(self._broadcast, self._world, stop, options.lockstep_timeout_s)
+        if self._controllers and isinstance(self._flow, Throttle):
+            log.warning("at full speed the flight runs far ahead of its controllers: add --lockstep")
         if formation.simulator.commands is not None:
             handlers = {"pause": self._pause, "step": self._step, "resume": self._resume, "status": self._status}
             handlers |= {"inject": self._inject, "set": self._set}
@@ -63,13 +67,17 @@ class SimulatorService:
         self._broadcast.wait_for_subscribers(self._options.subscribers, self._options.wait_for)
         if self._lockstep is not None:
             self._lockstep.wait_until_heard()
+        self._controllers.wait_until_connected()
         epochs = iter(self._world)
         while self._sent < self._world.scenario.epochs and self._wait_until_due():
             truth, epoch = next(epochs)  # only now, so that a command given while waiting applies to it
             packets = self._world.reporting.packets(epoch)
+            self._controllers.flown_to(truth.time_ns)
             self._publish(truth, packets)
             if self._flow is not None and packets:
-                self._flow.sent(packets[min(packets)].time_ns)  # the tag that the filters will answer with
+                self._flow.sent(tag_ns := packets[min(packets)].time_ns)  # which the filters will answer with
+                if self._lockstep is not None:
+                    self._controllers.wait_for_answers(tag_ns, self._lockstep.dead)
         self._publish_status()
         self._broadcast.finish()
         pace = self._pacer.statistics()
@@ -81,6 +89,8 @@ class SimulatorService:
         )
         if self._lockstep is not None and self._lockstep.dead and not self._stop:
             raise RunError(f"filter {', '.join(sorted(self._lockstep.dead))} stopped answering")
+        if self._lockstep is not None and self._controllers.dead and not self._stop:
+            raise RunError(f"controller {', '.join(sorted(self._controllers.dead))} stopped answering")
 
     def _wait_until_due(self) -> bool:
         interval_s = self._world.scenario.interval_s
@@ -116,6 +126,8 @@ class SimulatorService:
             "epochs": self._sent,
             "paused": self._paused,
             "dead_filters": [] if self._lockstep is None else sorted(self._lockstep.dead),
+            "dead_controllers": sorted(self._controllers.dead),
+            "bad_actuations": self._controllers.bad_messages,
             "listeners": [] if truth is None else sorted(truth.listeners),
             **self._pacer.statistics(),
         }

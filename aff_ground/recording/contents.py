@@ -14,11 +14,14 @@ from aff_onboard.estimate import Estimate
 from aff_onboard.live.assembly import MAX_WAITING, Assembler
 from aff_onboard.live.notices import UndeclaredAids
 from aff_onboard.messages import (
+    ACT,
     EST,
     OBS,
     TRUTH,
+    Actuation,
     BadPacket,
     Message,
+    decode_actuation,
     decode_estimate,
     decode_observations,
     epoch_of,
@@ -124,6 +127,17 @@ def merged(answers: Iterable[tuple[str, Message]], channels: Channels, skips: Sk
             merger.add(name, message)
             yield from ready(None)
     yield from ready(set())
+
+
+def recorded_actuations(recording: Recording, names: tuple[str, ...]) -> Iterator[tuple[str, Actuation]]:
+    skips, topics = Skips(recording), {ACT + name: name for name in names}
+    for message in recording:
+        if (name := topics.get(message.topic)) is not None:
+            try:
+                yield name, decode_actuation(name, message.frames)
+            except BadPacket as error:
+                skips.add(message.topic, error)
+    skips.report()
 
 
 def recorded_truth(recording: Recording, names: tuple[str, ...]) -> Iterator[Truth]:

@@ -13,10 +13,11 @@ from aff_onboard.formation import Formation, load_formation
 from simulator.scenario import Scenario, load_scenario
 
 MANIFEST = ".aff-output.json"
-_FLIGHT_FILE = re.compile(r"(observations|aids|estimates|truth)(-\d+)?\.csv|(formation|scenario)\.toml")
+_FLIGHT_FILE = re.compile(r"(observations|aids|actuators|estimates|truth)(-\d+)?\.csv|(formation|scenario)\.toml")
 _KINDS = {
     "observations": kinds.OBSERVATIONS,
     "aids": kinds.AIDS,
+    "actuators": kinds.ACTUATORS,
     "estimates": kinds.ESTIMATES,
     "truth": kinds.TRUTH,
     "formation": kinds.FORMATION,

@@ -14,11 +14,13 @@ def subscribe_to_formation(
     observations: Sequence[str] = (),
     estimates: Sequence[str] = (),
     truth: Sequence[str] = (),
+    actuators: Sequence[str] = (),
 ) -> list[Subscription]:
     """Subscribe to these topic prefixes on every endpoint of each kind that the formation file gives."""
     wanted = [(formation.simulator.truth, GROUND, truth)]
     for name, craft in formation.craft.items():
         wanted += [(craft.observations, name, observations), (craft.estimates, name, estimates)]
+        wanted.append((craft.actuators, name, actuators))
     chosen = [(endpoint, owner, topics) for endpoint, owner, topics in wanted if endpoint and topics]
     if not chosen:
         raise InputError("the formation file gives no endpoint to listen to")

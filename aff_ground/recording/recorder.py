@@ -37,7 +37,7 @@ def _require_same_channels(folder: Path, formation: Formation) -> None:
 
 def _write_until_stopped(network: Network, formation: Formation, writer: RecordingWriter, stop: Stop) -> None:
     inbox = Inbox(network, "recorder")
-    subscribe_to_formation(inbox, formation, observations=[""], estimates=["", STATE], truth=[""])
+    subscribe_to_formation(inbox, formation, observations=[""], estimates=["", STATE], truth=[""], actuators=[""])
     notify_supervisor("READY=1")
     flush_s = 0.0
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from aff_onboard.epoch import AID_SPAN, AID_WIDTHS
 from aff_onboard.estimate import STATE_WIDTHS, Mode
-from aff_onboard.messages import CHANNEL_NUMBERS, EST, OBS, TRUTH
+from aff_onboard.messages import ACT, ACTUATION_KEYS, CHANNEL_NUMBERS, EST, OBS, TRUTH
 from simulator.truth import TRUTH_WIDTHS
 
 Schema = dict[str, Any]
@@ -37,6 +37,9 @@ def schema_of(topic: str) -> Schema:
         properties["states"] = _states(STATE_WIDTHS, {"mode": {"enum": list(Mode)}, "cause": _TEXT})
         warning = {"type": "object", "properties": dict.fromkeys(("craft", "key", "cause"), _TEXT)}
         properties["warnings"] = {"type": "array", "items": warning}
+    elif topic.startswith(ACT):
+        vector = {"type": ["array", "null"], "items": {"type": "number"}, "minItems": 3, "maxItems": 3}
+        properties |= dict.fromkeys(ACTUATION_KEYS, vector)
     elif topic == TRUTH:
         properties["states"] = _states(TRUTH_WIDTHS, {})
     return {"title": "aff." + topic.partition("/")[0], "type": "object", "properties": properties}

@@ -8,18 +8,19 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from aff_ground.recording.contents import recorded_epochs, recorded_estimates, recorded_truth
+from aff_ground.recording.contents import recorded_actuations, recorded_epochs, recorded_estimates, recorded_truth
 from aff_ground.recording.folder import earlier_output, note_output, require_no_recording, require_no_tables
 from aff_ground.recording.reader import Recorded, Recording
 from aff_ground.recording.replay import table_messages
 from aff_ground.recording.writer import FORMAT, RecordingWriter
+from aff_ground.tables.actuations import ActuationWriter
 from aff_ground.tables.aids import AidWriter
 from aff_ground.tables.observations import ObservationWriter
 from aff_ground.tables.poses import PoseWriter, batched, read_poses
 from aff_onboard.channels import Channels
 from aff_onboard.config import to_toml
 from aff_onboard.formation import Formation
-from aff_onboard.messages import OBS, TRUTH, BadPacket, decode_observations, pack, unpack
+from aff_onboard.messages import ACT, OBS, TRUTH, BadPacket, decode_actuation, decode_observations, pack, unpack
 
 
 def summarise(recording: Recording) -> dict[str, Any]:
@@ -42,6 +43,8 @@ def summarise(recording: Recording) -> dict[str, Any]:
             highest[message.topic] = header["run"], max(seq, header["seq"])
             if message.topic in sources:
                 decode_observations(channels, sources[message.topic], message.frames)
+            elif message.topic.startswith(ACT):
+                decode_actuation(message.topic.removeprefix(ACT), message.frames)
         except BadPacket:
             counts["bad"] += 1
     return {
@@ -123,6 +126,12 @@ def _write_tables(recording: Recording, formation: Formation, folder: Path) -> l
                 for poses in batched(channels.names, stretch):
                     table.write(poses)
             written.append(path)
+    actuations = recorded_actuations(recording, channels.names)
+    if (first := next(actuations, None)) is not None:
+        with ActuationWriter(path := folder / "actuators.csv") as commands:
+            for name, actuation in itertools.chain([first], actuations):
+                commands.write(name, actuation)
+        written.append(path)
     (path := folder / "formation.toml").write_text(to_toml(formation), encoding="utf-8")
     return [*written, path]
 

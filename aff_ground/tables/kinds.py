@@ -80,6 +80,7 @@ OBSERVATIONS = Kind(
     "an observations table", _begins(_CHANNEL + b"range_m,phase_cycles,lock_lost,range_sigma_m,phase_sigma_m")
 )
 AIDS = Kind("an aids table", _begins(b"time_s,craft,qx,qy,qz,qw,turn_u_rad,turn_v_rad,turn_w_rad," + _AIDS_END))
+ACTUATORS = Kind("an actuators table", _begins(b"time_s,craft,force_u_n,"))
 RESIDUALS = Kind("a residuals table", _begins(_CHANNEL + b"range_residual_m,"))
 EVENTS = Kind("an events table", _begins(b"time_s,event,craft,cause\n"))
 FORMATION = Kind("a formation file", _is_formation)

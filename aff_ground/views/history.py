@@ -2,14 +2,16 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, Errors
+from aff_ground.tables.actuations import Actuations
 from aff_ground.tables.poses import Poses
 from aff_ground.views.markers import Marker, marker_of, thinned
 from aff_ground.views.orbit_axes import orbit_from_inertial
-from aff_ground.views.quantities import ORBIT_QUANTITIES, QUANTITIES
+from aff_ground.views.quantities import ACTUATOR_QUANTITIES, ORBIT_QUANTITIES, QUANTITIES, Quantity
 from aff_ground.views.residuals import ResidualStatistics, residuals_of
 from aff_onboard.arrays import Floats
 from aff_onboard.estimate import Estimate
@@ -25,13 +27,21 @@ class History:
     """Each series has a row for each pool. A rolling history forgets; any other pools more coarsely."""
 
     def __init__(
-        self, names: tuple[str, ...], channel_labels: list[str], rolling: bool, formation: Formation | None = None
+        self,
+        names: tuple[str, ...],
+        channel_labels: list[str],
+        rolling: bool,
+        formation: Formation | None = None,
+        actuations: Actuations | None = None,
     ) -> None:
         self.names, self.channel_labels, self._rolling = names, channel_labels, rolling
         wavelength_m = math.inf if formation is None else formation.signal.wavelength_m
         self.inertial = formation is not None and formation.frame == "inertial"
         self._orbit = None if formation is None or formation.orbit is None else ReferenceOrbit(formation.orbit)
-        self.quantities = QUANTITIES if self._orbit is None else (*ORBIT_QUANTITIES, *QUANTITIES)
+        self.quantities: tuple[Quantity, ...] = QUANTITIES if self._orbit is None else (*ORBIT_QUANTITIES, *QUANTITIES)
+        self._actuations = actuations
+        if actuations is not None:
+            self.quantities = (*self.quantities, *ACTUATOR_QUANTITIES)
         craft_cells = 6 + sum(len(q.axes) * (2 if q.sigmas is None else 3) for q in self.quantities)
         cells = craft_cells * len(names) + _CHANNEL_CELLS * len(channel_labels)
         self._most = int(np.clip(_MAX_CELLS // cells, 100, 600 if rolling else 1500))
@@ -56,6 +66,9 @@ class History:
             "attitude_arcsec_band": 3 * ARCSEC_PER_RAD * _largest(poses.fields["attitude_sigma_rad"]),
         }
         axes = None if self._orbit is None else orbit_from_inertial(self._orbit, poses.time_ns).swapaxes(1, 2)
+        if self._actuations is not None:
+            asked = self._actuations.at(poses.time_ns)
+            poses = replace(poses, fields=poses.fields | {"force_n": asked[..., :3], "torque_n_m": asked[..., 3:]})
         for quantity in self.quantities:
             turn, values = axes if quantity.in_orbit_axes else None, quantity.values(poses, errors)
             new |= _signed(quantity.name, values if turn is None else values @ turn)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from aff_ground.offline.scoring import Errors, Score, errors_of
 from aff_ground.recording.listening import subscribe_to_formation
 from aff_ground.recording.merging import Merger
+from aff_ground.tables.actuations import Actuations
 from aff_ground.tables.poses import Poses
 from aff_onboard.channels import Channels
 from aff_onboard.estimate import Estimate, Event
@@ -16,12 +17,24 @@ from aff_onboard.formation import Formation
 from aff_onboard.live.inbox import Inbox
 from aff_onboard.live.notices import WarningHistory
 from aff_onboard.live.transport import Network
-from aff_onboard.messages import EST, SIM, STATUS, TRUTH, BadPacket, Message, decode_estimate, unpack
+from aff_onboard.messages import (
+    ACT,
+    EST,
+    SIM,
+    STATUS,
+    TRUTH,
+    BadPacket,
+    Message,
+    decode_actuation,
+    decode_estimate,
+    unpack,
+)
 from simulator.truth import Truth
 
 SILENT_S = 2.0
 _PATIENCE_EPOCHS = 48
 _KEPT_TRUTHS = 1024  # more than the queues can put a simulator ahead of its filters
+_KEPT_ACTUATIONS = 4096
 _BATCH_S = 0.05
 
 
@@ -48,8 +61,13 @@ class Observer:
     def __init__(self, network: Network, formation: Formation, name: str) -> None:
         self.formation, self.channels = formation, Channels(formation)
         self._inbox = Inbox(network, name)
-        subscriptions = subscribe_to_formation(self._inbox, formation, estimates=[EST, STATUS], truth=[TRUTH, SIM])
-        self._answers = [each for each in subscriptions if each.endpoint != formation.simulator.truth]
+        subscriptions = subscribe_to_formation(
+            self._inbox, formation, estimates=[EST, STATUS], truth=[TRUTH, SIM], actuators=[ACT]
+        )
+        answering = {craft.estimates for craft in formation.craft.values()}
+        self._answers = [each for each in subscriptions if each.endpoint in answering]
+        controlled = any(craft.actuators for craft in formation.craft.values())
+        self.actuations = Actuations(formation.names, _KEPT_ACTUATIONS) if controlled else None
         self.filters = {craft: Process() for craft in formation.names}
         self.simulator = Process()
         self.score = Score()
@@ -97,6 +115,9 @@ class Observer:
             self._keep(Truth.from_message(self.formation.names, message))
         elif topic == SIM:
             self.simulator.status, self.simulator.heard_s = message, now_s
+        elif topic.startswith(ACT):
+            if self.actuations is not None and topic == ACT + owner:
+                self.actuations.add(owner, decode_actuation(owner, frames))
         elif (process := self.filters.get(owner)) is not None:
             process.heard_s = now_s
             if topic == STATUS + owner:

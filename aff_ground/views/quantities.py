@@ -61,3 +61,7 @@ ORBIT_QUANTITIES = (
     replace(_error("Position error in orbit axes", _ORBIT, "mm", "position_m", 1e3), in_orbit_axes=True),
     replace(_state("Position in orbit axes", _ORBIT, "m", "position_m"), in_orbit_axes=True),
 )
+ACTUATOR_QUANTITIES = (  # the history puts these fields beside the poses' own
+    _state("Commanded force", ("along u", "along v", "along w"), "mN", "force_n", 1e3),
+    _state("Commanded torque", _BODY, "mN·m", "torque_n_m", 1e3),
+)

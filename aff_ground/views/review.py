@@ -12,9 +12,10 @@ import numpy as np
 from aff_ground.offline.closing import unsolved_craft
 from aff_ground.offline.scoring import Score, errors_of
 from aff_ground.offline.solving import solve
-from aff_ground.recording.contents import recorded_estimates, recorded_truth
+from aff_ground.recording.contents import recorded_actuations, recorded_estimates, recorded_truth
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.recording.sources import load_truth
+from aff_ground.tables.actuations import Actuations
 from aff_ground.tables.poses import Poses, batched, in_batches, read_poses
 from aff_ground.views.history import History
 from aff_ground.views.rows import status_number
@@ -50,12 +51,13 @@ class Review:
         self.all_fixed_s = math.nan
         self._sigma_sums = {key: np.zeros(2) for key in ("position_sigma_m", "attitude_sigma_rad")}
         self._truth: Poses | None = None
+        self._actuations: Actuations | None = None
 
         names, formation, batches = self._open(source, formation, truth, aids)
         channels = None if formation is None else Channels(formation)
         labels = [] if channels is None else [channels.label(c) for c in range(len(channels))]
         self.formation = formation
-        self.history = History(names, labels, False, formation)
+        self.history = History(names, labels, False, formation, self._actuations)
         for poses, estimates in batches:
             self._add(formation, poses, estimates)
         if not self.score.epochs:
@@ -85,6 +87,9 @@ class Review:
                 self.recorded_formation = recording.formation()
             formation, self.skipped = formation or recording.formation(), recording.skipped
             self._read_statuses(recording, formation.names)
+            for name, actuation in recorded_actuations(recording, formation.names):
+                self._actuations = self._actuations or Actuations(formation.names)
+                self._actuations.add(name, actuation)
             self._truth = Poses.joined(
                 formation.names, list(batched(formation.names, recorded_truth(recording, formation.names)))
             )

@@ -134,7 +134,12 @@ def trouble_rows(names: Sequence[str], estimate: Estimate | None) -> Rows:
 
 
 def live_trouble_rows(observer: Observer) -> Rows:
-    return trouble_rows(observer.formation.names, None if observer.latest is None else observer.latest.estimates[-1])
+    names, dead = observer.formation.names, observer.simulator.status.get("dead_controllers")
+    troubles = trouble_rows(names, None if observer.latest is None else observer.latest.estimates[-1])
+    if isinstance(dead, list) and not observer.simulator.silent:
+        cause = "the simulator gets no command from its controller"
+        troubles.rows.extend(["NO CONTROL", name, cause] for name in names if name in dead)
+    return troubles
 
 
 def score_rows(score: Score) -> Rows:

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -15,12 +16,13 @@ from bokeh.server.server import Server
 
 from aff_ground.views.history import History
 from aff_ground.views.markup import HEAD, STYLE, html_table, text
-from aff_ground.views.observer import Observer
+from aff_ground.views.observer import Batch, Observer
 from aff_ground.views.plots import Plots
 from aff_ground.views.rows import channel_rows, event_rows, headline, live_health_rows, live_trouble_rows, pose_rows
 from aff_onboard.errors import InputError
 
 _REFRESH_S = 0.5
+_ANSWER_S = 0.2  # a controller's command follows the estimate that it answers, so the plots wait for it
 _TEMPLATE = "{% block postamble %}" + HEAD + "{% endblock %}"
 
 
@@ -30,12 +32,17 @@ class _Page:
     def __init__(self, observer: Observer) -> None:
         self._observer, channels = observer, observer.channels
         labels = [channels.label(c) for c in range(len(channels))]
-        self._history = History(channels.names, labels, True, observer.formation)
-        observer.on_batch.append(lambda batch: self._history.add(batch.poses, batch.errors, batch.estimates))
+        self._history = History(channels.names, labels, True, observer.formation, observer.actuations)
+        self._waiting: deque[tuple[float, Batch]] = deque()  # each with when it is due
+        wait_s = 0.0 if observer.actuations is None else _ANSWER_S
+        observer.on_batch.append(lambda batch: self._waiting.append((time.monotonic() + wait_s, batch)))
         self._published_s = -_REFRESH_S
         self.publish()
 
     def publish(self) -> None:
+        while self._waiting and self._waiting[0][0] <= time.monotonic():
+            batch = self._waiting.popleft()[1]
+            self._history.add(batch.poses, batch.errors, batch.estimates)
         if time.monotonic() - self._published_s >= _REFRESH_S:
             observer, self._published_s = self._observer, time.monotonic()
             tables = html_table(*pose_rows(observer, show_errors=False)), html_table(*live_health_rows(observer))

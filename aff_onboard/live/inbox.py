@@ -28,7 +28,8 @@ class Subscription:
     def __init__(self, network: Network, endpoint: str, owner: str, topics: Sequence[str], queue: int) -> None:
         options: dict[int, int] = {zmq.MAXMSGSIZE: MAX_FRAME_BYTES, zmq.RCVHWM: queue, zmq.RCVBUF: 128 * 1024}
         self.socket = network.client(zmq.SUB, endpoint, owner, options | {zmq.RECONNECT_IVL: 50})
-        self.monitor = self.socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
+        events = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
+        self.monitor, self.connected = self.socket.get_monitor_socket(events), False
         for topic in topics:
             self.socket.subscribe(topic)
         self.endpoint, self.owner = endpoint, owner
@@ -58,7 +59,10 @@ class Subscription:
 
     def read_monitor(self) -> None:
         """libzmq retries by itself after an ordinary close, but not after an oversized frame."""
-        dropped = recv_monitor_message(self.monitor)["event"] == zmq.EVENT_DISCONNECTED
+        event = recv_monitor_message(self.monitor)["event"]
+        self.connected, dropped = event == zmq.EVENT_HANDSHAKE_SUCCEEDED, event == zmq.EVENT_DISCONNECTED
+        if self.connected:
+            return
         self._dropped_at_s = time.monotonic() if dropped else math.inf
         self._doubts_address = True
         if not dropped:  # the next connection is new, and must not be cut for the silence of the last
