@@ -91,7 +91,7 @@ class BatchProblem:
             stage.epoch.time_ns,
             stage.kinematics,
             stage.clock_m,
-            Uncertainty(root, curvature_m, np.zeros(size), np.full(self.freedom.craft_count, np.nan)),
+            Uncertainty(root, curvature_m, 0.0, np.full(self.freedom.craft_count, np.nan)),
             Usage(np.full(stage.used.shape, np.nan), stage.used, validated),
         )
         estimate.position_protection_m[:] = estimate.attitude_protection_rad[:] = np.nan

@@ -1,7 +1,7 @@
 """Square-root information arithmetic on LAPACK. A root R, upper triangular, stands for the covariance R⁻¹R⁻ᵀ."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from aff_onboard.arrays import Floats, Ints
 
@@ -27,6 +27,18 @@ def invert(root: Floats) -> Floats:
     if status:
         raise np.linalg.LinAlgError("singular information")
     return inverse
+
+
+def back_substituted(root: Floats, right: Floats) -> Floats:
+    """root⁻¹ @ right."""
+    solution: Floats = blas.dtrsv(root, right)
+    return solution
+
+
+def divided(rows: Floats, root: Floats) -> Floats:
+    """rows @ root⁻¹."""
+    quotient: Floats = blas.dtrsm(1.0, root, rows, side=1)
+    return quotient
 
 
 def marginalise(root: Floats, columns: Ints) -> Floats:

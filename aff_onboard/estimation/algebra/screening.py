@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, largest, some
-from aff_onboard.estimation.algebra.information import absorb, invert
+from aff_onboard.estimation.algebra.information import absorb, back_substituted, divided, invert
 from aff_onboard.estimation.algebra.robust import SIGMAS_PER_MEDIAN
 
 GATE_SIGMAS = 5.0  # a sound row fails once in 1.7 million: every 13 hours, for the paper's 36 at 1 Hz
@@ -31,15 +31,18 @@ class Solution:
     """The least-squares step for rows of unit variance. Rows that are not `used` have predicted residuals."""
 
     root: Floats
-    inverse: Floats
     step: Floats
     chi_square: float
     used: Mask
     residual: Floats
-    influence: Floats  # rows @ inverse: the residuals' covariance is I - influence @ influenceᵀ
+    influence: Floats  # rows @ root⁻¹: the residuals' covariance is I - influence @ influenceᵀ
     variance: Floats  # of each residual
     score: Floats  # each residual over its own sigma
     worst_score: float  # in size, of any row
+
+    def covariance_root(self, first: int = 0) -> Floats:
+        """Of the unknowns from this one on."""
+        return invert(self.root[first:, first:])
 
 
 def solve(prior: Floats, rows: Floats, used: Mask) -> Solution:
@@ -47,18 +50,16 @@ def solve(prior: Floats, rows: Floats, used: Mask) -> Solution:
     all_used = every(used)
     factor = absorb(prior, rows if all_used else rows.compress(used, axis=0)) if some(used) else prior.copy()
     chi_square, root = factor.item(-1) ** 2, factor[:-1, :-1]
-    # With 1 in its corner, the factor's inverse ends in minus the step: one product gives residuals and influence.
-    factor[-1, -1] = 1.0
-    inverse = invert(factor)
-    product = rows.dot(inverse)
+    step = back_substituted(root, factor[:-1, -1])
+    factor[-1, -1] = 1.0  # then its inverse ends in minus the step, and one division gives residuals and influence
+    product = divided(rows, factor)
     influence, residual = product[:, :-1], product[:, -1]
     leverage = np.vecdot(influence, influence)
     variance = np.maximum(1 - leverage if all_used else np.where(used, 1 - leverage, 1 + leverage), _LEAST_REDUNDANCY)
     score = residual / np.sqrt(variance)
     return Solution(
         root,
-        inverse[:-1, :-1],
-        -inverse[:-1, -1],
+        step,
         chi_square,
         used,
         residual,

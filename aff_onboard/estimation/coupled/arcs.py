@@ -52,13 +52,16 @@ class ArcFollower(Stored):
         """
         epoch, tracked, dt_s = prediction.epoch, belief.ambiguities.tracked, prediction.dt_s
         heard, silent_s, usual_s = np.isfinite(epoch.phase_cycles), self._silent_s + dt_s, self._interval_s
+        longest_s = largest(silent_s)
         resuming, self._resuming, self._on_trial = self._resuming and some(tracked), False, False
-        self.returning = largest(self._silent_s) > 0 and some(heard & tracked & (self._silent_s > 0))
-        self._silent_s, self._interval_s = silent_s * ~heard, dt_s if some(tracked) else 0.0
+        self.returning = longest_s > dt_s and some(heard & tracked & (self._silent_s > 0))
+        if longest_s > dt_s or not every(heard):
+            self._silent_s = silent_s * ~heard
+        self._interval_s = dt_s if some(tracked) else 0.0
         self.regular = abs(dt_s - usual_s) < _REGULAR_SHARE * usual_s
 
         broken, events = epoch.lock_lost, []
-        if not prediction.coasted or largest(silent_s) > _GAP_INTERVALS * usual_s:
+        if not prediction.coasted or longest_s > _GAP_INTERVALS * usual_s:
             uncounted = self._uncounted(
                 prediction, silent_s, np.maximum(usual_s or dt_s, 0.0 if rest_s is None else rest_s)
             )

@@ -1,6 +1,7 @@
 """Each receiver's own pace, so that one which reports seldom is not taken to have dropped out."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,10 +22,15 @@ class Cadence(Stored):
         self._silent_s = np.full(len(channels.names), np.inf)
         self._gaps_s = np.full((2, len(channels.names)), np.inf)  # the last two, since one may have been an outage
 
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        super().restore(stored)
+        self._gaps_s = self._gaps_s.copy()  # it is changed in place
+
     def rest_s(self, epoch: Epoch, dt_s: float) -> Floats | None:
         """Take an epoch. For each channel, how long its receiver usually says nothing; None if all keep up."""
         if every(np.isfinite(epoch.range_m)) and not largest(self._silent_s):
-            self._gaps_s = np.array((self._gaps_s[1], self._silent_s + dt_s))
+            self._gaps_s[0] = self._gaps_s[1]
+            self._gaps_s[1] = dt_s
             return None
         measured = np.isfinite(epoch.range_m) | np.isfinite(epoch.phase_cycles)
         heard: Mask = np.bincount(self._channels.receiver, measured, len(self._silent_s)) > 0

@@ -45,7 +45,7 @@ class CoupledFilter:
         self._arcs, self._turns = ArcFollower(model.geometry), TurnAllowance(model.geometry)
         self._fixer, self._reporter = Fixer(model.geometry), Reporter(model.geometry, covariance)
         self._cadence, self._confirmation = Cadence(model.channels), Confirmation(len(model.channels))
-        self._monitor = RangeMonitor(model.freedom.size, len(model.channels))
+        self._monitor = RangeMonitor(model.freedom, len(model.channels))
         # Of the epoch in hand:
         self._events: list[Event] = []
         self._rest_s: Floats | None = None
@@ -204,7 +204,7 @@ class CoupledFilter:
     def _accept(self, fit: Fit) -> None:
         self._belief = fit.posterior(self._belief, self._predictor.held)
         self._confirmation.note(fit)
-        self._health.learn_noise(fit.score[1] * fit.used[1])
+        self._health.learn_noise(fit.score[1], fit.used[1])
 
     def _resolve_integers(self, fit: Fit) -> Resolved:
         biased = len(self._belief.ambiguities.open) > 0 and self._monitor.ranges_are_biased()
@@ -247,7 +247,7 @@ class CoupledFilter:
         if keeps_line_biases and are_free(self.formation):  # they took a long turn to learn
             self._belief = self._belief.knowing(earlier, LINE_BIAS)
         self._confirmation = Confirmation(len(self.model.channels))
-        self._monitor = RangeMonitor(self.model.freedom.size, len(self.model.channels))
+        self._monitor = RangeMonitor(self.model.freedom, len(self.model.channels))
         self._predictor.start_over(discredited)
 
     def _unsolved(self, epoch: Epoch, cause: str = "") -> Estimate:

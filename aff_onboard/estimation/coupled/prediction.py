@@ -109,8 +109,12 @@ class Predictor:
         )
 
     def predict(self, belief: Belief, epoch: Epoch, transition: Transition) -> Prediction:
-        dt_s, variance, curvature = transition.dt_s, belief.sigma**2, self._geometry.curvature(belief.distance_m)
-        stray_variance = variance[1] * dt_s**2 + transition.acceleration**2 * (dt_s**3 / 3)
+        dt_s, variance, curvature = (
+            transition.dt_s,
+            belief.sigma * belief.sigma,
+            self._geometry.curvature(belief.distance_m),
+        )
+        stray_variance = variance[1] * dt_s**2 + transition.acceleration * transition.acceleration * (dt_s**3 / 3)
         if transition.frame_rad_s2:
             stray_variance += self._freedom.is_angle * transition.frame_rad_s2**2 * (dt_s**3 / 3)
         coasted = Prediction(
@@ -125,7 +129,7 @@ class Predictor:
             held=self.held,
         )
         sharp = coasted.curvature_m + coasted.start_curvature_m < self._sharp_m
-        slow = math.hypot(*belief.kinematics.rates[:, 3:].flat) * dt_s <= _MAX_TURN_RAD
+        slow = math.hypot(*belief.kinematics.rates[:, 3:].ravel().tolist()) * dt_s <= _MAX_TURN_RAD
         if sharp and slow and every(self.held) and not self._starting_over:
             return coasted
         # A position's sigma counts by the angle that it subtends from the nearest craft.

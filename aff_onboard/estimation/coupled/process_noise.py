@@ -107,9 +107,7 @@ class ProcessNoise(Stored):
 
     def end(self, belief: Belief, predicted: Kinematics, used: Mask, held: Mask, dt_s: float) -> None:
         """Take note of the epoch's update."""
-        if every(used) and every(held):
-            self._unheard_s = np.zeros(len(held))
-        else:
+        if largest(self._unheard_s) or not (every(used) and every(held)):
             measured = used[0] | used[1]
             heard = (measured @ self._geometry.channels.touches) & (self._sources(measured) >= self._sources_needed)
             self._unheard_s = (self._unheard_s + dt_s) * (held & ~heard)

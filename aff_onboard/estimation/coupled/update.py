@@ -74,16 +74,20 @@ class Fit:
     sigma_m: Floats
     residual_m: Floats
     score: Floats
+    _covariance_root: Floats | None = None
 
     @property
     def covariance_root(self) -> Floats:
-        """Of the new belief."""
-        return self.solution.inverse[self.columns[CLOCK].start :, self.columns[CLOCK].start :]
+        """Of the new belief. Only the fit that is kept needs it."""
+        if self._covariance_root is None:
+            self._covariance_root = self.solution.covariance_root(self.columns[CLOCK].start)
+        return self._covariance_root
 
     def posterior(self, belief: Belief, held: Mask) -> Belief:
         model, paths, step, first = belief.model, self.point.paths, self.solution.step, self.columns[CLOCK].start
         state = model.moved(self.point.state, step, self.columns)
-        state.carried = model.carried(self.point)
+        if state.carried:
+            state.carried = model.carried(self.point)
         return Belief(
             model,
             state,

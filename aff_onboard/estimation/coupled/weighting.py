@@ -24,12 +24,14 @@ _WORTH_A_LOOK = 0.05
 
 def problem_of(belief: Belief, prediction: Prediction, sigma_m: Floats) -> Problem:
     epoch, shared = prediction.epoch, {}
-    offered = np.isfinite((epoch.range_m, epoch.phase_cycles))
-    if not (complete := every(offered)):
+    if every(np.isfinite(epoch.range_m + epoch.phase_cycles)):
+        least_sigma_m = smallest(sigma_m)
+    else:
+        offered = np.isfinite((epoch.range_m, epoch.phase_cycles))
         ahead = np.hypot(prediction.pose_sigma, belief.sigma[1] * prediction.dt_s * prediction.coasted)
         if blind := blind_turn_allowance(belief, ahead, offered[0] | offered[1]):
             sigma_m, shared["blind turn"] = np.hypot(sigma_m, blind[0]), blind[1]
-    least_sigma_m = smallest(sigma_m if complete else np.where(offered, sigma_m, np.inf))
+        least_sigma_m = smallest(np.where(offered, sigma_m, np.inf))
     negligible_m = NEGLIGIBLE_SHARE * least_sigma_m
     if prediction.curvature_m > _WORTH_A_LOOK * negligible_m:
         sideways_m = sideways_allowance(belief.model.geometry, prediction.pose_sigma, prediction.distance_m)

@@ -73,9 +73,9 @@ class Rows:
     shared: dict[str, Floats] = field(default_factory=dict)
 
     def including(self, effect: Effect) -> "Rows":
-        partials = self.partials | effect.partials
-        for name in self.partials.keys() & effect.partials.keys():
-            partials[name] = self.partials[name] + effect.partials[name]
+        partials = self.partials.copy()
+        for name, more in effect.partials.items():
+            partials[name] = partials[name] + more if name in partials else more
         sigma = self.sigma if effect.sigma is None else np.hypot(self.sigma, effect.sigma)
         return Rows(self.residual - effect.value, partials, sigma, self.shared | effect.shared)
 
@@ -91,10 +91,10 @@ class Rows:
 
 def design_matrix(groups: Mapping[str, Rows], rows: Columns, columns: Columns, shape: tuple[int, int]) -> Floats:
     """Every group's partials in their rows and columns, with the residuals as the last column."""
-    design = np.zeros(shape)
+    design = np.zeros(shape, order="F")  # as LAPACK takes it
     for name, group in groups.items():
         own = design[rows[name]]
-        for block, partials in (*group.partials.items(), *group.shared.items()):
+        for block, partials in (group.partials | group.shared if group.shared else group.partials).items():
             own[:, columns[block]] = partials
         own[:, -1] = group.residual
     return design

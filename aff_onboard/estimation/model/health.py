@@ -93,10 +93,10 @@ class Health(Stored):
         """The same, for an estimator that goes by the receivers' flags alone."""
         self.note_locks(np.isfinite(epoch.phase_cycles) & (epoch.lock_lost | ~self._ever_locked))
 
-    def learn_noise(self, score: Floats) -> None:
+    def learn_noise(self, score: Floats, used: Mask | bool = True) -> None:
         """Forgive the doubted phases as their residuals settle."""
         if self._doubts_any():
-            size, doubted = np.abs(score), self._noise_factor > 1
+            size, doubted = np.abs(score) * used, self._noise_factor > 1
             change = np.where(doubted, _forgiveness(size[doubted & (size > _LEAST_CHECKED_SIGMAS)]), 1.0)
             self._noise_factor = np.clip(self._noise_factor * change, 1, _MAX_NOISE_FACTOR)
 

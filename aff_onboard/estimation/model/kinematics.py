@@ -89,7 +89,7 @@ class Freedom:
 
     def moved_clocks(self, clock_m: Floats, step_m: Floats) -> Floats:
         moved_m = clock_m.copy()
-        moved_m[self.free_clocks] += step_m
+        moved_m.put(self.free_clocks, clock_m.take(self.free_clocks) + step_m)
         return moved_m
 
     def coasted(self, state: Kinematics, dt_s: float) -> Kinematics:

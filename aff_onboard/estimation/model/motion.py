@@ -51,8 +51,10 @@ class Motion:
         self._gyroscopic_share = _GYROSCOPIC_SHARE * tumbles
         angles = np.flatnonzero(tumbles).reshape(-1, 3)
         self._tumbling_rates = freedom.index[angles]
-        self._turn_cells = angles[:, :, None], angles[:, None, :]  # each such craft's 3 × 3 block on the diagonal
+        # Each such craft's 3 × 3 block on the diagonal.
+        self._turn_cells = np.ravel_multi_index((angles[:, :, None], angles[:, None, :]), (freedom.size,) * 2)
         self._identity, self.frame = np.eye(freedom.size), ArrayFrame(geometry)
+        self._rate_partials = {PREVIOUS_RATE: -self._identity, RATE: self._identity}
         self._start_pose_sigma = np.where(freedom.is_angle, WIDE_ANGLE_RAD, WIDE_POSITION_M)
         self.start_rate_sigma = np.where(freedom.is_angle, _START_RATE_RAD_S, _START_SPEED_M_S)
         self.start_rate_sigma += _START_ACCELERATING_S * self._nominal
@@ -89,7 +91,7 @@ class Motion:
             rate_residual = old_rate - new_rate
         # A turn during the step also turns the attitude errors at its two ends.
         turn = np.zeros(identity.shape)
-        turn[self._turn_cells] = skew(new.rates.take(self._tumbling_rates) * (-dt_s / 2))
+        turn.put(self._turn_cells, skew(new.rates.take(self._tumbling_rates) * (-dt_s / 2)))
         by_rate = identity * (-dt_s / 2)
         pose = Rows(
             pose_residual,
@@ -98,7 +100,7 @@ class Motion:
         )
         rate = Rows(
             rate_residual,
-            {PREVIOUS_RATE: -identity, RATE: identity},
+            self._rate_partials,
             np.maximum(transition.acceleration * dt_s**0.5, _LEAST_SIGMA),
         )
         if transition.frame_rad_s2:

@@ -11,6 +11,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -23,7 +24,7 @@ PREVIOUS_POSE, PREVIOUS_RATE = "previous pose", "previous rate"  # for rows that
 # Priors that say nothing, being far beyond any formation, turn or clock offset, yet keep a square root regular.
 WIDE_POSITION_M, WIDE_ANGLE_RAD, WIDE_CLOCK_M = 1e5, 10.0, 1e6
 
-Columns = dict[str, slice]
+Columns = Mapping[str, slice]
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,8 +74,13 @@ class State:
 
 def columns_of(sizes: Mapping[str, int]) -> Columns:
     """Where each block stands when they are laid side by side."""
+    return _columns_of(tuple(sizes.items()))
+
+
+@lru_cache(maxsize=64)
+def _columns_of(sizes: tuple[tuple[str, int], ...]) -> Columns:
     columns, start = {}, 0
-    for name, size in sizes.items():
+    for name, size in sizes:
         columns[name] = slice(start, start + size)
         start += size
     return columns

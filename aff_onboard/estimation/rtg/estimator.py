@@ -242,7 +242,7 @@ class RtgEstimator(Stored):
         spread = block_diag(np.diag(np.linalg.norm(root[size:], axis=1)), motion)
         curvature = self.geometry.curvature(self.geometry.paths(self.kinematics).distance_m)
         open_sigma_cycles = np.max([f.open_sigma_cycles for f in self.filters], axis=0)
-        uncertainty = Uncertainty(spread, float((curvature * sigma**2).max()), np.zeros(size), open_sigma_cycles)
+        uncertainty = Uncertainty(spread, float((curvature * sigma**2).max()), 0.0, open_sigma_cycles)
         validated = np.any([f.ambiguities.validated for f in self.filters], axis=0)
         usage = Usage(residual_m, used, validated, self._events)
         return self._reporter.estimate(time_ns, self.kinematics, self.clock_m, uncertainty, usage)

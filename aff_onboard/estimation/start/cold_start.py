@@ -199,7 +199,7 @@ def refine(
             break
         screening = screening or settled or iteration >= _UNSCREENED_ITERATIONS
 
-    sigma = np.linalg.norm(solution.inverse[: freedom.size], axis=1)
+    sigma = np.linalg.norm(solution.covariance_root()[: freedom.size], axis=1)
     solved = (freedom.worst_angle(sigma) < share * geometry.max_sigma_rad) & channels.touches[solution.used].any(axis=0)
     solved &= freedom.worst_position(sigma) < share * geometry.max_sigma_rad * paths.distance_m.max()
     solved &= ~_near_a_fold(geometry, freedom.worst_angle(sigma), sigma_m, solution.used)
@@ -247,7 +247,7 @@ def _ranked_attitudes(
 def _near_their_mirrors(geometry: Geometry, fix: RangeFix, sides: Sides) -> Mask:
     """A vague attitude must be well within its side, or it may lie between two poses and belong to neither."""
     freedom, pose = geometry.freedom, fix.kinematics
-    sigma_rad = freedom.worst_angle(np.linalg.norm(fix.solution.inverse[: freedom.size], axis=1))
+    sigma_rad = freedom.worst_angle(np.linalg.norm(fix.solution.covariance_root()[: freedom.size], axis=1))
     inside_rad = np.arcsin(
         np.vecdot(mean_bearings(pose.position_m, pose.array_from_body, fix.solved), sides.axis).clip(-1, 1)
     )
@@ -262,7 +262,9 @@ def _differing(geometry: Geometry, first: RangeFix, second: RangeFix) -> Mask:
         bearings = unit(pose.position_m[first.solved] - pose.position_m[:, None]) @ pose.array_from_body
         attitudes = pose.array_from_body.transpose(0, 2, 1)[:, None] @ pose.array_from_body[first.solved]
         views.append((bearings, attitudes))
-    sigma_rad = np.linalg.norm(first.solution.inverse[: geometry.freedom.size][geometry.freedom.is_angle], axis=1)
+    sigma_rad = np.linalg.norm(
+        first.solution.covariance_root()[: geometry.freedom.size][geometry.freedom.is_angle], axis=1
+    )
     limit_rad = max(
         _SAME_POSE_RAD, _SAME_POSE_SIGMAS * sigma_rad.max(where=sigma_rad < geometry.max_sigma_rad, initial=0.0)
     )

@@ -10,7 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, some
+from aff_onboard.arrays import Floats, Mask, every, some
+from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.coupled.faults.slips import find_slips
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.geometry import Geometry
@@ -39,7 +40,9 @@ class Diagnosis:
 
 def is_routine(fit: Fit) -> bool:
     """Nothing is amiss but a few range outliers."""
-    return _is_sound(fit) and not some(fit.rejected[1]) and not _doubts_aids(fit)
+    if fit.solution.worst_score < GATE_SIGMAS and every(fit.solution.used):
+        return fit.converged
+    return is_usable(fit) and not _doubts_aids(fit)
 
 
 def is_usable(fit: Fit) -> bool:

@@ -5,7 +5,8 @@ the range residuals still show it in their projection on one coordinate: their *
 wrong by just less than the gate moves the estimate by a bounded amount, which goes into the protection levels.
 """
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import chdtri
@@ -14,7 +15,8 @@ from aff_onboard.arrays import Floats, every, largest
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
-from aff_onboard.estimation.model.state import POSE
+from aff_onboard.estimation.model.kinematics import Freedom
+from aff_onboard.estimation.model.state import CLOCK, POSE
 from aff_onboard.estimation.model.stored import Stored
 
 # Two time scales, in epochs: a wrong integer moves a range by a wavelength, one sigma in the paper, and shows within
@@ -30,17 +32,18 @@ class RangeMonitor(Stored):
     STORED: ClassVar = {
         "range_totals": "_totals",
         "pull_variance": "_pull_variance",
-        "hidden_error": "hidden_error",
+        "hidden_pose_error": "hidden_error",
         "reuses_left": "_reuses_left",
     }
 
-    def __init__(self, coordinate_count: int, channel_count: int) -> None:
-        self._coordinates = coordinate_count
+    def __init__(self, freedom: Freedom, channel_count: int) -> None:
+        self._freedom, self._coordinates = freedom, (coordinate_count := freedom.size)
         # Sums and their variances; by time scale; for each coordinate's pull, then each range's residual.
         self._totals = np.zeros((2, 2, coordinate_count + channel_count))
-        self._memory = np.array([_MEMORY, _MEMORY**2])
+        self._memory = self._totals + np.array([_MEMORY, _MEMORY**2])
+        self._least_variances = np.repeat([[_LEAST_VARIANCE, np.inf]] * 2, [coordinate_count, channel_count], axis=1)
         self._pull_variance = np.zeros(coordinate_count)
-        self.hidden_error = np.zeros(coordinate_count)  # the most that one fault within the gate could add
+        self.hidden_error = np.zeros((freedom.craft_count, 2))  # the most that one fault within the gate could add
         self._reuses_left = 0
 
     def add(self, fit: Fit, steady: bool) -> None:
@@ -51,22 +54,32 @@ class RangeMonitor(Stored):
         """
         solution, ranges, used = fit.solution, fit.rows[RANGE], fit.used[0]
         residual, variance = solution.residual[ranges], solution.variance[ranges]
-        by_pose = fit.point.paths.partials.T / fit.sigma_m[0]
+        partials, sigma_m = fit.point.paths.partials, fit.sigma_m[0]
         if not every(used):
-            residual, variance, by_pose = residual * used, variance * used, by_pose * used
+            residual, variance, sigma_m = residual * used, variance * used, np.where(used, sigma_m, np.inf)
         if steady and self._reuses_left:
             self._reuses_left -= 1
         else:
+            by_pose = partials.T / sigma_m
             absorbed = by_pose @ solution.influence[ranges]
             self._pull_variance = np.vecdot(by_pose, by_pose) - np.vecdot(absorbed, absorbed)
-            self.hidden_error, self._reuses_left = hidden_error(fit), _REUSE_EPOCHS * steady
-        latest = np.concatenate((by_pose.dot(residual), residual, self._pull_variance, variance))
+            self.hidden_error, self._reuses_left = self._by_craft(hidden_error(fit)), _REUSE_EPOCHS * steady
+        latest = np.concatenate(((residual / sigma_m).dot(partials), residual, self._pull_variance, variance))
         self._totals = self._totals * self._memory + latest.reshape(2, 1, -1)
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        super().restore(stored)
+        if "hidden_error" in stored:  # by coordinate
+            self.hidden_error = self._by_craft(stored["hidden_error"])
+
+    def _by_craft(self, error: Floats) -> Floats:
+        """The length of each craft's position error, and of its attitude error."""
+        vectors = self._freedom.spread(error).reshape(-1, 2, 3)
+        return np.asarray(np.sqrt(np.vecdot(vectors, vectors)))
 
     def pulled(self) -> int | None:
         """The coordinate that the ranges most clearly disagree with, if any."""
-        pulls = self._totals[..., : self._coordinates]
-        squared = pulls[0] ** 2 / np.maximum(pulls[1], _LEAST_VARIANCE)
+        squared = self._totals[0] ** 2 / np.maximum(self._totals[1], self._least_variances)
         return int(squared.max(axis=0).argmax()) if largest(squared) > _ALARM_SIGMAS**2 else None
 
     def ranges_are_biased(self) -> bool:
@@ -78,7 +91,8 @@ class RangeMonitor(Stored):
 def hidden_error(fit: Fit) -> Floats:
     """For each free coordinate, the most that one measurement could move it while passing the gate."""
     solution, measured = fit.solution, slice(fit.rows[RANGE].start, None)
-    gain = solution.inverse[fit.columns[POSE]] @ solution.influence[measured].T
+    first, poses = fit.columns[CLOCK].start, fit.columns[POSE]
+    gain = fit.covariance_root[poses.start - first : poses.stop - first] @ solution.influence[measured, first:].T
     largest_fault = GATE_SIGMAS * solution.used[measured] / np.sqrt(solution.variance[measured])
     error: Floats = (np.abs(gain) * largest_fault).max(axis=1)
     return error
