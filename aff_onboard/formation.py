@@ -1,14 +1,18 @@
 """The formation file: what a filter may know before launch."""
 
 import hashlib
+import itertools
 import json
 import math
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, Field, StrictBool, model_validator
 
+from aff_onboard.arrays import Floats
 from aff_onboard.calibration import Calibration
 from aff_onboard.config import NonNegative, Number, Positive, Section, Vector, read_toml, validate
 from aff_onboard.errors import InputError, suggestion
@@ -18,7 +22,7 @@ MAX_CHANNELS = 4096
 AIDS = ("star_tracker", "gyro", "thrust")
 _LEAST_RADIUS_M, _LEAST_SPEED_M_S = 6.3e6, 100.0  # within the poles; and slower than at the edge of the Earth's pull
 ROLES = ("observations", "estimates", "commands")
-_ENDPOINT_KEYS = (*ROLES, "actuators")
+_ENDPOINT_KEYS = (*ROLES, "actuators", "goals")
 POSE_KEYS = ("x_m", "y_m", "z_m", "yaw_rad", "pitch_rad", "roll_rad")
 
 
@@ -123,6 +127,41 @@ class Beam(Section):
         return self
 
 
+class Control(Section):
+    least_distance_m: NonNegative = 0.0  # that the controllers keep between any two craft
+
+
+class CraftControl(Section):
+    """What a controller knows of its craft. No filter reads it."""
+
+    station_m: Vector  # only the shape that the stations make counts
+    mass_kg: Positive
+    inertia_kg_m2: Positive | tuple[Vector, Vector, Vector]
+    thrust_n: Positive
+    torque_n_m: Positive
+
+    @property
+    def inertia_matrix_kg_m2(self) -> Floats:
+        inertia = self.inertia_kg_m2
+        return np.array(inertia) if isinstance(inertia, tuple) else inertia * np.eye(3)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        matrix = self.inertia_matrix_kg_m2
+        if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise ValueError("inertia_kg_m2 must be symmetric, with every principal moment above 0")
+        return self
+
+
+def check_stations(stations_m: Mapping[str, Vector], least_distance_m: float) -> None:
+    for (name, station_m), (other, other_m) in itertools.combinations(stations_m.items(), 2):
+        if (distance_m := math.dist(station_m, other_m)) <= least_distance_m:
+            raise ValueError(
+                f"the stations of {name} and {other} are {distance_m:g} m apart; "
+                f"they must be farther than control.least_distance_m, {least_distance_m:g} m"
+            )
+
+
 class Craft(Section):
     transmitters: tuple[Vector, ...] = ()
     receivers: tuple[Vector, ...] = ()
@@ -134,10 +173,12 @@ class Craft(Section):
     star_tracker: StarTracker | None = None
     gyro: Gyro | None = None
     thrust: Thrust | None = None
+    control: CraftControl | None = None
     observations: Endpoint | None = None
     estimates: Endpoint | None = None
     commands: Endpoint | None = None
     actuators: Endpoint | None = None  # where its controller, if it has one, binds
+    goals: Endpoint | None = None  # where `aff control` takes commands
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -167,6 +208,7 @@ class Formation(Section):
     signal: Signal = Field(default_factory=Signal)
     motion: Motion = Field(default_factory=Motion)
     integrity: Integrity = Field(default_factory=Integrity)
+    control: Control = Field(default_factory=Control)
     simulator: SimulatorEndpoints = Field(default_factory=SimulatorEndpoints)
     craft: dict[Name, Craft]
     calibration: Calibration | None = None
@@ -200,6 +242,12 @@ class Formation(Section):
         first = next(iter(self.craft.values())).known
         if self.frame == "inertial" and any(getattr(first, key) for key in POSE_KEYS[:3]):
             raise ValueError(f"craft.{self.names[0]}.known: the first craft is the inertial frame's origin")
+        return self
+
+    @model_validator(mode="after")
+    def _check_control(self) -> Self:
+        stations_m = {name: craft.control.station_m for name, craft in self.craft.items() if craft.control}
+        check_stations(stations_m, self.control.least_distance_m)
         return self
 
     @model_validator(mode="after")
@@ -244,8 +292,8 @@ class Formation(Section):
         return [index for index, craft in enumerate(self.craft.values()) if getattr(craft, aid) is not None]
 
     def fingerprint(self) -> str:
-        """A digest of all that shapes the estimates; endpoints do not."""
-        ignored: Any = {"simulator": True, "craft": {"__all__": set(_ENDPOINT_KEYS)}}
+        """A digest of all that shapes the estimates; endpoints and control do not."""
+        ignored: Any = {"simulator": True, "control": True, "craft": {"__all__": {*_ENDPOINT_KEYS, "control"}}}
         return hashlib.sha256(json.dumps(self.model_dump(exclude=ignored, exclude_defaults=True)).encode()).hexdigest()
 
     def known_values(self) -> list[Known]:

@@ -20,7 +20,7 @@ from aff_onboard.tags import retagged
 VERSION = 1
 MAX_PACKET_BYTES = 256 * 1024  # of observations
 OBS, EST, STATUS, STATE, TRUTH, SIM = "obs/", "est/", "status/", "state/", "truth", "sim"
-ACT = "act/"
+ACT, CONTROL = "act/", "control/"
 MAX_ACTUATION_BYTES = 4096
 ACTUATION_KEYS = ("force_n", "torque_n_m")
 

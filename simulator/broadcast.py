@@ -80,13 +80,18 @@ class Broadcast:
             if present != audiences:
                 audiences, changed_s = present, time.monotonic()
             if count is not None:
-                if all(n >= count for n in present) and all(p.listeners >= set(names) for p in self.receivers.values()):
+                if all(n >= count for n in present) and all(self._is_heard(name) for name in names):
                     return
             elif any(present) or not present:
                 complete = all(publisher.listeners >= filters for publisher in self.receivers.values())
                 if time.monotonic() - changed_s > (_SETTLE_S if complete else _PATIENCE_S):
                     return
             self.idle(0.02)
+
+    def _is_heard(self, listener: str) -> bool:
+        """A controller listens to its own craft's receiver alone."""
+        craft = listener.removeprefix("controller/")
+        return all(listener in p.listeners for name, p in self.receivers.items() if craft in (listener, name))
 
     def deliver(self, publisher: Publisher, send: Callable[[], bool]) -> None:
         """Try `send` until it finds room, as a lossless publisher may not.

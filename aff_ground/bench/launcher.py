@@ -1,4 +1,4 @@
-"""The simulator, a filter for each craft and a recorder, as processes of their own."""
+"""The simulator, a filter and any controller for each craft, and a recorder, as processes of their own."""
 
 import math
 import tempfile
@@ -9,10 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aff_ground.bench.processes import Child, free_endpoints
+from aff_ground.offline.loop import controlled, controllers_of
 from aff_ground.recording.flown import write_scenario
 from aff_ground.recording.folder import MANIFEST, earlier_output, note_output, require_no_recording
 from aff_ground.tables.poses import PoseWriter
+from aff_ground.views.controllers import Controllers
 from aff_ground.views.observer import Observer
+from aff_onboard.aids import declared
 from aff_onboard.config import to_toml
 from aff_onboard.errors import InputError, RunError
 from aff_onboard.estimation import make_estimator
@@ -42,6 +45,7 @@ class Plan:
     keys: Path | None = None
     insecure: bool = False
     covariance: bool = False
+    external_controllers: Sequence[str] = ()
 
     @property
     def security(self) -> list[str]:
@@ -56,12 +60,18 @@ def with_endpoints(scenario: Scenario, plan: Plan) -> Scenario:
         formation.endpoint(name, "observations")
     for name in plan.external_filters:
         formation.endpoint(name, "estimates")
+    for name in plan.external_controllers:
+        formation.endpoint(name, "actuators")
+        if scenario.dynamics != "rigid":
+            raise InputError('--external-controller: nothing can push a scripted craft; set dynamics = "rigid"')
     places = [
         "simulator.truth",
         "simulator.commands",
         *(f"craft.{n}.{role}" for n in formation.names for role in ROLES),
+        *(f"craft.{n}.{role}" for n in controlled(scenario) for role in ("actuators", "goals")),
     ]
-    given = formation.endpoints() if plan.own_endpoints or plan.external_receivers or plan.external_filters else {}
+    shared = plan.own_endpoints or plan.external_receivers or plan.external_filters or plan.external_controllers
+    given = formation.endpoints() if shared else {}
     table = formation.model_dump()
     for place, free in zip(places, free_endpoints(len(places)), strict=True):
         section, _, role = place.rpartition(".")
@@ -76,6 +86,7 @@ class Launcher:
     def __init__(self, network: Network, scenario: Scenario, plan: Plan, say: Callable[[str], None]) -> None:
         make_estimator(scenario.formation, plan.estimator)  # so that bad input is told once, and before anything starts
         World(scenario)
+        controllers_of(scenario)
         self._earlier: list[Path] = []
         self._written: list[Path] = []
         if plan.out is not None:
@@ -85,10 +96,13 @@ class Launcher:
         self._network, self._plan, self._say = network, plan, say
         self.scenario = with_endpoints(scenario, plan)
         self.observer = Observer(network, self.scenario.formation, "bench")
+        built_in = [name for name in controlled(scenario) if name not in plan.external_controllers]
+        self.controllers = Controllers(network, self.scenario.formation, built_in)
         self.restarts = 0
+        self._controllers: dict[str, Child] = {}
         self._filters: dict[str, Child] = {}
         self._others: dict[str, Child] = {}
-        self._quick_deaths = dict.fromkeys(scenario.formation.names, 0)
+        self._quick_deaths: dict[str, int] = {}
         self._tables: list[PoseWriter] = []
         self._stack = ExitStack()
 
@@ -158,6 +172,9 @@ class Launcher:
                 arguments = ["filter", *common, "--craft", name, "--estimator", plan.estimator, "--state-dir", scratch]
                 self._filters[name] = Child(f"filter {name}", [*arguments, *["--covariance"] * plan.covariance])
         listeners = [f"filter/{name}" for name in self._filters]
+        for name in self.controllers.processes:
+            arguments = ["control", *common, "--craft", name, "--state-dir", scratch]
+            self._controllers[name] = Child(f"controller {name}", arguments)
         if plan.out is not None:
             self._others["recorder"] = Child("recorder", ["record", *common, "--out", plan.out])
             listeners.append("recorder")
@@ -170,6 +187,7 @@ class Launcher:
             *plan.security,
         ]
         arguments += ["--subscribers", len(listeners) + len(plan.external_filters), *["--lockstep"] * plan.lockstep]
+        listeners += [f"controller/{name}" for name in self._controllers if declared(formation, name)]
         arguments += [f"--wait-for={name}" for name in listeners] + [
             f"--external={name}" for name in plan.external_receivers
         ]
@@ -183,6 +201,12 @@ class Launcher:
         waiting = [
             label for label, process in processes.items() if not wanted <= set(process.status.get("listeners", ()))
         ]
+        for name, controller in self.controllers.processes.items():
+            hears = name not in self._filters or f"controller/{name}" in self.observer.filters[name].status.get(
+                "listeners", ()
+            )
+            if not hears or "simulator" not in controller.status.get("listeners", ()):
+                waiting.append(f"controller {name}")
         return waiting + [
             f"filter {name}" for name in self._plan.external_filters if self.observer.filters[name].silent
         ]
@@ -191,6 +215,7 @@ class Launcher:
         until_s = time.monotonic() + 0.05
         while time.monotonic() < until_s:
             self.observer.listen(0.05)
+        self.controllers.listen()
         self._supervise()
         for table in self._tables:
             table.flush()
@@ -198,7 +223,8 @@ class Launcher:
             call()
 
     def _supervise(self) -> None:
-        for child in (*self._filters.values(), *self._others.values()):
+        restartable = (*self._filters.values(), *self._controllers.values())
+        for child in (*restartable, *self._others.values()):
             status, lines = child.status, child.new_lines()
             fatal = status == 2 or (child.label in self._others and status not in (None, 0))
             for line in lines[:-1] if fatal else lines:
@@ -209,11 +235,11 @@ class Launcher:
                     child.last_line.removeprefix("aff: ") if status in (1, 2) else f"ended by signal {-(status or 0)}"
                 )
                 raise (InputError if status == 2 else RunError)(f"{child.label}: {cause}")
-        for name, child in self._filters.items():
+        for child in restartable:
             if (status := child.status) is not None:
                 failed_at_once = status > 0 and time.monotonic() - child.started_s < 10
-                self._quick_deaths[name] = self._quick_deaths[name] + 1 if failed_at_once else 0
-                if self._quick_deaths[name] >= _CRASH_LOOP:
+                self._quick_deaths[child.label] = self._quick_deaths.get(child.label, 0) + 1 if failed_at_once else 0
+                if self._quick_deaths[child.label] >= _CRASH_LOOP:
                     raise RunError(f"{child.label} keeps failing: {child.last_line}")
                 self._say(f"{child.label} died (status {status}); restarting it")
                 child.reap()
@@ -223,7 +249,8 @@ class Launcher:
     def _stop_children(self) -> None:
         """The recorder last, so that it has the others' last words."""
         recorder = [child for label, child in self._others.items() if label == "recorder"]
-        rest = [child for child in (*self._others.values(), *self._filters.values()) if child not in recorder]
+        children = (*self._others.values(), *self._filters.values(), *self._controllers.values())
+        rest = [child for child in children if child not in recorder]
         for group in (rest, recorder):
             for child in group:
                 child.terminate()

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from aff_ground.bench.launcher import Launcher, Plan
 from aff_ground.offline.closing import closing_lines
+from aff_ground.offline.holding import Hold
+from aff_ground.offline.loop import controlled
 from aff_ground.offline.scoring import Score
 from aff_ground.views.display import live_view, run_view, score_view
 from aff_ground.views.requirements import Requirement
@@ -40,19 +42,22 @@ def run_scenario(
     """Whether the run passed. `as_written` says that it has the scenario's own number of epochs."""
     # Limits are for the scenario as written: a shorter run may not fix, a longer may turn edge-on.
     limits = [Requirement.parse(text) for text in require or (scenario.require if as_written else ())]
-    if as_written and plan.estimator != "coupled":
+    if controlled(scenario) or plan.external_controllers:
+        # Faster than real time, a busy host's delays would be seconds of lag in the loop.
+        plan = replace(plan, lockstep=plan.lockstep or plan.speed > 1)
+    elif as_written and plan.estimator != "coupled":
         scenario = _long_enough(scenario, plan.estimator)
     with tempfile.TemporaryDirectory(prefix="aff-") as scratch:
         if limits and plan.out is None:  # they are judged on a recording, as `aff report` judges them
             plan = replace(plan, out=Path(scratch))
-        score = _flown(scenario, name, plan, stop, web_port)
+        score, held = _flown(scenario, name, plan, stop, web_port)
         if limits and plan.out is not None and not stop:
             review = Review(plan.out, None, None)
             results = [limit.judge(review) for limit in limits]
             rows = [[result.requirement, result.measured, "met" if result.met else "MISSED"] for result in results]
             console.print(table(["requirement", "measured", ""], rows, left=3))
             return not score.wrong_fixes and all(result.met for result in results)
-    return not score.wrong_fixes and (score.meets_mission or not as_written or bool(stop))
+    return not score.wrong_fixes and ((score.meets_mission and held) or not as_written or bool(stop))
 
 
 def _long_enough(scenario: Scenario, estimator: str) -> Scenario:
@@ -73,19 +78,27 @@ def _long_enough(scenario: Scenario, estimator: str) -> Scenario:
     return scenario
 
 
-def _flown(scenario: Scenario, name: str, plan: Plan, stop: Stop, web_port: int | None) -> Score:
+def _flown(scenario: Scenario, name: str, plan: Plan, stop: Stop, web_port: int | None) -> tuple[Score, bool]:
+    """The score, and whether the built-in controllers, if they flew every craft, ended holding."""
+    hold = Hold()
     with ExitStack() as stack:
         network = stack.enter_context(Network(keys=plan.keys))
         bench = stack.enter_context(Launcher(network, scenario, plan, lambda line: console.print(printable(line))))
         console.print(printable(scenario.description or name))
         console.print(f"Endpoints: {bench.formation_path}", style="dim", soft_wrap=True)
         publish = open_page(stack, bench.observer, web_port)
-        bench.fly(stop, stack.enter_context(live_view(console, bench.observer, run_view)), publish)
+        if judged := len(bench.controllers.processes) == len(scenario.craft):
+            bench.observer.on_truth.append(hold.extend)
+        view = live_view(console, bench.observer, run_view, bench.controllers.rows)
+        bench.fly(stop, stack.enter_context(view), publish)
     score = bench.observer.score
     console.print(score_view(score))
+    holding = hold.against(bench.controllers.goal.stations_m) if judged and score.epochs else None
+    if holding is not None:
+        console.print(holding.verdict(), style="bold green" if holding.met else "bold red")
     last = None if bench.observer.latest is None else bench.observer.latest.estimates[-1]
     for line in closing_lines(scenario.formation.names, bench.observer.warnings, last):
         console.print(line, style="bold red", soft_wrap=True)
     if not stop and not score.epochs:
         raise RunError("no filter answered")
-    return score
+    return score, holding is None or holding.met

@@ -43,7 +43,10 @@ def _log_formatter(command: str | None) -> logging.Formatter:
     """A long-lived process's lines start with the UTC time and its name, unless a launcher relays them."""
     from aff_onboard.live.process import LIFELINE
 
-    if command not in ("filter", "sim", "record", "replay", "monitor", "montecarlo") or LIFELINE in os.environ:
+    if (
+        command not in ("filter", "control", "sim", "record", "replay", "monitor", "montecarlo")
+        or LIFELINE in os.environ
+    ):
         return _PlainFormatter("%(message)s")
     words = [part for word in sys.argv for part in word.split("=", 1)]  # the command has not parsed its own yet
     name = f"{command} {words[words.index('--craft') + 1]}" if "--craft" in words[:-1] else command

@@ -6,7 +6,16 @@ from typer.core import TyperGroup
 
 _GROUPS = {
     "Start here": ("init", "scenarios", "run", "report"),
-    "Run a formation, process by process": ("sim", "filter", "monitor", "command", "record", "replay", "keygen"),
+    "Run a formation, process by process": (
+        "sim",
+        "filter",
+        "control",
+        "monitor",
+        "command",
+        "record",
+        "replay",
+        "keygen",
+    ),
     "Work on tables and recordings": ("simulate", "solve", "batch", "diff", "log"),
     "Bring in real receivers": ("check", "tune", "calibrate"),
     "Design a mission": ("link", "slew", "covariance", "manoeuvre", "placement", "montecarlo", "paper"),

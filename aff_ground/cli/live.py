@@ -60,6 +60,7 @@ def run(
     paused: PausedOption = False,
     external_receiver: Annotated[Names, typer.Option(metavar="CRAFT", help="Leave this receiver to you.")] = None,
     external_filter: Annotated[Names, typer.Option(metavar="CRAFT", help="Leave this filter to you.")] = None,
+    external_controller: Annotated[Names, typer.Option(metavar="CRAFT", help="Leave this controller to you.")] = None,
     own_endpoints: Annotated[
         bool, typer.Option("--own-endpoints", help="The formation's ports, not free ones.")
     ] = False,
@@ -74,7 +75,17 @@ def run(
     flown = scenario_of(scenario, settings, calibration=calibration, epochs=epochs, seed=seed)
     external = external_receiver or (), external_filter or ()
     plan = Plan(
-        speed or flown.speed, estimator, out, lockstep, paused, own_endpoints, *external, keys, insecure, covariance
+        speed or flown.speed,
+        estimator,
+        out,
+        lockstep,
+        paused,
+        own_endpoints,
+        *external,
+        keys,
+        insecure,
+        covariance,
+        external_controller or (),
     )
     passed = run_scenario(
         flown, scenario, plan, stop, require or (), web_port=web_port if web else None, as_written=epochs is None
@@ -144,6 +155,27 @@ def filter_(
 
 
 @app.command()
+def control(
+    formation: FormationOption,
+    craft: Annotated[str, typer.Option(metavar="NAME", help="The craft that this controller flies.")],
+    state_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep a commanded goal here, and resume with it.")
+    ] = None,
+    keys: KeysOption = None,
+    insecure: InsecureOption = False,
+) -> None:
+    """Run one craft's controller until stopped."""
+    stop = stop_on_signals()
+    from aff_onboard.control import Controller
+    from aff_onboard.live.control_service import ControlService
+    from aff_onboard.live.transport import Network
+
+    controller = Controller(formation_of(formation), craft)
+    with Network(craft, keys, insecure) as network:
+        ControlService(network, controller, craft, state_dir).run(stop)
+
+
+@app.command()
 def record(
     formation: FormationOption,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the MCAP files.")],
@@ -192,18 +224,20 @@ def replay(
 
 @app.command()
 def command(
-    action: Annotated[str, typer.Argument(metavar="ACTION", help="pause, step, resume, inject, set, reset or status.")],
+    action: Annotated[
+        str, typer.Argument(metavar="ACTION", help="pause, step, resume, inject, set, reset, status or goal.")
+    ],
     formation: FormationOption,
     settings: Annotated[
-        Names, typer.Argument(metavar="[KEY=VALUE]...", help="The fault to inject, or the values to set.")
+        Names, typer.Argument(metavar="[KEY=VALUE]...", help="The fault to inject, the values to set, or the goal.")
     ] = None,
     craft: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Address this craft's filter, not the simulator.")
+        str | None, typer.Option(metavar="NAME", help="Address this craft's filter or controller.")
     ] = None,
     count: Annotated[int, typer.Option(min=1, metavar="N", help="Epochs to step.")] = 1,
     keys: KeysOption = None,
 ) -> None:
-    """Send a command to a running simulator or filter."""
+    """Send a command to a running simulator, filter or controller."""
     from aff_ground.bench.commanding import Command
     from aff_ground.views.terminal import print_json
 

@@ -1,17 +1,18 @@
 """A scenario flown through an estimator in this process, with no sockets."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from aff_ground.offline.loop import Pilot, flown
 from aff_ground.offline.scoring import Errors, Score, errors_of
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.tables.poses import Poses
+from aff_onboard.control import Answer
 from aff_onboard.estimate import Estimate, Event, Mode
-from aff_onboard.estimation import make_estimator
 from simulator.scenario import DEFAULT_SCENARIO, Scenario, load_scenario
 from simulator.truth import Truth
-from simulator.world import World
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Flight:
     scenario: Scenario
     truths: list[Truth]
     estimates: list[Estimate]
+    answers: list[dict[str, Answer]] = field(default_factory=list)  # for each epoch, by craft
 
     @cached_property
     def errors(self) -> Errors:
@@ -39,13 +41,16 @@ class Flight:
         return self.estimates[round(at_s / self.scenario.interval_s)].modes[self.scenario.formation.index(craft)]
 
 
-def fly(scenario: Scenario | str | Path = DEFAULT_SCENARIO, estimator: str = "coupled") -> Flight:
-    """Simulate a scenario (an object, a file or a built-in name) and estimate every epoch."""
+def fly(
+    scenario: Scenario | str | Path = DEFAULT_SCENARIO,
+    estimator: str = "coupled",
+    controllers: Mapping[str, Pilot] | None = None,
+) -> Flight:
+    """Simulate a scenario (an object, a file or a built-in name) and estimate every epoch.
+
+    Rigid craft are flown by `controllers`, by name; by default, those with a `control` table by the built-in one.
+    """
     scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
-    filter_ = make_estimator(scenario.formation, estimator)
-    truths, estimates = [], []
     with one_blas_thread():
-        for truth, epoch in World(scenario):
-            truths.append(truth)
-            estimates.append(filter_.step(epoch))
-    return Flight(scenario, truths, estimates)
+        truths, estimates, answers = map(list, zip(*flown(scenario, estimator, controllers), strict=True))
+    return Flight(scenario, truths, estimates, answers)

@@ -6,18 +6,21 @@ import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv
 
+from aff_ground.offline.holding import Hold, Holding
+from aff_ground.offline.loop import controllers_of, flown
 from aff_ground.offline.scoring import SIGMAS, Score, errors_of
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.studies.journal import Journal
 from aff_ground.studies.workers import completed
 from aff_ground.tables.poses import Poses, in_batches
+from aff_onboard.control.goal import Goal
 from aff_onboard.errors import InputError
 from aff_onboard.estimation import make_estimator
 from simulator.scenario import Scenario
@@ -33,6 +36,7 @@ class Case:
     values: dict[str, Any]
     interval_s: float
     scores: dict[int, Score]  # by seed
+    holdings: dict[int, Holding] = field(default_factory=dict)  # likewise, where controllers flew
 
     def summary(self) -> dict[str, Any]:
         total, runs = Score(), len(self.scores)
@@ -60,7 +64,15 @@ class Case:
                 for mode in ("range", "float", "fixed", "coast")
                 if mode in total.mode_counts
             },
+            **self._holding(),
         }
+
+    def _holding(self) -> dict[str, Any]:
+        if not self.holdings:
+            return {}
+        distance_m, pointing_rad = np.max([astuple(holding) for holding in self.holdings.values()], axis=0).tolist()
+        missed = sorted(seed for seed, holding in self.holdings.items() if not holding.met)
+        return {"holding": {"missed_seeds": missed, "worst_distance_m": distance_m, "worst_pointing_rad": pointing_rad}}
 
 
 def rate_bound(failures: int, runs: int) -> float:
@@ -90,6 +102,7 @@ def montecarlo(
     for variant in variants:  # bad input is told before any work is done
         World(variant)
         make_estimator(variant.formation, estimator)
+        controllers_of(variant)
     keys = [
         hashlib.sha256((estimator + v.model_dump_json(exclude_defaults=True)).encode()).hexdigest()[:16]
         for v in variants
@@ -106,18 +119,25 @@ def montecarlo(
                 done.add(run, json.loads(result))
                 on_progress(count, len(wanted))
     return [
-        Case(values, variant.interval_s, {seed: Score(**done.results[key, seed]) for seed in seeds})
+        _case(values, variant.interval_s, {seed: dict(done.results[key, seed]) for seed in seeds})
         for values, variant, key in zip(combinations, variants, keys, strict=True)
     ]
+
+
+def _case(values: dict[str, Any], interval_s: float, results: dict[int, dict[str, Any]]) -> Case:
+    holdings = {seed: Holding(**result.pop("holding")) for seed, result in results.items() if "holding" in result}
+    return Case(values, interval_s, {seed: Score(**result) for seed, result in results.items()}, holdings)
 
 
 def score_run(table: dict[str, Any], seed: int, estimator: str) -> str:
     """One run's score, as JSON. It depends on nothing but its arguments, wherever it runs."""
     scenario, score = Scenario.model_validate(table | {"seed": seed}), Score()
-    formation = scenario.formation
-    filter_ = make_estimator(formation, estimator)
+    formation, controllers, hold = scenario.formation, controllers_of(scenario), Hold()
     with one_blas_thread():
-        for flown in in_batches((filter_.step(epoch), truth) for truth, epoch in World(scenario)):
-            estimates, truths = (Poses.of(formation.names, rows) for rows in zip(*flown, strict=True))
-            score.add(errors_of(formation, estimates, truths))
-    return json.dumps(asdict(score))
+        for batch in in_batches(flown(scenario, estimator, controllers)):
+            truths, estimates, _ = zip(*batch, strict=True)
+            score.add(errors_of(formation, Poses.of(formation.names, estimates), Poses.of(formation.names, truths)))
+            for truth in truths if controllers else ():
+                hold.add(truth.time_ns, truth.position_m, truth.quaternion_xyzw)
+    holding = {"holding": asdict(hold.against(Goal.of(formation).stations_m))} if controllers else {}
+    return json.dumps(asdict(score) | holding)

@@ -137,5 +137,11 @@ def show_cases(summaries: list[dict[str, Any]], as_json: bool) -> None:
         console.print(f"all fixed at {fix_s['median']} s (median), {fix_s['p95']} s (95%)", end="; ")
         console.print(f"never in {summary['never_fixed']} runs\nfixed {share:.1%} of the time")
         console.print(f"wrong fixes in {len(wrong)} runs{seeds}: a rate below {bound:.2g} at 95% confidence")
+        if holding := summary.get("holding"):
+            missed = holding["missed_seeds"]
+            seeds = f" (not seeds {', '.join(map(str, missed[:10]))})" if missed else ""
+            worst = 1e3 * holding["worst_distance_m"], ARCSEC_PER_RAD * holding["worst_pointing_rad"]
+            console.print(f"holding at the end in {summary['runs'] - len(missed)} runs{seeds}", end="; ")
+            console.print(f"at worst {worst[0]:.1f} mm and {worst[1]:.0f}″ RMS")
         console.print(f"worst error {summary['worst_sigmas']:.1f} σ (seed {summary['worst_seed']})", end="; ")
         console.print(f"protection level exceeded {summary['unprotected']} times\n")

@@ -30,6 +30,8 @@ _STYLES = {
     "range": "yellow",
     "float": "cyan",
     "fixed": "bold green",
+    "hold": "bold green",
+    "safe": "bold red",
     "SILENT": "bold red reverse",
     "WARNING": "bold red",
 }
@@ -65,33 +67,40 @@ def monitor_view(observer: Observer) -> RenderableType:
 
 @contextmanager
 def live_view(
-    console: Console, observer: Observer, draw: Callable[[Observer], RenderableType]
+    console: Console,
+    observer: Observer,
+    draw: Callable[[Observer], RenderableType],
+    steps: Callable[[], Rows] = lambda: Rows([], []),
 ) -> Iterator[Callable[[], None]]:
     """Yields what to call often. A terminal is redrawn in place; a log gets a view at each change of state."""
     shown: object = None
     shown_s = -math.inf
 
+    def view() -> RenderableType:
+        rows = steps()
+        return Group(draw(observer), styled(rows, left=3)) if rows.rows and observer.latest else draw(observer)
+
     def redraw() -> None:
         nonlocal shown_s
         if time.monotonic() - shown_s > 0.2:
             shown_s = time.monotonic()
-            live.update(draw(observer), refresh=True)
+            live.update(view(), refresh=True)
 
     def append() -> None:
         nonlocal shown, shown_s
         modes = None if observer.latest is None else observer.latest.estimates[-1].modes
         standing = [(spell.warning.craft, spell.warning.key) for spell in observer.warnings.spells if spell.stands]
-        state = (modes, [process.silent for process in observer.filters.values()], standing)
+        state = (modes, [process.silent for process in observer.filters.values()], standing, modes and steps().rows)
         if (state != shown and (modes or shown is None or draw is not run_view)) or time.monotonic() - shown_s > 5:
             shown, shown_s = state, time.monotonic()
-            console.print(draw(observer))
+            console.print(view())
 
     if not console.is_terminal:
         yield append
         return
     with Live(console=console, auto_refresh=False) as live:
         yield redraw
-        live.update(draw(observer), refresh=True)
+        live.update(view(), refresh=True)
 
 
 def score_view(score: Score) -> RenderableType:

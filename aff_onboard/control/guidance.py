@@ -1,0 +1,67 @@
+"""Where a craft should be, and how it should be turned: errors, from the estimate alone."""
+
+import math
+
+import numpy as np
+
+from aff_onboard.arrays import Floats
+from aff_onboard.estimation.algebra.rotations import cross, skew
+
+_NOD_RAD = 0.3  # wide enough to tell a range bias from an angle, and well inside a hemispherical beam
+_NOD_SHARE = 0.5  # of the torque
+
+
+def off_station_m(position_m: Floats, stations_m: Floats) -> Floats:
+    """From each craft to its station, once the stations are laid on the craft as one rigid shape (Kabsch).
+
+    Every craft makes the same fit, so none has to lead.
+    """
+    actual_m, shape_m = position_m - position_m.mean(axis=0), stations_m - stations_m.mean(axis=0)
+    left, _, right = np.linalg.svd(shape_m.T @ actual_m)
+    left[:, 2] *= np.sign(np.linalg.det(left @ right))  # a rotation, never a mirror
+    return np.asarray(shape_m @ left @ right - actual_m)
+
+
+def deforming_m_s(position_m: Floats, velocity_m_s: Floats) -> Floats:
+    """Each craft's velocity, less the drift and spin of the whole formation, which are not worth fuel."""
+    arms = skew(position_m - position_m.mean(axis=0)).reshape(-1, 3)
+    relative_m_s = (velocity_m_s - velocity_m_s.mean(axis=0)).ravel()
+    return np.asarray(relative_m_s - arms @ np.linalg.lstsq(arms, relative_m_s, rcond=1e-6)[0]).reshape(-1, 3)
+
+
+def turn_toward_rad(way: Floats) -> Floats:
+    """The shortest turn that puts +u on a direction in body axes."""
+    aside = math.hypot(way[1], way[2])
+    if aside < 1e-9:
+        return np.array([0.0, 0.0, math.pi if way[0] < 0 else 0.0])
+    return np.array([0.0, -way[2], way[1]]) * (math.atan2(aside, way[0]) / aside)
+
+
+def facing_rad(centre_m: Floats, up: Floats) -> Floats:
+    """The turn that puts +u on the centre and rolls +w toward `up`. Both are in body axes."""
+    turn_rad = turn_toward_rad(centre_m)
+    turn_rad[0] = math.atan2(-up[1], up[2]) * math.hypot(up[1], up[2])
+    return turn_rad
+
+
+def search_rad(bearings: Floats) -> Floats | None:
+    """The turn toward the craft that are heard; None if none is."""
+    heard = bearings[np.isfinite(bearings[:, 0])]
+    return turn_toward_rad(heard.mean(axis=0)) if len(heard) else None
+
+
+def sweep_rad(time_s: float, acceleration_rad_s2: float) -> Floats:
+    """A turn that never ends, about an axis that itself goes round, so that +u passes over the whole sky."""
+    angle = time_s * math.sqrt(acceleration_rad_s2) / 20
+    return math.pi * np.array([0.0, math.sin(angle), math.cos(angle)])
+
+
+def nod_rad(time_s: float, acceleration_rad_s2: float) -> Floats:
+    """An offset that takes +u round a cone: a turn about two axes, which is what the integers need."""
+    angle = time_s * math.sqrt(_NOD_SHARE * acceleration_rad_s2 / _NOD_RAD)
+    return _NOD_RAD * np.array([0.0, math.sin(angle), math.cos(angle)])
+
+
+def carried_m_s(velocity_m_s: Floats, turn_rad: Floats, delta_v_m_s: Floats) -> Floats:
+    """A velocity in body axes, one small turn and one push later."""
+    return velocity_m_s - cross(turn_rad, velocity_m_s) + delta_v_m_s
