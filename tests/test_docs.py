@@ -8,9 +8,11 @@ import tomllib
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from aff_ground.bench.processes import free_endpoints
+from aff_ground.tables.poses import read_poses
 from aff_onboard import load_formation
 from aff_onboard.calibration import Calibration
 from simulator import load_scenario
@@ -34,7 +36,7 @@ def shell(bench, script):
 
 def test_the_walk_through(bench):
     (folder := bench.folder / "user").mkdir()
-    first, *rest = blocks("docs/walkthrough.md", "sh")
+    first, *rest, _ = blocks("docs/walkthrough.md", "sh")
     assert "Mission (1 cm, 1 arcmin): met" in shell(bench, first)
     formation = (folder / "formation.toml").read_text()
     ports = dict(zip(re.findall(r"tcp://[\d.:]+", formation), free_endpoints(11), strict=True))
@@ -50,6 +52,22 @@ def test_the_walk_through(bench):
     assert "Mission (1 cm, 1 arcmin): met" in with_driver
     assert "sent 60 epochs" in output
     assert "replayed 240 messages" in output
+
+
+def test_the_walk_throughs_controller_stops_a_drift(bench):
+    (folder := bench.folder / "user").mkdir()
+    scenario = (ROOT / "docs/examples/drift.toml").read_text()
+    places = load_scenario(ROOT / "docs/examples/drift.toml").formation.endpoints()
+    ports = dict(zip(places.values(), free_endpoints(len(places)), strict=True))
+    (folder / "drift.toml").write_text(scenario)
+    (folder / "controller.py").write_text(source := (ROOT / "docs/examples/controller.py").read_text())
+    assert set(re.findall(r"^(?:import|from) (\w+)", source, re.MULTILINE)) == {"secrets", "sys", "msgpack", "zmq"}
+    script = blocks("docs/walkthrough.md", "sh")[-1]
+    script = script.replace("aff run", "aff run " + " ".join(f"--set formation.{k}={v}" for k, v in places.items()))
+    shell(bench, re.sub(r"tcp://[\d.:]+", lambda match: ports[match[0]], script))
+    speed_m_s = np.linalg.norm(read_poses(folder / "drift/truth.csv").fields["velocity_m_s"][:, 2], axis=1)
+    assert speed_m_s[0] == pytest.approx(1e-3)
+    assert speed_m_s[-20:].max() < 1e-4
 
 
 def test_the_readmes_commands(bench):
@@ -68,6 +86,11 @@ def test_the_python_example(monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     exec(blocks("docs/interface.md", "python")[0], {})
     assert "met; all fixed" in capsys.readouterr().out
+
+
+def test_the_control_example(capsys):
+    exec(blocks("docs/control.md", "python")[0], {})
+    assert capsys.readouterr().out == "move\n"
 
 
 def test_the_calibration_example_is_a_calibration():

@@ -34,7 +34,8 @@ def turn_toward_rad(way: Floats) -> Floats:
     aside = math.hypot(way[1], way[2])
     if aside < 1e-9:
         return np.array([0.0, 0.0, math.pi if way[0] < 0 else 0.0])
-    return np.array([0.0, -way[2], way[1]]) * (math.atan2(aside, way[0]) / aside)
+    scale = math.atan2(aside, way[0]) / aside
+    return np.array([0.0, -scale * way[2], scale * way[1]])
 
 
 def facing_rad(centre_m: Floats, up: Floats) -> Floats:
@@ -53,13 +54,13 @@ def search_rad(bearings: Floats) -> Floats | None:
 def sweep_rad(time_s: float, acceleration_rad_s2: float) -> Floats:
     """A turn that never ends, about an axis that itself goes round, so that +u passes over the whole sky."""
     angle = time_s * math.sqrt(acceleration_rad_s2) / 20
-    return math.pi * np.array([0.0, math.sin(angle), math.cos(angle)])
+    return np.array([0.0, math.pi * math.sin(angle), math.pi * math.cos(angle)])
 
 
 def nod_rad(time_s: float, acceleration_rad_s2: float) -> Floats:
     """An offset that takes +u round a cone: a turn about two axes, which is what the integers need."""
     angle = time_s * math.sqrt(_NOD_SHARE * acceleration_rad_s2 / _NOD_RAD)
-    return _NOD_RAD * np.array([0.0, math.sin(angle), math.cos(angle)])
+    return np.array([0.0, _NOD_RAD * math.sin(angle), _NOD_RAD * math.cos(angle)])
 
 
 def carried_m_s(velocity_m_s: Floats, turn_rad: Floats, delta_v_m_s: Floats) -> Floats:

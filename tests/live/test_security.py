@@ -90,7 +90,7 @@ def test_binding_beyond_loopback_needs_keys_or_insecure(monkeypatch):
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd-analyze is not installed")
 def test_the_systemd_units_verify():
-    units = ["aff-filter@A.service", "aff-record.service", "aff-sim.service"]
+    units = ["aff-filter@A.service", "aff-control@A.service", "aff-record.service", "aff-sim.service"]
     result = subprocess.run(
         ["systemd-analyze", "verify", *(ROOT / "deploy" / unit for unit in units)], capture_output=True, text=True
     )
