@@ -9,6 +9,7 @@ from aff_onboard.estimation.algebra.rotations import cross, skew
 
 _NOD_RAD = 0.3  # wide enough to tell a range bias from an angle, and well inside a hemispherical beam
 _NOD_SHARE = 0.5  # of the torque
+_SWEEP_YAW, _SWEEP_ROLL = 6.5, 1.2  # times, in units in which a craft turns about a radian
 
 
 def off_station_m(position_m: Floats, stations_m: Floats) -> Floats:
@@ -52,9 +53,9 @@ def search_rad(bearings: Floats) -> Floats | None:
 
 
 def sweep_rad(time_s: float, acceleration_rad_s2: float) -> Floats:
-    """A turn that never ends, about an axis that itself goes round, so that +u passes over the whole sky."""
-    angle = time_s * math.sqrt(acceleration_rad_s2) / 20
-    return np.array([0.0, math.pi * math.sin(angle), math.pi * math.cos(angle)])
+    """Yaw without end, with a roll after each circle, so that +u comes within 60° of every direction."""
+    rolling = time_s * math.sqrt(acceleration_rad_s2) % (_SWEEP_YAW + _SWEEP_ROLL) > _SWEEP_YAW
+    return np.array([math.pi, 0.0, 0.0] if rolling else [0.0, 0.0, math.pi])
 
 
 def nod_rad(time_s: float, acceleration_rad_s2: float) -> Floats:

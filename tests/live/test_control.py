@@ -16,7 +16,7 @@ QUICK |= {"formation__signal__line_bias_sigma_m": 2e-5}
 
 
 def test_a_held_formation_outlives_kills_and_takes_a_new_goal(bench, aff):
-    bench.use(flown := scenario("tumble", epochs=330, **QUICK))
+    bench.use(flown := scenario("tumble", epochs=260, **QUICK))
     out = bench.folder / "out"
     run = bench.start("run", bench.scenario_path, "--own-endpoints", "--speed", "max", "--paused", "--out", out)
     acts, simulator = bench.tap("actuators", "ABC"), bench.formation.simulator.commands

@@ -93,7 +93,7 @@ def test_a_craft_that_hears_nobody_sweeps_the_sky_without_thrust():
         attitude *= Rotation.from_rotvec(10 * rate_rad_s)
         seen.append(attitude.apply([1, 0, 0]))
     everywhere = Rotation.random(200, rng=1).apply([1, 0, 0])
-    assert (everywhere @ np.transpose(seen)).max(axis=1).min() > math.cos(math.radians(45))
+    assert (everywhere @ np.transpose(seen)).max(axis=1).min() > math.cos(math.radians(60))
 
 
 @pytest.mark.parametrize(("least_m", "nearest_m"), [(0, (0, 5)), (9, (8.9, 9.5))])
