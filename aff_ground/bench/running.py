@@ -9,7 +9,7 @@ from pathlib import Path
 
 from aff_ground.bench.launcher import Launcher, Plan
 from aff_ground.offline.closing import closing_lines
-from aff_ground.offline.holding import Hold
+from aff_ground.offline.holding import HOLDING_S, Hold
 from aff_ground.offline.loop import controlled
 from aff_ground.offline.scoring import Score
 from aff_ground.views.display import live_view, run_view, score_view
@@ -79,7 +79,7 @@ def _long_enough(scenario: Scenario, estimator: str) -> Scenario:
 
 
 def _flown(scenario: Scenario, name: str, plan: Plan, stop: Stop, web_port: int | None) -> tuple[Score, bool]:
-    """The score, and whether the built-in controllers, if they flew every craft, ended holding."""
+    """The score, and whether the built-in controllers, if they flew every craft for long enough, ended holding."""
     hold = Hold()
     with ExitStack() as stack:
         network = stack.enter_context(Network(keys=plan.keys))
@@ -93,7 +93,8 @@ def _flown(scenario: Scenario, name: str, plan: Plan, stop: Stop, web_port: int 
         bench.fly(stop, stack.enter_context(view), publish)
     score = bench.observer.score
     console.print(score_view(score))
-    holding = hold.against(bench.controllers.goal.stations_m) if judged and score.epochs else None
+    judged &= score.epochs * scenario.interval_s >= HOLDING_S
+    holding = hold.against(bench.controllers.goal.stations_m) if judged else None
     if holding is not None:
         console.print(holding.verdict(), style="bold green" if holding.met else "bold red")
     last = None if bench.observer.latest is None else bench.observer.latest.estimates[-1]
