@@ -65,7 +65,7 @@ def test_a_solution_ends_with_its_warnings(tmp_path, caplog):
 
 
 def test_a_report_shows_them_as_text(monkeypatch):
-    monkeypatch.setattr("aff_ground.views.review.solve", lambda *_: iter(warned()))
+    monkeypatch.setattr("aff_ground.views.review.solve", lambda *_, **__: iter(warned()))
     page = report_html(Review(SAMPLES / "still/observations.csv", FORMATION, None), [])
     assert all(words in page for words in ("&lt;b&gt;a swap", "signal.range_sigma_m", "nothing hears it"))
 
