@@ -38,3 +38,9 @@ def test_an_unsolved_craft_says_where_it_hears_the_others():
     assert estimate.modes == [Mode.NONE] * 3
     assert estimate.bearings[1, 0] == pytest.approx([-1, 0, 0])
     assert estimate.bearings[0, 1] == pytest.approx([np.cos(np.pi / 6), -np.sin(np.pi / 6), 0], abs=0.05)
+
+
+def test_averaged_ranges_do_not_vouch_for_a_turn_that_is_barely_seen():
+    for seed in range(6):  # C hears A on its rear receiver alone
+        flown = flight(seed, {"C": [-0.3, 0.1 * seed, 0.0]}, 25)
+        assert_never_confidently_wrong(flown.score)

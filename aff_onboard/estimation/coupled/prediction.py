@@ -159,10 +159,8 @@ class Predictor:
             epoch = self._averager.averaged(epoch)
         fix, events, sigma_m = None, list[Event](), self._model.uncorrected_range_sigma_m(epoch)
         # While white noise is most of a range's error, a longer average gives a better start.
-        averaging = (
-            epoch is not coasted.epoch
-            and np.median(epoch.sigmas_m(self._geometry.nominal_sigma_m)[0] / sigma_m) > _MOSTLY_NOISE
-        )
+        white_share = (epoch.sigmas_m(self._geometry.nominal_sigma_m)[0] / sigma_m)[np.isfinite(epoch.range_m)]
+        averaging = epoch is not coasted.epoch and np.median(white_share) > _MOSTLY_NOISE
         if (vague & channels.touches[np.isfinite(epoch.range_m)].any(axis=0)).any():
             worst_rad = np.maximum(worst_rad, _RESTART_SIGMA_RAD * self._starting_over)
             share = _PATIENT_SHARE if averaging else 1.0

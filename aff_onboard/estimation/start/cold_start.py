@@ -16,6 +16,7 @@ from aff_onboard.estimation.start.crude import CrudeSolver, Placement, without_g
 from aff_onboard.estimation.start.tracked import Tracked
 
 MAX_DILUTION = 3.0  # attitude sigma × lever ÷ range sigma, beyond which a turn is barely seen; the paper's is 1.3
+_MAX_START_DILUTION = 2.3  # for a craft that misses ranges; one at 2.7 was found five of its sigmas off
 NO_FIT = "no pose fits the ranges: check the antenna positions, range_sigma_m and any star trackers"
 
 _NEAR_A_LINE = 0.1  # of the formation's size: the frame's roll is then ten times vaguer than a bearing
@@ -89,7 +90,8 @@ def cold_start(
 ) -> RangeFix:
     """The pose of every craft that this epoch's ranges settle. Raises NoSolution."""
     touches, names = geometry.channels.touches, np.array(geometry.channels.names)
-    range_m = without_gross_errors(geometry, range_m, float(np.median(sigma_m)))
+    usual_m = float(np.median(sigma_m[np.isfinite(range_m)] if np.isfinite(range_m).any() else sigma_m))
+    range_m = without_gross_errors(geometry, range_m, usual_m)
     present = touches[np.isfinite(range_m)].any(axis=0)
     obstacle = _too_few(geometry, range_m, ~present)
     if geometry.formation.crafts_with("star_tracker") and (tracked is None or not (tracked.known & present).any()):
@@ -101,7 +103,7 @@ def cold_start(
         heard = np.isfinite(range_m)
         if heard.sum() < _unknowns(geometry, present, tracked):
             raise NoSolution(obstacle or _too_few(geometry, range_m, present))
-        crude = CrudeSolver(geometry, range_m, float(np.median(sigma_m)), present, tracked)
+        crude = CrudeSolver(geometry, range_m, usual_m, present, tracked)
         starts = sorted(_starts(geometry, crude, sides, heard, present), key=lambda start: start[0])[:_MAX_STARTS]
         fixes = [refine(geometry, pose, crude.clock_m, range_m, sigma_m, share, tracked) for _, pose in starts]
         costs = [
@@ -213,8 +215,8 @@ def refine(
 
 def _near_a_fold(geometry: Geometry, sigma_rad: Floats, sigma_m: Floats, used: Mask) -> Mask:
     """A craft that misses ranges may be near a fold of the model: a turn that is barely seen there has a twin."""
-    noise_rad = float(np.median(sigma_m)) / geometry.lever_m
-    barely_seen = sigma_rad > MAX_DILUTION * noise_rad
+    noise_rad = float(np.median(sigma_m[used] if used.any() else sigma_m)) / geometry.lever_m
+    barely_seen = sigma_rad > _MAX_START_DILUTION * noise_rad
     return np.asarray(barely_seen & (~used @ geometry.channels.touches))
 
 
