@@ -1,6 +1,6 @@
 """Faults that a scenario or a command can ask for."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import StrictBool, model_validator
@@ -9,7 +9,6 @@ from aff_onboard.arrays import Mask
 from aff_onboard.channels import Channels
 from aff_onboard.config import Count, NonNegative, Number, Positive, Section, Vector
 from aff_onboard.errors import InputError
-from aff_onboard.formation import Formation
 
 _WHERE = {"craft", "receiver", "rx_antenna", "transmitter", "tx_antenna"}
 _KEYS = {  # for each kind: the keys that it needs, and the others that it takes
@@ -97,59 +96,3 @@ class Fault(Section):
         if not chosen.any():
             raise InputError("no channel of the formation matches it")
         return chosen
-
-
-def random_faults(
-    formation: Formation, count: int, length_s: float, interval_s: float, random: np.random.Generator
-) -> list[Fault]:
-    """Of every kind, at any time, on one channel or an antenna, a link or a craft.
-
-    They may overlap, but for a manoeuvre during an outage: nothing measured, nothing can know of it.
-    """
-    channels, known = Channels(formation), formation.known_values()
-    faults: list[Fault] = []
-
-    def signed(least: float, most: float) -> float:
-        return float(random.choice([-1, 1]) * np.exp(random.uniform(np.log(least), np.log(most))))
-
-    while len(faults) < count:
-        receiver, rx_antenna, transmitter, tx_antenna = channels.keys[random.integers(len(channels))]
-        antenna, link = (
-            {"receiver": receiver, "rx_antenna": rx_antenna},
-            {"receiver": receiver, "transmitter": transmitter},
-        )
-        one = antenna | link | {"tx_antenna": tx_antenna}
-        some: list[dict[str, Any]] = [one, one, antenna, link, {"receiver": receiver}, {"craft": receiver}, {}]
-        where, flagged = some[random.integers(len(some))], bool(random.random() < 0.5)
-        duration_s, own = float(random.uniform(3, 20)) * interval_s, known[formation.index(receiver)]
-        turn_rad = [
-            signed(0.003, 0.1)
-            * (own.model_dump(exclude_none=True).keys().isdisjoint({"yaw_rad", "pitch_rad", "roll_rad"}))
-            for _ in range(3)
-        ]
-        move_m = [
-            signed(0.003, 0.3) * (formation.uses_array_frame or value is None) for value in (own.x_m, own.y_m, own.z_m)
-        ]
-        options: list[dict[str, Any]] = [
-            {"kind": "slip", "cycles": round(signed(1, 30)), "flagged": flagged, **one},
-            {"kind": "slip", "cycles": round(signed(1, 30)), "flagged": flagged, **where},
-            {"kind": "slip", "cycles": 0.5, "duration_s": duration_s, **one},
-            {"kind": "relock", "noise_factor": abs(signed(2, 30)), "duration_s": duration_s, **where},
-            {"kind": "outlier", "size_m": signed(5, 1e4) * formation.signal.range_sigma_m, **one},
-            {"kind": "frozen", "duration_s": duration_s, **one},
-            {"kind": "outage", "duration_s": duration_s, "flagged": flagged, **where},
-            {"kind": "clock_jump", "craft": receiver, "size_m": signed(0.1, 3e5)},
-            {"kind": "manoeuvre", "craft": receiver, "duration_s": duration_s, "by_rad": turn_rad, "by_m": move_m},
-        ]
-        option = options[random.integers(len(options))]
-        first_epoch = option["kind"] == "outlier" and random.random() < 0.3
-        fault = Fault(at_s=0.0 if first_epoch else float(random.uniform(0, length_s)), **option)
-        clocks_known = all(values.clock_m is not None for values in known)
-        if not (fault.kind == "clock_jump" and clocks_known) and not any(_unseen(fault, other) for other in faults):
-            faults.append(fault)
-    return faults
-
-
-def _unseen(first: Fault, second: Fault) -> bool:
-    ends_s = [fault.at_s + (fault.duration_s or 0) for fault in (first, second)]
-    return {first.kind, second.kind} == {"manoeuvre", "outage"} and max(first.at_s, second.at_s) < min(ends_s)

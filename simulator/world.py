@@ -14,9 +14,10 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
 from simulator.aids import Aids
 from simulator.bodies import Bodies
-from simulator.faults import AID_FAULTS, Fault, random_faults
+from simulator.faults import AID_FAULTS, Fault
 from simulator.motion import Trajectory, rest_to_rest
 from simulator.propagation import Paths, Propagation, distances_m
+from simulator.random_faults import random_faults
 from simulator.reporting import Reporting
 from simulator.scenario import Scenario
 from simulator.signals import Signals
