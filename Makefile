@@ -2,13 +2,32 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test bench lint
+.PHONY: run test campaigns bench lint
 
 run: $(VENV)/.run
 	$(BIN)/aff run
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 3 --dist worksteal
+
+# The long tests, and the campaigns of docs/figures.md that need no outside data. Each runs even if one before it fails.
+FAULTY := --epochs 150 --set random_faults=6
+FIRST_SEED ?= 1000000
+campaigns: $(VENV)/.test
+	@status=0; run() { echo "$$*"; "$(BIN)/$$@" || status=1; }; \
+	run pytest -q -n 2 -m campaign; \
+	run aff montecarlo paper --seeds 1000; \
+	run aff montecarlo still --seeds 200; \
+	run aff montecarlo paper --seeds 40 --epochs 60 --estimator rtg; \
+	run aff montecarlo hostile --seeds 10; \
+	run aff montecarlo nodding --seeds 3 --epochs 21600 --set formation.signal.line_bias_time_s=600; \
+	run aff montecarlo still --seeds 50 --set formation.signal.range_bias_sigma_m=0.01; \
+	run aff montecarlo still --seeds 50 --set errors.range_bias_sigma_m=0.01; \
+	run aff montecarlo orbiting --seeds 1000 --first-seed $(FIRST_SEED) $(FAULTY); \
+	run aff montecarlo nodding --seeds 20000 --first-seed $(FIRST_SEED) $(FAULTY) --stanford docs/stanford.png; \
+	run python -m benchmarks.hardware 20 1000; \
+	run python -m benchmarks.tumble; \
+	exit $$status
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks

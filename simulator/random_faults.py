@@ -19,6 +19,7 @@ def random_faults(
     leave nothing to show one of them.
     """
     channels, known = Channels(formation), formation.known_values()
+    array_frame, clocks_known = formation.uses_array_frame, all(values.clock_m is not None for values in known)
     faults: list[Fault] = []
     signed = partial(_signed, random)
 
@@ -32,14 +33,9 @@ def random_faults(
         some: list[dict[str, Any]] = [one, one, antenna, link, {"receiver": receiver}, {"craft": receiver}, {}]
         where, flagged = some[random.integers(len(some))], bool(random.random() < 0.5)
         duration_s, own = float(random.uniform(3, 20)) * interval_s, known[formation.index(receiver)]
-        turn_rad = [
-            signed(0.003, 0.1)
-            * (own.model_dump(exclude_none=True).keys().isdisjoint({"yaw_rad", "pitch_rad", "roll_rad"}))
-            for _ in range(3)
-        ]
-        move_m = [
-            signed(0.003, 0.3) * (formation.uses_array_frame or value is None) for value in (own.x_m, own.y_m, own.z_m)
-        ]
+        turns = all(angle is None for angle in (own.yaw_rad, own.pitch_rad, own.roll_rad))
+        turn_rad = [signed(0.003, 0.1) * turns for _ in range(3)]
+        move_m = [signed(0.003, 0.3) * (array_frame or value is None) for value in (own.x_m, own.y_m, own.z_m)]
         options: list[dict[str, Any]] = [
             {"kind": "slip", "cycles": round(signed(1, 30)), "flagged": flagged, **one},
             {"kind": "slip", "cycles": round(signed(1, 30)), "flagged": flagged, **where},
@@ -55,7 +51,6 @@ def random_faults(
         option = options[random.integers(len(options))]
         first_epoch = option["kind"] == "outlier" and random.random() < 0.3
         fault = Fault(at_s=0.0 if first_epoch else float(random.uniform(0, length_s)), **option)
-        clocks_known = all(values.clock_m is not None for values in known)
         impossible = fault.kind == "clock_jump" and clocks_known
         if not impossible and not _any_unseen(formation, [*faults, fault], interval_s):
             faults.append(fault)

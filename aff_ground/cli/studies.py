@@ -22,6 +22,7 @@ from aff_ground.cli.options import (
     parse_setting,
     positive,
     refuse_overwriting,
+    refuse_sharing,
     scenario_of,
 )
 
@@ -206,6 +207,9 @@ def montecarlo(
         int | None, typer.Option(min=1, max=1024, metavar="N", help="Local processes; by default one a core.")
     ] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")] = None,
+    stanford: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Plot protection level against error, as a PNG.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Fly many seeds; status 1 if any fixes wrongly."""
@@ -213,13 +217,16 @@ def montecarlo(
 
     from aff_ground.studies.montecarlo import montecarlo
     from aff_ground.studies.printing import progress_bar, show_cases
+    from aff_ground.tables import kinds
+    from aff_ground.tables.destination import write_file
     from aff_onboard.errors import RunError
     from aff_onboard.live.notices import warn_of_ignored_keys
 
-    flown, swept = (
-        scenario_of(scenario, settings, epochs=epochs),
-        dict(parse_setting(text, as_list=True) for text in sweep or ()),
-    )
+    if stanford is not None:
+        refuse_sharing(stanford, journal)
+        refuse_overwriting(stanford, scenario, kind=kinds.STANFORD)
+    flown = scenario_of(scenario, settings, epochs=epochs)
+    swept = dict(parse_setting(text, as_list=True) for text in sweep or ())
     warn_of_ignored_keys(flown.formation, estimator)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -233,4 +240,8 @@ def montecarlo(
         ) from None
     summaries = [case.summary() for case in cases]
     show_cases(summaries, as_json)
+    if stanford is not None:
+        from aff_ground.studies.stanford_plot import stanford_png
+
+        write_file(stanford, stanford_png(cases))
     raise typer.Exit(int(any(summary["wrong_fix_seeds"] for summary in summaries)))

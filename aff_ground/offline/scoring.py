@@ -22,6 +22,8 @@ SIGMAS = {
     "velocity_m_s": "velocity_sigma_m_s",
     "angular_rate_rad_s": "angular_rate_sigma_rad_s",
 }
+PROTECTIONS = {"position_m": "position_protection_m", "attitude_rad": "attitude_protection_rad"}
+_ROUNDING = 1e-6  # in metres or radians: a known value has a level of 0, and a table rounds it
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +36,7 @@ class Errors:
     wrong_fix: Mask  # (epoch, craft)
     unprotected: Mask  # beyond a protection level
     can_fix: Mask | bool = True  # for each craft: it has receivers
+    against_protection: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)  # each error's length and level
 
     def ratio(self, quantity: str) -> Floats:
         return self.error[quantity] / self.sigma[quantity]
@@ -47,9 +50,10 @@ def errors_of(formation: Formation | None, estimates: Poses, truth: Poses) -> Er
     if (both := np.isfinite(estimated + true).all(axis=2)).any():
         turn = Rotation.from_quat(true[both]).inv() * Rotation.from_quat(estimated[both])
         error["attitude_rad"][both] = turn.as_rotvec()
-    sizes = {key: np.linalg.norm(error[key], axis=2) for key in ("position_m", "attitude_rad")}
-    unprotected = sizes["position_m"] > estimates.fields["position_protection_m"][..., 0] + 1e-6
-    unprotected |= sizes["attitude_rad"] > estimates.fields["attitude_protection_rad"][..., 0] + 1e-6
+    against = {
+        key: (np.linalg.norm(error[key], axis=2), estimates.fields[name][..., 0]) for key, name in PROTECTIONS.items()
+    }
+    unprotected = is_beyond(*against["position_m"]) | is_beyond(*against["attitude_rad"])
 
     sigma = {key: estimates.fields[name] for key, name in SIGMAS.items()}
     for key in SIGMAS:
@@ -59,7 +63,11 @@ def errors_of(formation: Formation | None, estimates: Poses, truth: Poses) -> Er
     limit_rad = np.full(len(estimates.names), 0.0) if formation is None else _wrong_fix_rad(formation)
     can_fix = formation is None or np.array([bool(craft.receivers) for craft in formation.craft.values()])
     astray = np.abs(error["attitude_rad"]) > np.maximum(limit_rad[:, None], 6 * sigma["attitude_rad"])
-    return Errors(modes, error, sigma, (modes == Mode.FIXED) & astray.any(axis=2), unprotected, can_fix)
+    return Errors(modes, error, sigma, (modes == Mode.FIXED) & astray.any(axis=2), unprotected, can_fix, against)
+
+
+def is_beyond(size: Floats, level: Floats) -> Mask:
+    return size > level + _ROUNDING
 
 
 def _wrong_fix_rad(formation: Formation) -> Floats:

@@ -1,40 +1,55 @@
 """A campaign's finished runs, a line of JSON each, so that an interrupt loses only the runs in hand."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from aff_onboard.errors import InputError
 
-_HEADER = '{"aff_campaign": 1}\n'
+Run = tuple[str, int]  # its case's key, and its seed
+_HEADER = b'{"aff_campaign": 1}\n'
 
 
 class Journal:
     def __init__(self, path: Path | None) -> None:
-        self.results: dict[tuple[str, int], dict[str, Any]] = {}
         self._file = None
         if path is None:
             return
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            text = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
-            if text and not text.startswith(_HEADER):
-                raise InputError(f"{path}: exists, and is not a campaign's journal")
-            self._file = path.open("a", encoding="utf-8")
+            self._file = path.open("a+b")
+            self._file.seek(0)
+            head = self._file.readline(len(_HEADER) + 1).replace(b"\r\n", b"\n")
         except OSError as error:
-            raise InputError(f"{path}: {error.strerror}") from None
-        self._file.write(_HEADER if not text else "" if text.endswith("\n") else "\n")
-        for line in text.splitlines()[1:]:
-            try:
-                run = json.loads(line)
-                self.results[run["case"], run["seed"]] = run["score"]
-            except (ValueError, KeyError, TypeError):
-                continue  # cut by a crash: that run is made again
+            raise InputError(f"{path}: {error.strerror or error}") from None
+        if not head:
+            self._file.write(_HEADER)
+        elif head != _HEADER:
+            self.close()
+            raise InputError(f"{path}: exists, and is not a campaign's journal")
+        else:
+            self._file.seek(-1, 2)
+            if self._file.read(1) != b"\n":
+                self._file.write(b"\n")
 
-    def add(self, run: tuple[str, int], score: dict[str, Any]) -> None:
-        self.results[run] = score
+    def earlier(self) -> Iterator[tuple[Run, dict[str, Any]]]:
+        """Read them all before adding any."""
+        if self._file is None:
+            return
+        self._file.seek(0)
+        for line in self._file:
+            try:
+                entry = json.loads(line)
+                run, result = (str(entry["case"]), int(entry["seed"])), dict(entry["score"])
+            except (ValueError, KeyError, TypeError):
+                continue  # the header, or cut by a crash: that run is made again
+            yield run, result
+
+    def add(self, run: Run, result: dict[str, Any]) -> None:
         if self._file is not None:
-            self._file.write(json.dumps({"case": run[0], "seed": run[1], "score": score}) + "\n")
+            line = json.dumps({"case": run[0], "seed": run[1], "score": result}, separators=(",", ":"))
+            self._file.write(line.encode() + b"\n")
             self._file.flush()
 
     def close(self) -> None:

@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import asdict, astuple, dataclass, field
+from dataclasses import asdict, astuple, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from aff_ground.offline.loop import controllers_of, flown
 from aff_ground.offline.scoring import SIGMAS, Score, errors_of
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.studies.journal import Journal
+from aff_ground.studies.stanford import Stanford
 from aff_ground.studies.workers import completed
 from aff_ground.tables.poses import Poses, in_batches
 from aff_onboard.control.goal import Goal
@@ -37,6 +38,15 @@ class Case:
     interval_s: float
     scores: dict[int, Score]  # by seed
     holdings: dict[int, Holding] = field(default_factory=dict)  # likewise, where controllers flew
+    stanford: Stanford = field(default_factory=Stanford)  # of all its runs
+
+    def add(self, seed: int, result: dict[str, Any]) -> None:
+        """A result of `score_run`. One from an older journal has no counts for the diagram."""
+        if "holding" in result:
+            self.holdings[seed] = Holding(**result["holding"])
+        if "stanford" in result:
+            self.stanford.add_run(result["stanford"])
+        self.scores[seed] = Score(**{key: value for key, value in result.items() if key not in ("holding", "stanford")})
 
     def summary(self) -> dict[str, Any]:
         total, runs = Score(), len(self.scores)
@@ -57,6 +67,7 @@ class Case:
             "wrong_fix_rate": len(wrong) / runs,
             "wrong_fix_rate_bound": rate_bound(len(wrong), runs),
             "unprotected": total.unprotected,
+            "unprotected_seeds": sorted(seed for seed, score in self.scores.items() if score.unprotected),
             "worst_sigmas": total.worst_sigmas,
             "worst_seed": max(sorted(self.scores), key=lambda seed: self.scores[seed].worst_sigmas),
             "modes": {
@@ -108,36 +119,38 @@ def montecarlo(
         for v in variants
     ]
     tables = {key: variant.model_dump() for key, variant in zip(keys, variants, strict=True)}
+    cases = {key: Case({}, variant.interval_s, {}) for key, variant in zip(keys, variants, strict=True)}
 
-    with closing(Journal(None if journal is None else Path(journal))) as done:
-        wanted = [(key, seed) for key in tables for seed in seeds]
-        missing = [run for run in wanted if run not in done.results]
-        on_progress(len(wanted) - len(missing), len(wanted))
+    with closing(Journal(None if journal is None else Path(journal))) as kept:
+        for (key, seed), result in kept.earlier():
+            if key in cases and seed in seeds and seed not in cases[key].scores:
+                cases[key].add(seed, result)
+        missing = [(key, seed) for key, case in cases.items() for seed in seeds if seed not in case.scores]
+        wanted = len(cases) * len(seeds)
+        on_progress(wanted - len(missing), wanted)
         jobs = (((key, seed), (tables[key], seed, estimator)) for key, seed in missing)
         with closing(completed(score_run, jobs, workers, scheduler)) as results:
-            for count, (run, result) in enumerate(results, len(wanted) - len(missing) + 1):
-                done.add(run, json.loads(result))
-                on_progress(count, len(wanted))
+            for count, ((key, seed), text) in enumerate(results, wanted - len(missing) + 1):
+                kept.add((key, seed), result := json.loads(text))
+                cases[key].add(seed, result)
+                on_progress(count, wanted)
     return [
-        _case(values, variant.interval_s, {seed: dict(done.results[key, seed]) for seed in seeds})
-        for values, variant, key in zip(combinations, variants, keys, strict=True)
+        replace(cases[key], values=values, scores={seed: cases[key].scores[seed] for seed in seeds})
+        for values, key in zip(combinations, keys, strict=True)
     ]
-
-
-def _case(values: dict[str, Any], interval_s: float, results: dict[int, dict[str, Any]]) -> Case:
-    holdings = {seed: Holding(**result.pop("holding")) for seed, result in results.items() if "holding" in result}
-    return Case(values, interval_s, {seed: Score(**result) for seed, result in results.items()}, holdings)
 
 
 def score_run(table: dict[str, Any], seed: int, estimator: str) -> str:
     """One run's score, as JSON. It depends on nothing but its arguments, wherever it runs."""
-    scenario, score = Scenario.model_validate(table | {"seed": seed}), Score()
+    scenario, score, stanford = Scenario.model_validate(table | {"seed": seed}), Score(), Stanford()
     formation, controllers, hold = scenario.formation, controllers_of(scenario), Hold()
     with one_blas_thread():
         for batch in in_batches(flown(scenario, estimator, controllers)):
             truths, estimates, _ = zip(*batch, strict=True)
-            score.add(errors_of(formation, Poses.of(formation.names, estimates), Poses.of(formation.names, truths)))
+            errors = errors_of(formation, Poses.of(formation.names, estimates), Poses.of(formation.names, truths))
+            score.add(errors)
+            stanford.add(errors)
             for truth in truths if controllers else ():
                 hold.add(truth.time_ns, truth.position_m, truth.quaternion_xyzw)
     holding = {"holding": asdict(hold.against(Goal.of(formation).stations_m))} if controllers else {}
-    return json.dumps(asdict(score) | holding)
+    return json.dumps(asdict(score) | holding | {"stanford": stanford.as_json()})

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from aff_ground.studies.paper import Figure
     from aff_ground.studies.placement import Layout
 
+_SEEDS_SHOWN = 10
+
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
@@ -133,15 +135,22 @@ def show_cases(summaries: list[dict[str, Any]], as_json: bool) -> None:
         console.print(table(["RMS", "position mm", "÷ σ", "attitude ″", "÷ σ", "clock mm", "÷ σ"], rows, title))
         fix_s, wrong = {key: number(value, 1) for key, value in summary["fix_s"].items()}, summary["wrong_fix_seeds"]
         share, bound = summary["fixed_share"], summary["wrong_fix_rate_bound"]
-        seeds = f" (seeds {', '.join(map(str, wrong[:10]))})" if wrong else ""
         console.print(f"all fixed at {fix_s['median']} s (median), {fix_s['p95']} s (95%)", end="; ")
         console.print(f"never in {summary['never_fixed']} runs\nfixed {share:.1%} of the time")
-        console.print(f"wrong fixes in {len(wrong)} runs{seeds}: a rate below {bound:.2g} at 95% confidence")
+        console.print(f"wrong fixes in {len(wrong)} runs{_seeds(wrong)}: a rate below {bound:.2g} at 95% confidence")
         if holding := summary.get("holding"):
             missed = holding["missed_seeds"]
-            seeds = f" (not seeds {', '.join(map(str, missed[:10]))})" if missed else ""
             worst = 1e3 * holding["worst_distance_m"], ARCSEC_PER_RAD * holding["worst_pointing_rad"]
-            console.print(f"holding at the end in {summary['runs'] - len(missed)} runs{seeds}", end="; ")
+            console.print(
+                f"holding at the end in {summary['runs'] - len(missed)} runs{_seeds(missed, 'not seeds')}", end="; "
+            )
             console.print(f"at worst {worst[0]:.1f} mm and {worst[1]:.0f}″ RMS")
-        console.print(f"worst error {summary['worst_sigmas']:.1f} σ (seed {summary['worst_seed']})", end="; ")
-        console.print(f"protection level exceeded {summary['unprotected']} times\n")
+        beyond = summary["unprotected_seeds"]
+        console.print(f"beyond a protection level in {len(beyond)} runs{_seeds(beyond)}: {summary['unprotected']} rows")
+        console.print(f"worst error {summary['worst_sigmas']:.1f} σ (seed {summary['worst_seed']})\n")
+
+
+def _seeds(seeds: list[int], label: str = "seeds") -> str:
+    """The first few; the JSON has them all."""
+    more = ", ..." if len(seeds) > _SEEDS_SHOWN else ""
+    return f" ({label} {', '.join(map(str, seeds[:_SEEDS_SHOWN]))}{more})" if seeds else ""

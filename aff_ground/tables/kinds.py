@@ -17,6 +17,7 @@ _POSE = b"time_s,craft,x_m,y_m,z_m,qx,qy,qz,qw,clock_m,"
 _CHANNEL = b"time_s,receiver,rx_antenna,transmitter,tx_antenna,"
 _AIDS_END = b"delta_v_u_m_s,delta_v_v_m_s,delta_v_w_m_s,aid_span_s\n"
 _FIGURE_PIXELS = struct.pack(">II", 832, 572)
+STANFORD_TITLE = "aff: Stanford diagram"  # in the PNG's metadata
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +75,10 @@ def _is_figure(path: Path) -> bool:
     return (head := _head(path)).startswith(b"\x89PNG") and head[16:24] == _FIGURE_PIXELS and b"Matplotlib" in head
 
 
+def _is_stanford(path: Path) -> bool:
+    return (head := _head(path)).startswith(b"\x89PNG") and STANFORD_TITLE.encode() in head
+
+
 ESTIMATES = Kind("an estimates table", _begins(_POSE + b"mode,yaw_rad,pitch_rad,roll_rad,sigma_x_m,"))
 TRUTH = Kind("a truth table", _begins(_POSE + b"vx_m_s,vy_m_s,vz_m_s,rate_u_rad_s,rate_v_rad_s,rate_w_rad_s\n"))
 OBSERVATIONS = Kind(
@@ -88,3 +93,4 @@ SCENARIO = Kind("a scenario file", lambda path: "formation" in _generated_toml(p
 CALIBRATION = Kind("a calibration file", _is_calibration)
 REPORT = Kind("a report", lambda path: _is_page(path) or _is_verdict(path))
 FIGURE = Kind("a figure", _is_figure)
+STANFORD = Kind("a Stanford diagram", _is_stanford)

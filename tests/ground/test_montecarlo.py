@@ -1,11 +1,13 @@
 import json
 import signal
 
+import numpy as np
 import pytest
 from distributed import LocalCluster
 
-from aff_ground import montecarlo
+from aff_ground import fly, montecarlo
 from aff_ground.studies.montecarlo import rate_bound
+from aff_ground.studies.stanford import EDGES
 from tests.support import scenario
 
 SHORT = scenario("paper", epochs=16)
@@ -44,6 +46,36 @@ def test_the_command_prints_json_and_refuses_a_bad_sweep(aff, monkeypatch):
     assert (status, json.loads(output)[0]["never_fixed"], json.loads(output)[0]["fix_s"]["median"]) == (0, 2, None)
     status, _, error = aff("montecarlo", "--sweep", "errors.range_sigma=1,2")
     assert (status, "did you mean 'range_sigma_m'?" in error) == (2, True)
+
+
+def test_the_stanford_counts_are_a_histogram_of_the_flights():
+    overconfident = SHORT.changed({"errors.range_bias_sigma_m": 0.03})
+    (case,) = montecarlo(overconfident, 2, workers=1)
+    flights = [fly(overconfident.changed({"seed": seed})) for seed in range(2)]
+    pairs = [pair for flight in flights for pair in zip(flight.estimates, flight.truths, strict=True)]
+    error_m = np.ravel([np.linalg.norm(ours.position_m - true.position_m, axis=1)[1:] for ours, true in pairs])
+    level_m = np.ravel([ours.position_protection_m[1:] for ours, _ in pairs])  # A is the origin
+    assert np.array_equal(case.stanford.grid("position_m"), np.histogram2d(level_m, error_m, [EDGES, EDGES])[0])
+    assert case.stanford.beyond["position_m"] == (error_m > level_m).sum() > 0
+    assert case.summary()["unprotected_seeds"] == [seed for seed in range(2) if flights[seed].score.unprotected]
+
+
+def test_a_journal_with_no_stanford_counts_resumes(tmp_path):
+    (whole,) = montecarlo(SHORT, 2, journal=(journal := tmp_path / "runs.jsonl"), workers=1)
+    header, first, _ = journal.read_text().splitlines()
+    del (old := json.loads(first))["score"]["stanford"]
+    journal.write_text(f"{header}\n{json.dumps(old)}\n")
+    (resumed,) = montecarlo(SHORT, 2, journal=journal, workers=1)
+    assert (resumed.scores, resumed.stanford.runs) == (whole.scores, 1)
+
+
+def test_the_diagram_replaces_only_a_diagram(aff, monkeypatch, tmp_path):
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    command = ["montecarlo", "--seeds", 1, "--epochs", 3, "--workers", 1, "--stanford", picture := tmp_path / "s.png"]
+    assert "beyond a protection level in 0 runs" in aff(*command)[1]
+    assert (aff(*command)[0], picture.read_bytes()[:4]) == (0, b"\x89PNG")
+    picture.write_bytes(b"\x89PNG of my own")
+    assert (aff(*command)[0], picture.read_bytes()) == (2, b"\x89PNG of my own")
 
 
 def test_the_confidence_bound_is_clopper_pearsons():
