@@ -7,6 +7,7 @@ import pyrtklib
 from scipy.linalg import lapack
 
 from aff_onboard import Mode, make_estimator
+from aff_onboard.config import validate
 from aff_onboard.estimation.algebra.lattice import Lattice
 from benchmarks.layouts import ball
 from benchmarks.timing import ROUNDS, Figure, filterpy_step, ratio, seconds_each
@@ -21,6 +22,21 @@ def fixed_epoch(scenario: Scenario, count: int, estimator: str = "coupled") -> C
     estimates = [filter_.step(next(epochs)) for _ in range(_SETTLING_EPOCHS)]
     assert set(estimates[-1].modes) == {Mode.FIXED}
     return lambda: seconds_each(lambda: filter_.step(next(epochs)), count)
+
+
+def with_everything(scenario: Scenario) -> Scenario:
+    """With correlated errors on ranges and phases, and a star tracker, a gyro and reported thrust on every craft."""
+    aids = {
+        "star_tracker": {"sigma_rad": [2e-5] * 3, "alignment_sigma_rad": 1e-4},
+        "gyro": {"noise_rad_s": 1e-6, "bias_sigma_rad_s": 1e-5},
+        "thrust": {"error_share": 0.05},
+    }
+    table = scenario.model_dump()
+    table["formation"]["frame"] = "inertial"
+    table["formation"]["signal"] |= {"range_correlated_sigma_m": 0.005, "phase_correlated_sigma_m": 5e-6}
+    for craft in table["formation"]["craft"].values():
+        craft |= aids
+    return validate(Scenario, table, "with everything")
 
 
 def slowest_over_median(scenario: Scenario) -> Figure:
@@ -49,18 +65,19 @@ def integer_search() -> Figure:
     theirs()
     assert [round(fixed[i]) for i in range(size)] == Lattice(covariance).nearest(floats)[0].integers.tolist()
     ours = lambda: seconds_each(lambda: Lattice(covariance).nearest(floats), 10)  # noqa: E731
-    return ratio("12 integers ÷ RTKLIB", ours, lambda: seconds_each(theirs, 100))
+    return ratio("12 integers ÷ RTKLIB", ours, lambda: seconds_each(theirs, 100), 35)
 
 
 def measure() -> Iterator[Figure]:
     three = load_scenario("nodding")
     matrix = np.asfortranarray(np.random.default_rng(0).normal(size=(98, 63)))  # the size of a fixed epoch's problem
     yield ratio("fixed epoch ÷ filterpy", fixed_epoch(three, 200), filterpy_step(), 0.6)
+    yield ratio("with aids and correlation ÷ filterpy", fixed_epoch(with_everything(three), 50), filterpy_step(), 2)
     yield ratio(
         "fixed epoch ÷ one QR", fixed_epoch(three, 200), lambda: seconds_each(lambda: lapack.dgeqrf(matrix), 500)
     )
-    yield ratio("rtg ÷ coupled", fixed_epoch(three, 10, "rtg"), fixed_epoch(three, 100))
+    yield ratio("rtg ÷ coupled", fixed_epoch(three, 10, "rtg"), fixed_epoch(three, 100), 10)
     yield ratio("8 craft ÷ 3", fixed_epoch(ball(8), 10), fixed_epoch(three, 100), 30)
-    yield ratio("16 craft ÷ 3", fixed_epoch(ball(16), 2), fixed_epoch(three, 200), 500)
+    yield ratio("16 craft ÷ 3", fixed_epoch(ball(16), 2), fixed_epoch(three, 200), 150)
     yield slowest_over_median(three.changed({"epochs": 300}))
     yield integer_search()

@@ -1,11 +1,14 @@
 """Square-root information arithmetic on LAPACK. A root R, upper triangular, stands for the covariance R⁻¹R⁻ᵀ."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from aff_onboard.arrays import Floats, Ints
 
 _SMALL_SIZE, _SMALL_BLOCK, _LARGE_BLOCK = 100, 8, 24  # LAPACK's block sizes, which change only its speed
+_WORTH_COMPRESSING = 4  # rows for each column that they touch
 
 
 def absorb(triangle: Floats, rows: Floats) -> Floats:
@@ -17,8 +20,33 @@ def absorb(triangle: Floats, rows: Floats) -> Floats:
     return factor
 
 
+def block_diagonal(*blocks: Floats) -> Floats:
+    """As SciPy's `block_diag`, in a twentieth of its time."""
+    matrix = np.zeros((sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks)))
+    row = column = 0
+    for block in blocks:
+        height, width = block.shape
+        matrix[row : row + height, column : column + width] = block
+        row, column = row + height, column + width
+    return matrix
+
+
 def triangularise(rows: Floats) -> Floats:
     return absorb(np.zeros((rows.shape[1],) * 2), rows)
+
+
+def absorb_blocks(triangle: Floats, blocks: Iterable[Floats]) -> Floats:
+    """As `absorb`, for a large system in which each block of rows leaves many columns at zero."""
+    factor = triangle.copy(order="F")
+    for rows in blocks:
+        if len(touched := np.flatnonzero(rows.any(axis=0))):
+            if len(rows) > _WORTH_COMPRESSING * len(touched):
+                compressed = np.zeros((len(touched), len(factor)), order="F")
+                compressed[:, touched] = triangularise(rows[:, touched])
+                rows = compressed
+            first = touched[0]
+            factor[first:, first:] = absorb(factor[first:, first:], rows[:, first:])
+    return factor
 
 
 def invert(root: Floats) -> Floats:
@@ -41,6 +69,15 @@ def divided(rows: Floats, root: Floats) -> Floats:
     return quotient
 
 
+def divided_blocks(rows: Floats, root: Floats, blocks: Iterable[slice]) -> Floats:
+    """As `divided`, passing over the columns of zeros with which each block of rows begins."""
+    quotient = np.zeros(rows.shape, order="F")
+    for block in blocks:
+        first = rows[block].any(axis=0).argmax()
+        quotient[block, first:] = divided(rows[block, first:], root[first:, first:])
+    return quotient
+
+
 def marginalise(root: Floats, columns: Ints) -> Floats:
     """The root of the other states, when nothing more will be learnt of these."""
     order = np.concatenate([columns, np.setdiff1d(np.arange(len(root)), columns)])
@@ -49,9 +86,12 @@ def marginalise(root: Floats, columns: Ints) -> Floats:
 
 def propagated(root: Floats, columns: Ints, lasting: Floats, new_sigma: Floats) -> Floats:
     """The root after each of these states has become `lasting` times itself, plus noise of `new_sigma`."""
-    count, order = len(columns), np.arange(len(columns))
-    rows = np.zeros((count + len(root),) * 2)  # on their old values, then on the new state
-    rows[count:, :count], rows[count:, count:] = root[:, columns], root
-    rows[count:, count + columns] = 0
-    rows[order, order], rows[order, count + columns] = -lasting / new_sigma, 1 / new_sigma
-    return triangularise(rows)[count:, count:]
+    count, order, touched = len(columns), np.arange(len(columns)), int(columns.max()) + 1
+    # On their old values, then on the new state. Only the root's rows that touch them are out of triangular form.
+    triangle = np.zeros((count + len(root),) * 2, order="F")
+    triangle[order, order], triangle[order, count + columns] = -lasting / new_sigma, 1 / new_sigma
+    triangle[count + touched :, count:] = root[touched:]
+    rows = np.empty((touched, len(triangle)), order="F")
+    rows[:, :count], rows[:, count:] = root[:touched, columns], root[:touched]
+    rows[:, count + columns] = 0
+    return absorb(triangle, rows)[count:, count:]

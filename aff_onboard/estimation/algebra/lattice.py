@@ -54,26 +54,34 @@ class Lattice:
         self.risk = bootstrap_risk(self._variances)
 
     def _decorrelate(self) -> None:
-        lower, variances = self._lower, self._variances
-        k = 1
-        while k < len(variances):
-            self._reduce(k, k - 1)
-            first = variances[k] + lower[k][k - 1] ** 2 * variances[k - 1]
-            if first < _SWAP_GAIN * variances[k - 1]:
-                self._swap(k, first)
-                k = max(k - 1, 1)
-            else:
-                for j in range(k - 2, -1, -1):
-                    self._reduce(k, j)
-                k += 1
+        """Only L[k, k - 1] decides a swap, so a row is reduced just when that needs it, and once at the end.
 
-    def _reduce(self, k: int, j: int) -> None:
-        """An integer Gauss transformation that brings L[k, j] within ±1/2."""
-        lower, rows = self._lower, self._rows
-        if abs(lower[k][j]) > 0.5:
-            multiple = round(lower[k][j])
-            lower[k] = [a - multiple * b for a, b in zip(lower[k], lower[j], strict=True)]
-            rows[k] = [a - multiple * b for a, b in zip(rows[k], rows[j], strict=True)]
+        Xie, Chang and Al Borno's partial reduction (2011), which ends where the full one does.
+        """
+        lower, variances, size = self._lower, self._variances, len(self._variances)
+        k = 1
+        while k < size:
+            coupling = lower[k][k - 1]
+            first = variances[k] + math.remainder(coupling, 1) ** 2 * variances[k - 1]
+            if first < _SWAP_GAIN * variances[k - 1]:
+                if abs(coupling) > 0.5:
+                    self._reduce(k)
+                self._swap(k, first)
+                k = k - 1 or 1
+            else:
+                k += 1
+        for k in range(1, size):
+            self._reduce(k)
+
+    def _reduce(self, k: int) -> None:
+        """Integer Gauss transformations that bring all of row k of L within ±1/2."""
+        row = self._lower[k]
+        for j in range(k - 1, -1, -1):
+            if abs(row[j]) > 0.5:
+                multiple, other = round(row[j]), self._lower[j]
+                for i in range(j + 1):
+                    row[i] -= multiple * other[i]
+                self._rows[k] = [a - multiple * b for a, b in zip(self._rows[k], self._rows[j], strict=True)]
 
     def _swap(self, k: int, first: float) -> None:
         """Put integer k before k - 1, where its conditional variance is `first`."""
@@ -92,10 +100,11 @@ class Lattice:
         """The `count` best integer vectors whose squared norm is below `within`, best first."""
         whole = np.rint(floats)
         found = self._search((self.transform @ (floats - whole)).tolist(), count, within)
-        return [
-            Candidate((np.rint(np.linalg.solve(self.transform, integers)) + whole).astype(np.int64), norm)
-            for norm, integers in found
-        ]
+        if not found:
+            return []
+        norms, integers = zip(*found, strict=True)
+        originals = np.rint(np.linalg.solve(self.transform, np.transpose(integers))).T + whole
+        return list(map(Candidate, originals.astype(np.int64), norms))
 
     def _search(self, floats: list[float], count: int, radius: float) -> list[tuple[float, list[int]]]:
         """Depth first, trying each level's integers outward from its conditional estimate (Schnorr-Euchner)."""

@@ -7,6 +7,11 @@ from aff_onboard.arrays import Floats, Ints
 SIGMAS_PER_MEDIAN = 1.4826  # of a Gaussian's absolute values
 
 
+def or_zero(values: Floats) -> Floats:
+    """With zero for each missing value. NumPy's `nan_to_num` takes five times as long."""
+    return np.where(np.isnan(values), 0.0, values)
+
+
 def robust_sigma(values: Floats) -> float:
     """About zero; 0 if there are none."""
     size = np.abs(values[np.isfinite(values)])

@@ -1,11 +1,19 @@
 """Least squares that leaves out what does not fit, judging each row by its own sigma (Baarda's w-test)."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, largest, some
-from aff_onboard.estimation.algebra.information import absorb, back_substituted, divided, invert
+from aff_onboard.estimation.algebra.information import (
+    absorb,
+    absorb_blocks,
+    back_substituted,
+    divided,
+    divided_blocks,
+    invert,
+)
 from aff_onboard.estimation.algebra.robust import SIGMAS_PER_MEDIAN
 
 GATE_SIGMAS = 5.0  # a sound row fails once in 1.7 million: every 13 hours, for the paper's 36 at 1 Hz
@@ -19,6 +27,7 @@ _LEAST_REDUNDANCY = 1e-6  # a row with less cannot be checked: only rounding is 
 # largest range that a packet may hold.
 _SWEEP_DEPTH, _SWEEPS = 1e-5, 4
 _MAX_RETURNS = 8  # bounds the work of taking rows back, one at a time at worst
+_LARGE_ROWS = 300  # from about here, passing over zeros saves more than it costs
 _TAIL_SAMPLE = 64  # residuals, to tell the shape of their distribution
 _CAUCHY_SIGMAS = 2.385  # 95% efficient on Gaussian errors
 # A tail is heavy when the RMS exceeds the median's sigma by 14%, chosen on MURP's ranges; and in a small sample, by
@@ -45,14 +54,20 @@ class Solution:
         return invert(self.root[first:, first:])
 
 
-def solve(prior: Floats, rows: Floats, used: Mask) -> Solution:
-    """`prior` is upper triangular. It and `rows` end in a column of right-hand sides."""
-    all_used = every(used)
-    factor = absorb(prior, rows if all_used else rows.compress(used, axis=0)) if some(used) else prior.copy()
+def solve(prior: Floats, rows: Floats, used: Mask, blocks: Collection[slice] = ()) -> Solution:
+    """`prior` is upper triangular. It and `rows` end in a column of right-hand sides.
+
+    `blocks` may divide the rows into kinds that touch different columns, which changes only the speed.
+    """
+    all_used, by_blocks = every(used), len(rows) > _LARGE_ROWS and len(blocks) > 0
+    if by_blocks:
+        factor = absorb_blocks(prior, (rows[block] if all_used else rows[block][used[block]] for block in blocks))
+    else:
+        factor = absorb(prior, rows if all_used else rows.compress(used, axis=0)) if some(used) else prior.copy()
     chi_square, root = factor.item(-1) ** 2, factor[:-1, :-1]
     step = back_substituted(root, factor[:-1, -1])
     factor[-1, -1] = 1.0  # then its inverse ends in minus the step, and one division gives residuals and influence
-    product = divided(rows, factor)
+    product = divided_blocks(rows, factor, blocks) if by_blocks else divided(rows, factor)
     influence, residual = product[:, :-1], product[:, -1]
     leverage = np.vecdot(influence, influence)
     variance = np.maximum(1 - leverage if all_used else np.where(used, 1 - leverage, 1 + leverage), _LEAST_REDUNDANCY)
@@ -70,9 +85,11 @@ def solve(prior: Floats, rows: Floats, used: Mask) -> Solution:
     )
 
 
-def solve_screened(prior: Floats, rows: Floats, offered: Mask, trusted: int = 0) -> Solution:
+def solve_screened(
+    prior: Floats, rows: Floats, offered: Mask, trusted: int = 0, blocks: Collection[slice] = ()
+) -> Solution:
     """Solve with the `offered` rows, less those that fail the gate. The first `trusted` rows are never left out."""
-    solution = solve(prior, rows, offered)
+    solution = solve(prior, rows, offered, blocks)
     if solution.worst_score < GATE_SIGMAS:
         return solution
     suspect = offered & (np.arange(len(rows)) >= trusted)
@@ -83,22 +100,24 @@ def solve_screened(prior: Floats, rows: Floats, offered: Mask, trusted: int = 0)
         misfits = _misfits(solution, suspect & solution.used)
         if not misfits.any():
             break
-        solution = solve(prior, rows, solution.used & ~misfits)
-    solution = _with_innocent(prior, rows, offered, suspect, solution)
+        solution = solve(prior, rows, solution.used & ~misfits, blocks)
+    solution = _with_innocent(prior, rows, offered, suspect, solution, blocks)
     rivals = _rivals(solution, offered & ~solution.used) & suspect
-    return solve(prior, rows, solution.used & ~rivals) if rivals.any() else solution
+    return solve(prior, rows, solution.used & ~rivals, blocks) if rivals.any() else solution
 
 
-def _with_innocent(prior: Floats, rows: Floats, offered: Mask, suspect: Mask, solution: Solution) -> Solution:
+def _with_innocent(
+    prior: Floats, rows: Floats, offered: Mask, suspect: Mask, solution: Solution, blocks: Collection[slice]
+) -> Solution:
     """The worst residual is not always a faulty row: take back those that the rest agree with."""
     for _ in range(_MAX_RETURNS):
         innocent = offered & ~solution.used & (np.abs(solution.score) < GATE_SIGMAS)
         if not innocent.any():
             break
-        trial = solve(prior, rows, solution.used | innocent)
+        trial = solve(prior, rows, solution.used | innocent, blocks)
         if np.abs(trial.score).max(where=suspect & trial.used, initial=0.0) >= GATE_SIGMAS:
             best = np.arange(len(rows)) == np.where(innocent, np.abs(solution.score), np.inf).argmin()
-            trial = solve(prior, rows, solution.used | best)
+            trial = solve(prior, rows, solution.used | best, blocks)
         solution = trial
     return solution
 

@@ -160,7 +160,7 @@ class _System:
         self._design /= self._sigma[:, None]
 
     def solve(self, prior: Floats) -> Solution:
-        return solve_screened(prior, self._design, self._offered, trusted=self._rows[RANGE].start)
+        return solve_screened(prior, self._design, self._offered, self._rows[RANGE].start, self._rows.values())
 
     def fit(self, problem: Problem, point: Point, solution: Solution, converged: bool) -> Fit:
         radio, rejected = slice(self._rows[RANGE].start, self._rows[PHASE].stop), self._offered > solution.used

@@ -1,16 +1,16 @@
 """One craft's phase filter in the paper's scheme. Its states: attitude, rate, biases, phase constants."""
 
+import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from aff_onboard.arrays import Floats, Ints, Mask
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Event
-from aff_onboard.estimation.algebra.information import triangularise
+from aff_onboard.estimation.algebra.information import block_diagonal, triangularise
 from aff_onboard.estimation.algebra.rotations import rotation_of
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, solve_screened
 from aff_onboard.estimation.integers.ambiguities import Ambiguities
@@ -74,18 +74,22 @@ class AttitudeFilter:
 
     def predict(self, dt_s: float, rate_rad_s: Floats, acceleration: Floats) -> None:
         size, constants = self._size, self.ambiguities.count
-        turn = np.eye(size) if self._geometry.freedom.uses_euler[self._craft] else rotation_of(rate_rad_s * dt_s)
-        motion = np.block([[turn, dt_s * (turn + np.eye(size)) / 2], [np.zeros((size, size)), np.eye(size)]])
-        per_axis = np.linalg.cholesky([[dt_s**3 / 3, dt_s**2 / 2], [dt_s**2 / 2, dt_s]])
+        identity, by_axis = np.eye(size), np.diag(acceleration[self.angles])
+        turn = identity if self._geometry.freedom.uses_euler[self._craft] else rotation_of(rate_rad_s * dt_s)
+        motion = block_diagonal(turn, identity)
+        motion[:size, size:] = dt_s * (turn + identity) / 2
+        # White acceleration has the covariance [[dt³/3, dt²/2], [dt²/2, dt]] on each axis. This is its root.
+        motion_noise = block_diagonal((dt_s**3 / 3) ** 0.5 * by_axis, (dt_s / 4) ** 0.5 * by_axis)
+        motion_noise[size:, :size] = (3 * dt_s / 4) ** 0.5 * by_axis
         lasting, new_sigma_m = np.hstack([np.zeros((2, 0)), *(bias.drift(dt_s) for bias in self._biases)])[
             :, self._mine
         ]
-        transition = block_diag(motion, np.diag(lasting), np.eye(constants))
-        noise = np.kron(per_axis, np.diag(acceleration[self.angles])), np.diag(new_sigma_m), np.zeros((constants,) * 2)
+        transition = block_diagonal(motion, np.diag(lasting), np.eye(constants))
+        noise = motion_noise, np.diag(new_sigma_m), np.zeros((constants,) * 2)
         if len(self.root):
             self.mean, self.root = (
                 transition @ self.mean,
-                square_root.predicted(self.root, transition, block_diag(*noise)),
+                square_root.predicted(self.root, transition, block_diagonal(*noise)),
             )
 
     def update_from_ranges(self, offset_rad: Floats, gain: Floats, sigma_m: Floats) -> None:
@@ -117,7 +121,7 @@ class AttitudeFilter:
             partials, residual = self._phase_rows(misfit_m, pose_partials, heard)
             noise_root = square_root.squared_up(np.hstack([np.diag(sigma_m[heard]), pose_partials[heard] @ others]))
             # Each link's common phase, clocks included, is a state of this epoch alone.
-            root = block_diag(self.root, _OPEN_M * np.eye(links.shape[1]))
+            root = block_diagonal(self.root, _OPEN_M * np.eye(links.shape[1]))
             partials = np.hstack([partials, links])
             spread_m = np.hypot(sigma_m[heard], np.linalg.norm(_within(links, pose_partials[heard]) @ others, axis=1))
             prior = triangularise(np.column_stack([np.linalg.inv(root), np.zeros(len(root))]))
@@ -150,11 +154,11 @@ class AttitudeFilter:
         residual_m = misfit_m - np.hstack([moving, ambiguities.arcs.partials]) @ self.mean
         residual_m -= wavelength_m * ambiguities.whole_cycles * ambiguities.tracked
         for index in np.unique(link[ambiguities.tracked]):
-            residual_m[link == index] -= np.median(residual_m[(link == index) & ambiguities.tracked])
+            residual_m[link == index] -= statistics.median(residual_m[(link == index) & ambiguities.tracked].tolist())
         if (new := heard & ~ambiguities.tracked).any():
             self.ambiguities, rest_cycles = ambiguities.adding(new, residual_m / wavelength_m)
             self.mean = np.append(self.mean, wavelength_m * rest_cycles)
-            self.root = block_diag(self.root, _OPEN_M * np.eye(int(new.sum())))
+            self.root = block_diagonal(self.root, _OPEN_M * np.eye(int(new.sum())))
             residual_m[new] = 0
         return np.hstack([moving, self.ambiguities.arcs.partials])[heard], residual_m[heard]
 

@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from aff_onboard.arrays import NS_PER_S, Floats, Mask
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
 from aff_onboard.estimate import Estimate, Event
+from aff_onboard.estimation.algebra.information import block_diagonal
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Rows
+from aff_onboard.estimation.model.geometry import Paths
 from aff_onboard.estimation.model.health import Health
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
@@ -127,8 +128,9 @@ class RtgEstimator(Stored):
         if fix is None:
             return None
         geometry, freedom, used = self.geometry, self._freedom, fix.solution.used
-        misfit_m = self._rows(epoch, fix.kinematics, fix.clock_m)[RANGE].residual
-        design = np.hstack([geometry.paths(fix.kinematics).partials, geometry.clock_partials])
+        rows, paths = self._linearised(epoch, fix.kinematics, fix.clock_m)
+        misfit_m = rows[RANGE].residual
+        design = np.hstack([paths.partials, geometry.clock_partials])
         prior = _AFRESH * np.eye(design.shape[1])
         step, root = square_root.updated(prior, design[used], misfit_m[used], np.diag(sigma_m[used]))
         gain = root @ (design @ root).T * (used / sigma_m**2)
@@ -184,19 +186,19 @@ class RtgEstimator(Stored):
         root[attitude_filter.angles] = 0
         variance_rad2 = 0.0 if attitude_filter.is_fixed else (ranges.root[attitude_filter.angles] ** 2).sum() / 3
         phase_sigma_m = np.hypot(sigma_m[1], self.geometry.lever_m * variance_rad2)
-        misfit_m = self._rows(epoch, self.kinematics, np.zeros_like(self.clock_m))[PHASE].residual
-        partials = self.geometry.paths(self.kinematics).partials
+        rows, paths = self._linearised(epoch, self.kinematics, np.zeros_like(self.clock_m))
         try:
-            outcome = attitude_filter.update_from_phases(misfit_m, partials, root, phase_sigma_m)
+            outcome = attitude_filter.update_from_phases(rows[PHASE].residual, paths.partials, root, phase_sigma_m)
         except Contradicted as cause:
             self._restart(craft, ranges, sigma_m[0], str(cause))
             return self._update_phases(craft, ranges, epoch, sigma_m)  # a new filter has nothing to contradict
         self._fold(attitude_filter)
         return outcome
 
-    def _rows(self, epoch: Epoch, kinematics: Kinematics, clock_m: Floats) -> dict[str, Rows]:
+    def _linearised(self, epoch: Epoch, kinematics: Kinematics, clock_m: Floats) -> tuple[dict[str, Rows], Paths]:
         """With no bias taken out. Whole turns of wind-up need no counting: they go into each link's common phase."""
-        return self.model.linearise(self.model.point(epoch, self.model.state(kinematics, clock_m)))
+        point = self.model.point(epoch, self.model.state(kinematics, clock_m))
+        return self.model.linearise(point), point.paths
 
     def _place(self, ranges: _RangeSolution) -> Floats:
         """Take positions and clocks from the ranges, given the fixed attitudes. Returns their covariance's root."""
@@ -208,7 +210,7 @@ class RtgEstimator(Stored):
             slope = np.linalg.lstsq(root[angles].T, root.T)[0].T
             step = slope @ freedom.difference(self.kinematics, ranges.kinematics)[angles]
             root = np.hstack(
-                [root - slope @ root[angles], slope @ block_diag(*(f.root[: len(f.angles)] for f in fixed))]
+                [root - slope @ root[angles], slope @ block_diagonal(*(f.root[: len(f.angles)] for f in fixed))]
             )
         coordinates = self.kinematics.coordinates.copy()
         coordinates[:, :3] = ranges.kinematics.position_m + freedom.spread(step[: freedom.size])[:, :3]
@@ -239,7 +241,7 @@ class RtgEstimator(Stored):
         for attitude_filter in self.filters:
             own = np.concatenate([attitude_filter.angles, size + attitude_filter.angles])
             motion[np.ix_(own, own)] = attitude_filter.root[: len(own), : len(own)]
-        spread = block_diag(np.diag(np.linalg.norm(root[size:], axis=1)), motion)
+        spread = block_diagonal(np.diag(np.linalg.norm(root[size:], axis=1)), motion)
         curvature = self.geometry.curvature(self.geometry.paths(self.kinematics).distance_m)
         open_sigma_cycles = np.max([f.open_sigma_cycles for f in self.filters], axis=0)
         uncertainty = Uncertainty(spread, float((curvature * sigma**2).max()), 0.0, open_sigma_cycles)

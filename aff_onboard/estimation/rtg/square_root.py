@@ -4,6 +4,7 @@ import numpy as np
 from filterpy.kalman import SquareRootKalmanFilter
 
 from aff_onboard.arrays import Floats
+from aff_onboard.estimation.algebra.information import triangularise
 
 
 def predicted(root: Floats, transition: Floats, noise_root: Floats) -> Floats:
@@ -24,7 +25,7 @@ def updated(root: Floats, partials: Floats, residual: Floats, noise_root: Floats
 
 def squared_up(rows: Floats) -> Floats:
     """A square root with the same covariance as a wide one."""
-    return np.asarray(np.linalg.qr(rows.T, mode="r")).T
+    return triangularise(rows.T).T if len(rows) else np.zeros((0, 0))
 
 
 def _filter(root: Floats, measurement_count: int) -> SquareRootKalmanFilter:

@@ -6,6 +6,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats
 from aff_onboard.epoch import DELTA_V
+from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.algebra.rotations import skew
 from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.declarations import Effect, Force, Point, Push
@@ -35,8 +36,10 @@ class ReportedThrust(Force):
         self.biases = tuple(self._scales.values())
 
     def push(self, at: Point, dt_s: float) -> Push | None:
-        reported_m_s = np.nan_to_num(at.epoch.others.get(DELTA_V, np.zeros((self.geometry.freedom.craft_count, 3))))
-        if not (firing := [craft for craft in self._shares if reported_m_s[craft].any()]):
+        if DELTA_V not in at.epoch.others:
+            return None
+        reported_m_s = or_zero(at.epoch.others[DELTA_V])
+        if not (firing := [craft for craft in self._shares if any(reported_m_s[craft].tolist())]):
             return None
         size, new, span_s = (
             self.geometry.freedom.size,

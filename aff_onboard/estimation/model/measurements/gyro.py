@@ -7,6 +7,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats
 from aff_onboard.epoch import DELTA_V, TURN, Epoch
+from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.algebra.rotations import matrices_of, rotation_vectors_of, skew, turn_jacobian
 from aff_onboard.estimation.model.declarations import Point, Rows, Transition
 from aff_onboard.estimation.model.geometry import Geometry
@@ -62,12 +63,12 @@ class Gyro(Aid):
         residual_rad = rotation_vectors_of(
             body_from_old @ at.previous.array_from_body[self.crafts] @ matrices_of(turn_rad)
         )
-        known_rad = np.nan_to_num(residual_rad)
+        known_rad = or_zero(residual_rad)
         slope = turn_jacobian(known_rad)
         partials = {
             POSE: by_turns(new, self.crafts, slope @ body_from_new),
             PREVIOUS_POSE: by_turns(at.previous, self.crafts, -slope @ body_from_old),
-            **self.by_biases(dt_s * turn_jacobian(np.nan_to_num(turn_rad) - known_rad)),
+            **self.by_biases(dt_s * turn_jacobian(or_zero(turn_rad) - known_rad)),
         }
         if self._frame_turns:
             partials[FRAME_RATE] = dt_s * (slope @ body_from_new @ turn_jacobian(frame_turn_rad)).reshape(-1, 3)
@@ -94,7 +95,7 @@ class Gyro(Aid):
     def random_walk(self, epoch: Epoch, previous: Kinematics, transition: Transition) -> dict[str, Floats]:
         if not self._frame_turns:
             return {}
-        gained_m_s = np.linalg.norm(np.nan_to_num(epoch.others.get(DELTA_V, 0.0)))
+        gained_m_s = np.linalg.norm(or_zero(epoch.others.get(DELTA_V, np.zeros(3))))
         walk_rad_s = self._frame_rad_s2(previous, transition) * np.sqrt(transition.dt_s)
         return {FRAME_RATE: np.full(3, np.hypot(walk_rad_s, gained_m_s / self._size_m(previous)))}
 
