@@ -16,7 +16,7 @@ from aff_ground.tables.observations import ObservationWriter
 from benchmarks.timing import Figure, filterpy_step, ratio, seconds_each
 from simulator import Scenario, World, load_scenario
 
-_TABLE_EPOCHS, _SHORT_EPOCHS = 3000, 3000
+_TABLE_EPOCHS, _SHORT_EPOCHS = 3000, 1500
 
 
 def start(*arguments: object) -> psutil.Popen:
@@ -85,8 +85,8 @@ def measure() -> Iterator[Figure]:
             )
             return whole_s / _TABLE_EPOCHS
 
-        yield ratio("solve ÷ filterpy", solving, filterpy_step(1000), 0.6)
-        yield from smoother_growth(scenario)
+        yield ratio("solve ÷ filterpy", solving, filterpy_step(1000), 0.6, count=5)
+        yield from smoother_growth(scenario.changed({"epochs": _SHORT_EPOCHS}))
         yield slowest_stop(folder, long)
         commands = {
             "solve": lambda run: ("solve", run, "--out", folder / "out.csv"),

@@ -23,8 +23,10 @@ from aff_onboard.messages import observation_body, pack
 from benchmarks.timing import Figure
 from simulator import World, load_scenario
 
-_RATES_HZ = (200, 400, 600, 1000)
-_ROUNDS, _ROUND_EPOCHS, _SETTLING_EPOCHS = 6, 500, 100
+_NEEDED_HZ, _NEEDED_S = 400, 60
+_LOWER_HZ, _HIGHER_HZ, _TRIAL_S = (200,), (600, 1000), 10  # tried briefly, to show how far off the limit is
+_MAX_BACKLOG_S = 0.5
+_ROUNDS, _ROUND_EPOCHS, _SETTLING_EPOCHS = 5, 300, 100
 
 
 class _Subject:
@@ -91,7 +93,7 @@ class _Subject:
         return latencies_s
 
 
-def keeps_up(rate_hz: int, seconds: int = 60) -> bool:
+def keeps_up(rate_hz: int, seconds: int) -> bool:
     """Every epoch answered whole by every filter and recorded, with no backlog at the end."""
     scenario = load_scenario("nodding").changed({"epochs": rate_hz * seconds, "interval_s": 1 / rate_hz})
     with tempfile.TemporaryDirectory() as folder:
@@ -102,7 +104,7 @@ def keeps_up(rate_hz: int, seconds: int = 60) -> bool:
         topics = summarise(Recording(Path(folder)))["topics"]
     recorded = all(topics[f"{kind}/{name}"]["messages"] == scenario.epochs for kind in ("obs", "est") for name in "ABC")
     whole = not any(process.status["deadline_misses"] for process in bench.observer.filters.values())
-    return recorded and whole and times_s[-1] - times_s[0] < seconds + 0.5
+    return recorded and whole and times_s[-1] - times_s[0] < seconds + _MAX_BACKLOG_S
 
 
 def measure() -> Iterator[Figure]:
@@ -114,9 +116,10 @@ def measure() -> Iterator[Figure]:
         yield Figure("p99 latency ÷ echo", ours_s / echo_s, 6, detail=f"{1e3 * ours_s:.2f} ÷ {1e3 * echo_s:.2f} ms")
         yield Figure("filter's memory, MB", psutil.Process(ours.process.pid).memory_info().rss / 1e6, 100)
         yield Figure("start to first status, s", ours.start_up_s)
-    kept_hz = 0
-    for rate_hz in _RATES_HZ:
-        if not keeps_up(rate_hz):
+    kept_hz, trials_hz = (_NEEDED_HZ, _HIGHER_HZ) if keeps_up(_NEEDED_HZ, _NEEDED_S) else (0, _LOWER_HZ)
+    for rate_hz in trials_hz:
+        if not keeps_up(rate_hz, _TRIAL_S):
             break
         kept_hz = rate_hz
-    yield Figure("live rate, Hz", kept_hz, least=200, detail=f"the best of {_RATES_HZ}")
+    detail = f"{_NEEDED_HZ} for {_NEEDED_S} s, then {trials_hz} for {_TRIAL_S} s"
+    yield Figure("live rate, Hz", kept_hz, least=_NEEDED_HZ, detail=detail)

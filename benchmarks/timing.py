@@ -37,9 +37,11 @@ def seconds_each(work: Callable[[], object], count: int) -> float:
     return (time.perf_counter() - started_s) / count
 
 
-def ratio(name: str, ours: Callable[[], float], theirs: Callable[[], float], most: float | None = None) -> Figure:
-    """Each callable times a stretch of work. The median of the rounds' ratios."""
-    rounds = [(ours(), theirs()) for _ in range(ROUNDS)]
+def ratio(
+    name: str, ours: Callable[[], float], theirs: Callable[[], float], most: float | None = None, count: int = ROUNDS
+) -> Figure:
+    """Each callable times a stretch of work. The median of `count` rounds' ratios."""
+    rounds = [(ours(), theirs()) for _ in range(count)]
     ours_us, theirs_us = (1e6 * statistics.median(side) for side in zip(*rounds, strict=True))
     return Figure(name, statistics.median(a / b for a, b in rounds), most, detail=f"{ours_us:.0f} ÷ {theirs_us:.0f} µs")
 

@@ -2,12 +2,12 @@
 
 import logging
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from aff_onboard.live.addresses import has_name, look_up
 from aff_onboard.live.transport import HELLO, Network, Socket
@@ -59,7 +59,8 @@ class Subscription:
 
     def read_monitor(self) -> None:
         """libzmq retries by itself after an ordinary close, but not after an oversized frame."""
-        event = recv_monitor_message(self.monitor)["event"]
+        # zmq_socket_monitor(3): the event is the first 16 bits. pyzmq's own parser would load asyncio, 2 MB.
+        event = int.from_bytes(self.monitor.recv_multipart()[0][:2], sys.byteorder)
         self.connected, dropped = event == zmq.EVENT_HANDSHAKE_SUCCEEDED, event == zmq.EVENT_DISCONNECTED
         if self.connected:
             return

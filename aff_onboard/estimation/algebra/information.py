@@ -7,7 +7,7 @@ from scipy.linalg import blas, lapack
 
 from aff_onboard.arrays import Floats, Ints
 
-_SMALL_SIZE, _SMALL_BLOCK, _LARGE_BLOCK = 100, 8, 24  # LAPACK's block sizes, which change only its speed
+_SMALL_SIZE, _SMALL_BLOCK, _LARGE_BLOCK = 100, 8, 16  # LAPACK's block sizes, which change only its speed
 _WORTH_COMPRESSING = 4  # rows for each column that they touch
 
 

@@ -45,7 +45,7 @@ class Lattice:
     def __init__(self, covariance: Floats, start: Ints | None = None) -> None:
         """`start` is the transformation of a similar covariance, which leaves little to do."""
         transform = np.eye(len(covariance), dtype=np.int64) if start is None else start
-        root = np.linalg.cholesky(transform @ covariance @ transform.T)
+        root = np.linalg.cholesky(covariance if start is None else start @ covariance @ start.T)
         self._lower: list[list[float]] = (root / root.diagonal()).tolist()
         self._variances: list[float] = (root.diagonal() ** 2).tolist()
         self._rows: list[list[int]] = transform.tolist()
@@ -75,22 +75,24 @@ class Lattice:
 
     def _reduce(self, k: int) -> None:
         """Integer Gauss transformations that bring all of row k of L within ±1/2."""
-        row = self._lower[k]
+        row, integers = self._lower[k], self._rows[k]
         for j in range(k - 1, -1, -1):
             if abs(row[j]) > 0.5:
                 multiple, other = round(row[j]), self._lower[j]
                 for i in range(j + 1):
                     row[i] -= multiple * other[i]
-                self._rows[k] = [a - multiple * b for a, b in zip(self._rows[k], self._rows[j], strict=True)]
+                for i, integer in enumerate(self._rows[j]):
+                    integers[i] -= multiple * integer
 
     def _swap(self, k: int, first: float) -> None:
         """Put integer k before k - 1, where its conditional variance is `first`."""
         lower, variances, j = self._lower, self._variances, k - 1
-        old = lower[k][j]
+        earlier, later = lower[j], lower[k]
+        old = later[j]
         new = old * variances[j] / first
         variances[j], variances[k] = first, variances[j] * variances[k] / first
-        lower[j][:j], lower[k][:j] = lower[k][:j], lower[j][:j]
-        lower[k][j] = new
+        later[j], later[k], earlier[j], earlier[k] = 1.0, 0.0, new, 1.0
+        lower[j], lower[k] = later, earlier
         for row in lower[k + 1 :]:
             rest = row[j] - old * row[k]
             row[j], row[k] = row[k] + new * rest, rest

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, smallest
+from aff_onboard.arrays import Floats, Ints, smallest
 from aff_onboard.channels import Channels
 from aff_onboard.estimation.algebra.rotations import cross
 from aff_onboard.estimation.model.kinematics import Freedom, Kinematics
@@ -89,11 +89,11 @@ class Geometry:
         by_craft: Floats = self._signs @ by_end.swapaxes(0, 1)
         return by_craft.reshape(len(by_position), -1).take(self.freedom.index, axis=1)
 
-    def by_turns(self, state: Kinematics, crafts: list[int], matrices: Floats) -> Floats:
+    def by_turns(self, state: Kinematics, crafts: Ints, matrices: Floats) -> Floats:
         """Partials by the free pose errors of three rows for each of these craft, given theirs by its own turn."""
         freedom = self.freedom
         by_craft = np.zeros((len(crafts), 3, freedom.craft_count, 6))
-        by_craft[range(len(crafts)), :, crafts, 3:] = (
+        by_craft[np.arange(len(crafts)), :, crafts, 3:] = (
             matrices @ freedom.axes(state)[crafts] if freedom.any_euler else matrices
         )
         return by_craft.reshape(3 * len(crafts), -1).take(freedom.index, axis=1)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Ints, Mask
+from aff_onboard.arrays import Floats, Ints, Mask, every, some
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Event
-from aff_onboard.estimation.algebra.information import block_diagonal, triangularise
-from aff_onboard.estimation.algebra.rotations import rotation_of
+from aff_onboard.estimation.algebra.information import block_diagonal, divided, invert, triangularise
+from aff_onboard.estimation.algebra.rotations import matrices_of
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, solve_screened
 from aff_onboard.estimation.integers.ambiguities import Ambiguities
 from aff_onboard.estimation.integers.resolution import Fix, FloatSolution, Resolver, resting_on_integers
@@ -74,34 +74,30 @@ class AttitudeFilter:
 
     def predict(self, dt_s: float, rate_rad_s: Floats, acceleration: Floats) -> None:
         size, constants = self._size, self.ambiguities.count
-        identity, by_axis = np.eye(size), np.diag(acceleration[self.angles])
-        turn = identity if self._geometry.freedom.uses_euler[self._craft] else rotation_of(rate_rad_s * dt_s)
-        motion = block_diagonal(turn, identity)
-        motion[:size, size:] = dt_s * (turn + identity) / 2
+        if not len(self.root):
+            return
+        drifts = np.concatenate([np.zeros((2, 0)), *(bias.drift(dt_s) for bias in self._biases)], axis=1)
+        lasting, new_sigma_m = drifts.compress(self._mine, axis=1)
+        transition = np.diag(np.concatenate([np.ones(2 * size), lasting, np.ones(constants)]))
+        noise_root = np.diag(np.concatenate([np.zeros(2 * size), new_sigma_m, np.zeros(constants)]))
+        angle, rate, identity = slice(size), slice(size, 2 * size), np.eye(size)
+        turn = identity if self._geometry.freedom.uses_euler[self._craft] else matrices_of(rate_rad_s[None] * dt_s)[0]
+        transition[angle, angle], transition[angle, rate] = turn, dt_s / 2 * (turn + identity)
         # White acceleration has the covariance [[dt³/3, dt²/2], [dt²/2, dt]] on each axis. This is its root.
-        motion_noise = block_diagonal((dt_s**3 / 3) ** 0.5 * by_axis, (dt_s / 4) ** 0.5 * by_axis)
-        motion_noise[size:, :size] = (3 * dt_s / 4) ** 0.5 * by_axis
-        lasting, new_sigma_m = np.hstack([np.zeros((2, 0)), *(bias.drift(dt_s) for bias in self._biases)])[
-            :, self._mine
-        ]
-        transition = block_diagonal(motion, np.diag(lasting), np.eye(constants))
-        noise = motion_noise, np.diag(new_sigma_m), np.zeros((constants,) * 2)
-        if len(self.root):
-            self.mean, self.root = (
-                transition @ self.mean,
-                square_root.predicted(self.root, transition, block_diagonal(*noise)),
-            )
+        by_axis = identity * acceleration[self.angles]
+        noise_root[angle, angle] = (dt_s**3 / 3) ** 0.5 * by_axis
+        noise_root[rate, angle], noise_root[rate, rate] = (3 * dt_s / 4) ** 0.5 * by_axis, (dt_s / 4) ** 0.5 * by_axis
+        self.mean, self.root = transition @ self.mean, square_root.predicted(self.root, transition, noise_root)
 
     def update_from_ranges(self, offset_rad: Floats, gain: Floats, sigma_m: Floats) -> None:
         """The range filter's attitude, as a measurement. `gain` is what each range contributed to it."""
         if self._size:
-            partials = np.zeros((self._size, len(self.root)))
-            partials[:, : self._size] = np.eye(self._size)
-            partials[:, 2 * self._size : self._constants] = gain[self.angles] @ self._bias_partials[0]
+            partials, own_gain = np.eye(self._size, len(self.root)), gain[self.angles]
+            partials[:, 2 * self._size : self._constants] = own_gain @ self._bias_partials[0]
             residual = offset_rad[self.angles] - partials @ self.mean
-            noise_root = square_root.squared_up(gain[self.angles] * sigma_m)
+            noise_root = square_root.squared_up(own_gain * sigma_m)
             spread = square_root.squared_up(np.hstack([partials @ self.root, noise_root]))
-            if np.linalg.norm(np.linalg.solve(spread, residual)) > _GATE_3D_SIGMAS:
+            if np.linalg.norm(divided(residual[None], spread.T)) > _GATE_3D_SIGMAS:
                 raise Contradicted("the ranges disagree with its attitude")
             self._update(partials, residual, noise_root)
 
@@ -114,22 +110,23 @@ class AttitudeFilter:
         self.drop(~heard)
         opened = heard & ~self.ambiguities.tracked
         residual_m, score, events = np.full(len(channels), np.nan), np.zeros(len(channels)), list[Event]()
-        if not heard.any():
+        if not some(heard):
             return PhaseOutcome(residual_m, heard, score, events)
-        links = (channels.link[heard, None] == np.unique(channels.link[heard])).astype(float)
+        link, by_pose = channels.link[heard], pose_partials[heard]
+        links = (link[:, None] == sorted(set(link.tolist()))).astype(float)
         for retry in (False, True):
             partials, residual = self._phase_rows(misfit_m, pose_partials, heard)
-            noise_root = square_root.squared_up(np.hstack([np.diag(sigma_m[heard]), pose_partials[heard] @ others]))
+            noise_root = square_root.squared_up(np.hstack([np.diag(sigma_m[heard]), by_pose @ others]))
             # Each link's common phase, clocks included, is a state of this epoch alone.
             root = block_diagonal(self.root, _OPEN_M * np.eye(links.shape[1]))
             partials = np.hstack([partials, links])
-            spread_m = np.hypot(sigma_m[heard], np.linalg.norm(_within(links, pose_partials[heard]) @ others, axis=1))
-            prior = triangularise(np.column_stack([np.linalg.inv(root), np.zeros(len(root))]))
+            spread_m = np.hypot(sigma_m[heard], np.linalg.norm(_within(links, by_pose) @ others, axis=1))
+            prior = triangularise(np.column_stack([invert(root.T).T, np.zeros(len(root))]))
             everything = np.ones(len(residual), dtype=bool)
             screened = solve_screened(prior, np.column_stack([partials, residual]) / spread_m[:, None], everything)
             if not retry:
                 residual_m[heard] = screened.residual * spread_m
-            if screened.used.all():
+            if every(screened.used):
                 score[heard] = screened.score
                 break
             slipped = np.isin(np.arange(len(channels)), np.flatnonzero(heard)[~screened.used])
@@ -140,7 +137,7 @@ class AttitudeFilter:
             self.drop(slipped)
             opened |= slipped
         step, root = square_root.updated(root, partials, residual, noise_root)
-        self.mean, self.root = self.mean + step[: len(self.mean)], square_root.squared_up(root[: len(self.mean)])
+        self.mean, self.root = self.mean + step[: len(self.mean)], root[: len(self.mean), : len(self.mean)]
         events += self._resolve_integers()
         return PhaseOutcome(
             residual_m, self.ambiguities.tracked & (self.ambiguities.validated | ~opened), score, events
@@ -153,9 +150,10 @@ class AttitudeFilter:
         moving = np.hstack([pose_partials[:, self.angles], np.zeros((len(link), self._size)), self._bias_partials[1]])
         residual_m = misfit_m - np.hstack([moving, ambiguities.arcs.partials]) @ self.mean
         residual_m -= wavelength_m * ambiguities.whole_cycles * ambiguities.tracked
-        for index in np.unique(link[ambiguities.tracked]):
-            residual_m[link == index] -= statistics.median(residual_m[(link == index) & ambiguities.tracked].tolist())
-        if (new := heard & ~ambiguities.tracked).any():
+        for index in set(link[ambiguities.tracked].tolist()):
+            on_link = link == index
+            residual_m[on_link] -= statistics.median(residual_m[on_link & ambiguities.tracked].tolist())
+        if some(new := heard & ~ambiguities.tracked):
             self.ambiguities, rest_cycles = ambiguities.adding(new, residual_m / wavelength_m)
             self.mean = np.append(self.mean, wavelength_m * rest_cycles)
             self.root = block_diagonal(self.root, _OPEN_M * np.eye(int(new.sum())))
@@ -197,11 +195,12 @@ class AttitudeFilter:
         return bool(self._fixed()[self._craft])
 
     def _fixed(self) -> Mask:
-        variance_rad2 = np.full(self._geometry.freedom.craft_count, (self.root[: self._size] ** 2).sum())
+        attitude_root = self.root[: self._size]
+        variance_rad2 = np.asarray(np.vdot(attitude_root, attitude_root))
         return resting_on_integers(self._geometry, self.ambiguities.validated, variance_rad2)
 
     def drop(self, channels: Mask) -> None:
-        if (channels & self.ambiguities.tracked).any():
+        if some(channels & self.ambiguities.tracked):
             self.ambiguities, ended = self.ambiguities.dropping(channels)
             self._delete(ended)
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from aff_onboard.arrays import NS_PER_S, Floats, Mask
+from aff_onboard.arrays import NS_PER_S, Floats, Mask, every
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
 from aff_onboard.estimate import Estimate, Event
@@ -91,7 +91,7 @@ class RtgEstimator(Stored):
             cause = self._acquisition.obstacle or "rtg needs each epoch's ranges to place every craft"
             return Estimate.unsolved(epoch.time_ns, self._freedom.craft_count, len(epoch.range_m), self._events, cause)
 
-        last = self.kinematics if self._acquisition.held.all() else None
+        last = self.kinematics if every(self._acquisition.held) else None
         self._predict_attitudes(ranges, sigma_m[0], dt_s, acceleration, epoch.lock_lost)
         residual_m, used = np.array([ranges.residual_m, np.full_like(sigma_m[1], np.nan)]), np.array([ranges.used] * 2)
         score = np.zeros(len(epoch.range_m))
@@ -146,7 +146,7 @@ class RtgEstimator(Stored):
         coasted = freedom.coasted(self.kinematics, dt_s)
         doubt = self.pose_sigma + acceleration * dt_s**1.5
         doubt_rad = freedom.worst_angle(doubt)
-        if acquisition.held.all() and doubt_rad.max() < self.geometry.max_sigma_rad:
+        if every(acquisition.held) and doubt_rad.max() < self.geometry.max_sigma_rad:
             fix = refine(self.geometry, coasted, self.clock_m, range_m, sigma_m)
             if fix.fits and fix.solved.all():
                 return fix
@@ -171,7 +171,7 @@ class RtgEstimator(Stored):
         offset = self._freedom.difference(ranges.kinematics, self.kinematics)
         for craft, attitude_filter in enumerate(self.filters):
             try:
-                if not self._acquisition.held.all():
+                if not every(self._acquisition.held):
                     raise Contradicted("")
                 attitude_filter.predict(dt_s, self.kinematics.rates[craft, 3:], acceleration)
                 attitude_filter.drop(lock_lost | interrupted)
@@ -207,14 +207,14 @@ class RtgEstimator(Stored):
         step, root = np.zeros(len(ranges.root)), ranges.root.copy()
         if fixed:
             angles = np.concatenate([f.angles for f in fixed])
-            slope = np.linalg.lstsq(root[angles].T, root.T)[0].T
+            slope = square_root.regression(root, angles)
             step = slope @ freedom.difference(self.kinematics, ranges.kinematics)[angles]
             root = np.hstack(
                 [root - slope @ root[angles], slope @ block_diagonal(*(f.root[: len(f.angles)] for f in fixed))]
             )
         coordinates = self.kinematics.coordinates.copy()
         coordinates[:, :3] = ranges.kinematics.position_m + freedom.spread(step[: freedom.size])[:, :3]
-        self.kinematics = replace(self.kinematics, coordinates=coordinates)
+        self.kinematics = Kinematics(coordinates, self.kinematics.rates, self.kinematics.array_from_body)
         self.clock_m = freedom.moved_clocks(ranges.clock_m, step[freedom.size :])
         return root
 

@@ -3,8 +3,8 @@
 import numpy as np
 from filterpy.kalman import SquareRootKalmanFilter
 
-from aff_onboard.arrays import Floats
-from aff_onboard.estimation.algebra.information import triangularise
+from aff_onboard.arrays import Floats, Ints
+from aff_onboard.estimation.algebra.information import invert, triangularise
 
 
 def predicted(root: Floats, transition: Floats, noise_root: Floats) -> Floats:
@@ -12,7 +12,7 @@ def predicted(root: Floats, transition: Floats, noise_root: Floats) -> Floats:
     kalman = _filter(root, 1)
     kalman.F, kalman.Q1_2[:] = transition, noise_root  # the Q setter refuses a singular matrix
     kalman.predict()
-    return np.array(kalman.P1_2)
+    return np.asarray(kalman.P1_2)
 
 
 def updated(root: Floats, partials: Floats, residual: Floats, noise_root: Floats) -> tuple[Floats, Floats]:
@@ -26,6 +26,12 @@ def updated(root: Floats, partials: Floats, residual: Floats, noise_root: Floats
 def squared_up(rows: Floats) -> Floats:
     """A square root with the same covariance as a wide one."""
     return triangularise(rows.T).T if len(rows) else np.zeros((0, 0))
+
+
+def regression(root: Floats, given: Ints) -> Floats:
+    """How each state's mean moves with the values of the `given` ones."""
+    factor = triangularise(np.concatenate([root[given], root]).T)[: len(given)]
+    return (invert(factor[:, : len(given)]) @ factor[:, len(given) :]).T
 
 
 def _filter(root: Floats, measurement_count: int) -> SquareRootKalmanFilter:

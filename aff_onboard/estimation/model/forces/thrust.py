@@ -60,7 +60,7 @@ class ReportedThrust(Force):
             value += own @ attitude @ gained_body
             for block, pose in ((POSE, new), (PREVIOUS_POSE, at.previous)):
                 by_turn = -skew(pose.array_from_body[craft] @ gained_body) / 2
-                partials[block] += own @ self.geometry.by_turns(pose, [craft], by_turn[None])
+                partials[block] += own @ self.geometry.by_turns(pose, np.array([craft]), by_turn[None])
             if scale is not None:
                 partials[scale.name] = own @ attitude * reported_m_s[craft]
             timing.append((own @ attitude @ gained_body * dt_s / math.sqrt(12))[:, None])  # at any time in the step

@@ -26,7 +26,7 @@ class Aid(Measurement):
         """`bias_key` is the sensor's own key for the prior on its three lasting errors."""
         super().__init__(geometry)
         formation = geometry.formation
-        self.crafts = formation.crafts_with(self.name)
+        self.crafts = np.array(formation.crafts_with(self.name))
         self._names = [formation.names[craft] for craft in self.crafts]
         self.sensors = [getattr(formation.craft[name], self.name) for name in self._names]
         self._bias_of = {
@@ -42,7 +42,7 @@ class Aid(Measurement):
         return (
             np.full((len(self.crafts), AID_WIDTHS[self.reading]), np.nan)
             if every_craft is None
-            else every_craft[self.crafts]
+            else every_craft.take(self.crafts, axis=0)
         )
 
     def bias_values(self, at: Point) -> Floats:
@@ -65,5 +65,5 @@ class Aid(Measurement):
     def without(self, epoch: Epoch, rows: Mask) -> Epoch:
         """A reading that is wrong about one axis is not trusted about the others."""
         values = epoch.others[self.reading].copy()
-        values[np.array(self.crafts)[rows.reshape(-1, 3).any(axis=1)]] = np.nan
+        values[self.crafts[rows.reshape(-1, 3).any(axis=1)]] = np.nan
         return replace(epoch, others=epoch.others | {self.reading: values})

@@ -5,7 +5,7 @@ Any frame but the inertial one may turn itself, so its rate is then a state.
 
 import numpy as np
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import Floats, some
 from aff_onboard.epoch import DELTA_V, TURN, Epoch
 from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.algebra.rotations import matrices_of, rotation_vectors_of, skew, turn_jacobian
@@ -46,7 +46,7 @@ class Gyro(Aid):
         as_rate = (np.abs(span_s - dt_s) > _SAME_SPAN * dt_s) | (np.abs(turn_rad).max(axis=1) > _MAX_TURN_RAD)
         if transition.fresh is not None:
             as_rate |= np.isin(self.crafts, freedom.craft_of[transition.fresh])
-        if as_rate.any():
+        if some(as_rate):
             rows = rows.replaced(np.repeat(as_rate, 3), self._as_rate(at, transition, turn_rad, frame_rad_s, span_s))
         if self._frame_turns:  # it accelerates within the step, as the craft do
             rows.shared = {
@@ -72,7 +72,7 @@ class Gyro(Aid):
         }
         if self._frame_turns:
             partials[FRAME_RATE] = dt_s * (slope @ body_from_new @ turn_jacobian(frame_turn_rad)).reshape(-1, 3)
-        return Rows(residual_rad.ravel(), partials, np.repeat(self._noise_rad_s * np.sqrt(dt_s), 3))
+        return Rows(residual_rad.ravel(), partials, (self._noise_rad_s * dt_s**0.5).repeat(3))
 
     def _as_rate(
         self, at: Point, transition: Transition, turn_rad: Floats, frame_rad_s: Floats, span_s: Floats
