@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 from aff_ground.cli.files import solve
-from aff_ground.studies.smoother import smooth
+from aff_ground.studies.smoother import smoothed
 from aff_ground.tables.observations import ObservationWriter
 from benchmarks.timing import Figure, filterpy_step, ratio, seconds_each
 from simulator import Scenario, World, load_scenario
@@ -38,9 +38,9 @@ def aff(*arguments: object) -> tuple[float, float]:
 def smoother_growth(scenario: Scenario) -> Iterator[Figure]:
     epochs, costs = [epoch for _, epoch in World(scenario)], []
     for count in (len(epochs) // 10, len(epochs)):
-        seconds = seconds_each(lambda count=count: smooth(scenario.formation, epochs[:count]), 1)
+        seconds = seconds_each(lambda count=count: smoothed(scenario.formation, epochs[:count]), 1)
         tracemalloc.start()
-        smooth(scenario.formation, epochs[:count])
+        smoothed(scenario.formation, epochs[:count])
         costs.append((seconds, tracemalloc.get_traced_memory()[1]))
         tracemalloc.stop()
     (short_s, short_bytes), (long_s, long_bytes) = costs
