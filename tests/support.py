@@ -41,6 +41,12 @@ def aids(crafts, *kinds):
     return changes | ({"formation__frame": "inertial"} if "star_tracker" in (kinds or AIDS) else {})
 
 
+def sized(name, small, full):
+    """Runs a test with the small value in `make test`, and with the full one in `make campaigns`."""
+    values = full if isinstance(name, tuple) else [full]
+    return pytest.mark.parametrize(name, [small, pytest.param(*values, marks=pytest.mark.campaign)])
+
+
 def campaign(flown, seeds, estimator="coupled"):
     """The pooled score of many seeds, and each one's epoch of the fix."""
     total, fixes = Score(), []

@@ -15,7 +15,7 @@ from aff_ground.recording.reader import Recording
 from aff_ground.recording.tools import write_recording
 from aff_ground.tables.poses import PoseWriter, read_poses
 from tests.bench import PATIENCE_S
-from tests.support import DATA, SAMPLES
+from tests.support import DATA, SAMPLES, sized
 
 RECORDING = DATA / "format-1/recording"
 HOSTILE = "</script><img src=x onerror=document.title='pwned'>\x1b[2J[red]$$x$$"
@@ -127,11 +127,12 @@ def test_the_report_of_a_recording(aff, page, tmp_path):
     assert page.get_by_text("onerror=").count() > 1
 
 
-def test_a_days_report_is_small_and_keeps_a_spike(aff, page, tmp_path):
+@sized("epochs", 14_400, 86_400)
+def test_a_days_report_is_small_and_keeps_a_spike(aff, page, tmp_path, epochs):
     one = read_poses(RECORDING / "estimates.csv")
-    day = one.at(np.full(86_400, one.time_ns[-1]))
-    day.time_ns[:] = np.arange(86_400) * 10**9
-    day.fields["attitude_sigma_rad"][54_321, 1] = 0.01
+    day = one.at(np.full(epochs, one.time_ns[-1]))
+    day.time_ns[:] = np.arange(epochs) * 10**9
+    day.fields["attitude_sigma_rad"][54_321 % epochs, 1] = 0.01
     with PoseWriter(tmp_path / "day.csv", day.names, estimates=True) as table:
         table.write(day)
     (tmp_path / "day.csv").write_text((tmp_path / "day.csv").read_text().replace(",C,", f",{HOSTILE},"))

@@ -13,7 +13,7 @@ from aff_ground.tables.poses import Poses, read_poses
 from aff_onboard import InputError, RunError, load_formation
 from aff_onboard.arrays import rms
 from simulator import World, load_scenario
-from tests.support import SAMPLES, assert_never_confidently_wrong, scenario, worst_sigmas
+from tests.support import SAMPLES, assert_never_confidently_wrong, scenario, sized, worst_sigmas
 
 # Recomputed apart from this project: each value, and half a unit of its last digit unless it comes from random draws.
 RECOMPUTED = {
@@ -88,6 +88,7 @@ def test_with_ranges_each_epoch_stands_alone():
     assert last.attitude_sigma_rad == pytest.approx(first.attitude_sigma_rad, rel=1e-3)
 
 
+@pytest.mark.campaign  # fewer flights cannot measure a tenth
 def test_monte_carlo_errors_lie_within_a_tenth_of_the_covariance():
     flown = scenario("nodding", epochs=20)
     flights = [fly(flown.changed({"seed": seed})).errors for seed in range(150)]
@@ -152,8 +153,9 @@ def test_masts_that_double_the_baselines_halve_the_attitude_errors():
     assert layouts["fourth on a mast"].earliest_fix_s < layouts["as given"].earliest_fix_s
 
 
-def test_the_best_manoeuvre_fixes_within_100_s_and_comes_back():
-    best = best_manoeuvre(load_scenario("still"), seeds=5, generations=12)
+@sized(("seeds", "generations"), (1, 3), (5, 12))
+def test_the_best_manoeuvre_fixes_within_100_s_and_comes_back(seeds, generations):
+    best = best_manoeuvre(load_scenario("still"), seeds=seeds, generations=generations)
     assert best.median_fix_s <= 100
     first, *_, last = (truth for truth, _ in World(best.scenario))
     assert np.abs(np.vecdot(first.quaternion_xyzw, last.quaternion_xyzw)) == pytest.approx(1, abs=1e-9)

@@ -6,7 +6,7 @@ import pytest
 from aff_ground import fly
 from aff_onboard import Mode, make_estimator
 from simulator import World
-from tests.support import ARCSEC, campaign, scenario
+from tests.support import ARCSEC, campaign, scenario, sized
 
 JOSTLED = {"errors__acceleration_m_s2": 1e-4, "errors__angular_acceleration_rad_s2": 1e-4}
 
@@ -17,8 +17,9 @@ def assert_honest(score, quantities=("position_m", "attitude_rad", "clock_m"), m
     assert (score.wrong_fixes, score.unprotected) == (0, 0)
 
 
-def test_a_slew_fixes_early_and_honestly():
-    score, fixes = campaign(scenario("paper"), 60)
+@sized("seeds", 30, 60)
+def test_a_slew_fixes_early_and_honestly(seeds):
+    score, fixes = campaign(scenario("paper"), seeds)
     assert np.median(fixes) <= 12
     assert max(fixes) <= 20
     assert score.rms_error("fixed", "attitude_rad") < 30 * ARCSEC
@@ -26,8 +27,9 @@ def test_a_slew_fixes_early_and_honestly():
     assert_honest(score)
 
 
-def test_a_still_formation_fixes_by_averaging_ranges():
-    score, fixes = campaign(scenario("still", epochs=180), 20)
+@sized("seeds", 10, 20)
+def test_a_still_formation_fixes_by_averaging_ranges(seeds):
+    score, fixes = campaign(scenario("still", epochs=180), seeds)
     assert 120 < np.median(fixes) <= 160
     assert score.rms_error("fixed", "attitude_rad") < 30 * ARCSEC
     assert score.rms_error("fixed", "position_m") < 2e-3
@@ -39,8 +41,9 @@ def test_rates_are_honest_when_the_craft_are_jostled_as_the_model_says():
     assert_honest(score, ("velocity_m_s", "angular_rate_rad_s"), ("float", "fixed"))
 
 
-def test_rtg_fixes_later_and_as_honestly():
-    score, fixes = campaign(scenario("paper", epochs=45), 25, "rtg")
+@sized("seeds", 10, 25)
+def test_rtg_fixes_later_and_as_honestly(seeds):
+    score, fixes = campaign(scenario("paper", epochs=45), seeds, "rtg")
     assert max(fixes) < 45
     assert score.rms_error("fixed", "attitude_rad") < 30 * ARCSEC
     assert_honest(score)

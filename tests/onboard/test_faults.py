@@ -6,7 +6,7 @@ import pytest
 from aff_ground import fly
 from aff_onboard import Channels, Mode
 from simulator import World, load_scenario
-from tests.support import assert_never_confidently_wrong, campaign, fly_spoiled, scenario
+from tests.support import assert_never_confidently_wrong, campaign, fly_spoiled, scenario, sized
 
 CHANNELS = Channels(load_scenario("nodding").formation)
 ONE = {"receiver": "B", "rx_antenna": 3, "transmitter": "C"}
@@ -129,8 +129,9 @@ def test_a_wrong_fix_is_noticed_and_let_go():
     assert flight.estimates[-1].modes == [Mode.FIXED] * 3
 
 
-def test_random_faults_never_make_it_confidently_wrong():
-    score, _ = campaign(scenario("nodding", epochs=150, random_faults=6), 40)
+@sized("seeds", 12, 40)
+def test_random_faults_never_make_it_confidently_wrong(seeds):
+    score, _ = campaign(scenario("nodding", epochs=150, random_faults=6), seeds)
     assert_never_confidently_wrong(score)
     assert score.fixed_share > 0.8
 
