@@ -34,6 +34,11 @@ class FileWarning:
     key: str  # dotted, as in `signal.range_sigma_m`
     cause: str
 
+    @property
+    def needs_turning(self) -> bool:
+        """The filter cannot settle it while the craft are still. Messages carry that only in the cause's words."""
+        return "needs the craft to turn" in self.cause
+
 
 # The numbers that an estimate holds for each craft, and how many of each (0 for a scalar).
 STATE_WIDTHS = {

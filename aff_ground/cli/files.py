@@ -86,13 +86,11 @@ def calibrate(
     as_json: JsonOption = False,
 ) -> None:
     """Learn each antenna's direction-dependent error from a run with truth."""
-    from dataclasses import asdict
-
     from aff_ground.receivers.calibrating import calibrate
+    from aff_ground.receivers.printing import show_fits
     from aff_ground.recording.sources import load_truth, read_epochs
     from aff_ground.tables import kinds
     from aff_ground.tables.destination import write_file
-    from aff_ground.views.terminal import console, print_json, table
     from aff_onboard.config import to_toml
 
     refuse_overwriting(out, source, formation, truth, aids, kind=kinds.CALIBRATION)
@@ -100,11 +98,7 @@ def calibrate(
     epochs = (epoch for epoch, _ in read_epochs(source, flying, aids))
     calibration, fits = calibrate(flying, epochs, load_truth(truth or source, flying.names))
     write_file(out, to_toml(calibration))
-    if as_json:
-        print_json([asdict(fit) for fit in fits])
-    else:
-        rows = [[f.kind, str(f.count), f"{f.width_rad:.2f}", f"{f.before_m:.3g}", f"{f.after_m:.3g}"] for f in fits]
-        console.print(table(["", "measurements", "width rad", "sigma before, m", "after, held out"], rows, str(out)))
+    show_fits(fits, out, as_json)
 
 
 @app.command()
@@ -134,18 +128,12 @@ def diff(
     as_json: JsonOption = False,
 ) -> None:
     """Compare two runs' estimates; status 1 if they differ."""
-    from dataclasses import asdict
-
     from aff_ground.offline.comparison import compare
     from aff_ground.recording.sources import load_estimates
-    from aff_ground.views.terminal import console, print_json, table
+    from aff_ground.views.listings import show_differences
 
     differences = compare(load_estimates(first), load_estimates(second), tolerance)
-    if as_json:
-        print_json([asdict(difference) for difference in differences])
-    else:
-        rows = [[d.what, "ok" if d.within else "DIFFERS", d.where, f"{d.size:.3g}"] for d in differences]
-        console.print(table(["", "", "where", "largest"], rows, left=3))
+    show_differences(differences, as_json)
     raise typer.Exit(0 if all(difference.within for difference in differences) else 1)
 
 
@@ -158,40 +146,19 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented formation and scenario to start from."""
-    import tomllib
+    from aff_ground.offline.starter import write_starter
 
-    import tomli_w
-
-    from aff_onboard.config import to_toml
-    from aff_onboard.errors import InputError
-    from simulator.scenario import STARTER_FILES, load_scenario
-
-    for name in STARTER_FILES:
-        if (folder / name).exists():
-            raise InputError(f"{folder / name}: exists already")
-    contents = {name: template.read_bytes() for name, template in STARTER_FILES.items()}
-    if start is not None:
-        scenario = load_scenario(start)
-        table = tomllib.loads(to_toml(scenario)) | {"formation": {"file": "formation.toml"}}
-        contents = {
-            "formation.toml": to_toml(scenario.formation).encode(),
-            "scenario.toml": tomli_w.dumps(table).encode(),
-        }
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, content in contents.items():
-        (folder / name).write_bytes(content)
-    print(f"wrote {' and '.join(STARTER_FILES)}; next: aff run {folder / 'scenario.toml'}")
+    written = write_starter(folder, start)
+    print(f"wrote {' and '.join(written)}; next: aff run {folder / 'scenario.toml'}")
 
 
 @app.command()
 def scenarios() -> None:
     """List the built-in scenarios."""
-    from aff_ground.views.terminal import console, table
+    from aff_ground.views.listings import show_scenarios
     from simulator.scenario import built_in_scenarios, load_scenario
 
-    console.print(
-        table(["scenario", ""], [[name, load_scenario(name).description] for name in built_in_scenarios()], left=2)
-    )
+    show_scenarios({name: load_scenario(name).description for name in built_in_scenarios()})
 
 
 @log_app.command()
@@ -199,18 +166,9 @@ def info(source: RecordingArgument, as_json: JsonOption = False) -> None:
     """Say what a recording holds, and what could not be read."""
     from aff_ground.recording.reader import Recording
     from aff_ground.recording.tools import summarise
-    from aff_ground.views.terminal import console, print_json, table
+    from aff_ground.views.listings import show_recording
 
-    summary = summarise(Recording(source))
-    if as_json:
-        print_json(summary)
-        return
-    console.print(
-        f"format {summary['format']}, {summary['files']} files, "
-        f"{summary['bytes'] / 1e6:.2f} MB, {summary['duration_s']:.1f} s"
-    )
-    rows = [[topic, *map(str, counts.values())] for topic, counts in summary["topics"].items()]
-    console.print(table(["topic", "messages", "bad", "lost", "runs"], rows))
+    show_recording(summarise(Recording(source)), as_json)
 
 
 @log_app.command()

@@ -16,6 +16,7 @@ _MEASURES: dict[str, Callable[[Review], float]] = {
     "attitude_arcsec": lambda review: ARCSEC_PER_RAD * review.score.rms_error("fixed", "attitude_rad"),
     "position_sigma_m": lambda review: review.fixed_sigma("position_sigma_m"),
     "attitude_sigma_rad": lambda review: review.fixed_sigma("attitude_sigma_rad"),
+    "attitude_sigma_arcsec": lambda review: ARCSEC_PER_RAD * review.fixed_sigma("attitude_sigma_rad"),
     "wrong_fixes": lambda review: review.score.wrong_fixes if review.has_truth else math.nan,
     "worst_sigmas": lambda review: review.score.worst_sigmas if review.has_truth else math.nan,
     "unprotected": lambda review: review.score.unprotected if review.has_truth else math.nan,
@@ -62,8 +63,11 @@ class Result:
 
 def mission(has_truth: bool) -> list[Requirement]:
     """With no truth, only the filter's own sigmas can be held against it."""
-    position, attitude = ("position_m", "attitude_rad") if has_truth else ("position_sigma_m", "attitude_sigma_rad")
-    limits = [Requirement(position, False, MISSION_POSITION_M), Requirement(attitude, False, MISSION_ATTITUDE_RAD)]
+    of = "" if has_truth else "_sigma"
+    limits = [
+        Requirement(f"position{of}_m", False, MISSION_POSITION_M),
+        Requirement(f"attitude{of}_arcsec", False, ARCSEC_PER_RAD * MISSION_ATTITUDE_RAD),
+    ]
     return [*limits, Requirement("wrong_fixes", False, 0)] if has_truth else limits
 
 

@@ -23,6 +23,7 @@ from aff_onboard.errors import InputError
 
 _REFRESH_S = 0.5
 _ANSWER_S = 0.2  # a controller's command follows the estimate that it answers, so the plots wait for it
+_CLOSING_S = 1.0  # a command has 2 s to exit
 _TEMPLATE = "{% block postamble %}" + HEAD + "{% endblock %}"
 
 
@@ -89,11 +90,16 @@ def serve_page(observer: Observer, port: int) -> Iterator[tuple[str, Callable[[]
         loop, ending = asyncio.get_running_loop(), asyncio.Event()
         started.set_result((server.port or port, lambda: loop.call_soon_threadsafe(ending.set)))
         await ending.wait()
-        server.unlisten()
+        server.stop()
+        for session in server.get_sessions():  # a refresh that began as the loop closed would never be awaited
+            for callback in session.document.session_callbacks:
+                session.document.remove_periodic_callback(callback)
 
-    threading.Thread(target=lambda: asyncio.run(serve()), daemon=True).start()
+    thread = threading.Thread(target=lambda: asyncio.run(serve()), daemon=True)
+    thread.start()
     bound_port, stop = started.result(timeout=60)
     try:
         yield f"http://localhost:{bound_port}/", page.publish
     finally:
         stop()
+        thread.join(_CLOSING_S)

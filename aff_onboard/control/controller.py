@@ -58,6 +58,7 @@ class Controller:
     def _start_over(self) -> None:
         self._tumbling, self._time_s, self._interval_s, self._unfixed_s = True, -math.inf, math.inf, 0.0
         self._drift_m_s = _STILL  # in body axes: the last trusted velocity, carried on by the aids
+        self._nodded_rad = _STILL  # by the gyros, since a warning first asked for turning
 
     def set_goal(self, **values: object) -> None:
         """`baseline_m=990`, or `stations_m={"B": [990, 0, 0]}`. Raises InputError, and then keeps the old goal."""
@@ -74,7 +75,9 @@ class Controller:
         self._tumbling &= not math.hypot(*rate_rad_s) < _STOPPED_S * self._acceleration_rad_s2
         attitude = matrices_of_quaternions(estimate.quaternion_xyzw[[self._index]])[0]
 
-        step, turn_rad = (Step.SAFE, _STILL) if doubt else self._aim(estimate, attitude)
+        step, turn_rad = (Step.SAFE, self._nod_in_place(estimate, row)) if doubt else self._aim(estimate, attitude)
+        if not doubt:
+            self._nodded_rad = _STILL
         if doubt or not all(mode in _TRUSTED for mode in estimate.modes):
             force_n = self._brake(row)
         else:
@@ -112,6 +115,14 @@ class Controller:
         if self._unfixed_s > _FLOAT_PATIENCE_S:
             return Step.NOD, turn_rad + guidance.nod_rad(self._time_s, self._acceleration_rad_s2)
         return Step.FACE, turn_rad
+
+    def _nod_in_place(self, estimate: Estimate, row: Floats) -> Floats:
+        """Under a warning: no turn, unless only turning can settle it. Then nod, on the gyros alone."""
+        turn_rad = row[aids.PLACES[TURN]]
+        if self._tumbling or not any(w.needs_turning for w in estimate.warnings) or not np.isfinite(turn_rad).all():
+            return _STILL
+        self._nodded_rad = guidance.turned_on_rad(self._nodded_rad, turn_rad)
+        return guidance.nod_rad(self._time_s, self._acceleration_rad_s2) - self._nodded_rad
 
     def _turn(self, turn_rad: Floats, rate_rad_s: Floats) -> Floats:
         lag_s = self._lag_s(_TURN_LAG_S)

@@ -64,6 +64,12 @@ def nod_rad(time_s: float, acceleration_rad_s2: float) -> Floats:
     return np.array([0.0, _NOD_RAD * math.sin(angle), _NOD_RAD * math.cos(angle)])
 
 
+def turned_on_rad(rotation_rad: Floats, turn_rad: Floats) -> Floats:
+    """A rotation vector of under a radian, one small turn about the body axes later (Bortz's equation)."""
+    coning_rad = cross(rotation_rad, turn_rad)
+    return rotation_rad + turn_rad + coning_rad / 2 + cross(rotation_rad, coning_rad) / 12
+
+
 def carried_m_s(velocity_m_s: Floats, turn_rad: Floats, delta_v_m_s: Floats) -> Floats:
     """A velocity in body axes, one small turn and one push later."""
     return velocity_m_s - cross(turn_rad, velocity_m_s) + delta_v_m_s

@@ -56,7 +56,7 @@ def test_a_report_names_its_seed_but_not_that_of_another_formations_scenario(aff
     (run / "scenario.toml").write_text("\n".join(["seed = 4711", *lines]))
     aff("report", run, "--out", tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
-    assert all(words in page for words in ("<dd>4711</dd>", "<dd>aff ", "A, B, C (as recorded)", "0.000291 (60.0″)"))
+    assert all(words in page for words in ("<dd>4711</dd>", "<dd>aff ", "A, B, C (as recorded)", "arcsec &lt;= 60"))
     (run / "scenario.toml").write_text("\n".join([*lines, "[formation.craft.Z]"]))
     aff("report", run, "--out", tmp_path / "other.html")
     assert "<dt>seed" not in (tmp_path / "other.html").read_text()

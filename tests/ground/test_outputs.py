@@ -86,6 +86,16 @@ def test_outputs_can_be_written_again_or_piped(aff, tmp_path, monkeypatch):
     assert not (tmp_path / "-").exists()
 
 
+def test_init_takes_a_trajectory_along(aff, tmp_path):
+    flown = tmp_path / "flown"
+    assert aff("simulate", "nodding", "--epochs", 9, "--out", flown)[0] == 0
+    (flown / "own.toml").write_text('epochs = 5\ntrajectory = "truth.csv"\nformation = { file = "ds3" }\n')
+    assert aff("init", tmp_path / "new", "--from", flown / "own.toml")[0] == 0
+    flown.rename(tmp_path / "gone")
+    moved = (tmp_path / "new").rename(tmp_path / "moved")
+    assert load_scenario(moved / "scenario.toml").trajectory == str(moved / "trajectory.csv")
+
+
 @pytest.mark.parametrize("name", built_in_scenarios())
 def test_init_copies_any_scenario(aff, tmp_path, name):
     assert aff("init", tmp_path, "--from", name)[0] == 0

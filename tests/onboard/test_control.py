@@ -55,6 +55,27 @@ def test_still_craft_with_biased_ranges_nod_until_they_fix():
     assert flight.estimates[-1].modes == [Mode.FIXED] * 3
 
 
+def test_a_warning_that_needs_turning_gets_a_nod_in_place():
+    flight = fly(scenario("tumble", epochs=260, errors__range_bias_sigma_m=0.008, **ON_STATION))
+    asked = [k for k, estimate in enumerate(flight.estimates) if any(w.needs_turning for w in estimate.warnings)]
+    assert {flight.answers[k]["A"].step for k in asked} == {"safe"}
+    assert np.linalg.norm(flight.truths[asked[-1]].angular_rate_rad_s[0]) > 1e-3
+    settled = flight.estimates[-1].warnings[0]
+    assert (settled.key, settled.needs_turning) == ("signal.range_bias_sigma_m", False)
+
+
+def test_a_long_nod_stays_in_place_and_takes_no_thrust():
+    controller, attitude, rate_rad_s, off_rad = Controller(FORMATION, "A"), Rotation.identity(), np.zeros(3), []
+    for time_s in range(0, 6000, 2):
+        estimate = Estimate.unsolved(time_s * 10**9, 3, 0, [])
+        estimate.warnings = [FileWarning("", "", "biases are being measured, which needs the craft to turn")]
+        answer = controller.step(estimate, aids_row(2 * rate_rad_s))
+        assert not answer.force_n.any()
+        rate_rad_s = rate_rad_s + 2 * answer.torque_n_m / 41.67
+        off_rad.append((attitude := attitude * Rotation.from_rotvec(2 * rate_rad_s)).magnitude())
+    assert 0.2 < min(off_rad[500:]) < max(off_rad) < 0.35
+
+
 def test_monte_carlo_closes_the_loop_and_judges_the_hold():
     drifting = scenario("tumble", epochs=20, craft__B__position_m=[1001, 0, 0], **ON_STATION)
     holding = montecarlo(drifting, 1, workers=1)[0].summary()["holding"]

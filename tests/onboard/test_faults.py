@@ -171,11 +171,8 @@ def test_a_slew_through_the_antennas_plane_stays_honest():
     [
         ("nodding", 110, {"at_s": 30, "duration_s": 60, "receiver": "A"}),  # seen by its transmitter alone
         ("nodding", 30, {"at_s": 0, "duration_s": 10, "receiver": "B", "rx_antenna": 1}),  # two poses fit
-        (
-            "still",
-            470,
-            {"at_s": 150, "duration_s": 300, "receiver": "A", "rx_antenna": 1},
-        ),  # a turn shows as its square
+        # A turn shows as its square.
+        ("still", 470, {"at_s": 150, "duration_s": 300, "receiver": "A", "rx_antenna": 1}),
         ("known-roll-pair", 70, {"at_s": 23, "duration_s": 17, "receiver": "B"}),
     ],
 )

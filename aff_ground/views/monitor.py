@@ -1,0 +1,30 @@
+"""`aff monitor`: a live formation in the terminal, on a page and as metrics."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+from aff_ground.views.display import live_view, monitor_view
+from aff_ground.views.observer import Observer
+from aff_ground.views.serving import open_page
+from aff_ground.views.terminal import console
+from aff_onboard.formation import Formation
+from aff_onboard.live.process import Stop
+from aff_onboard.live.transport import Network
+
+
+def monitor(
+    formation: Formation, keys: Path | None, web_port: int | None, metrics_port: int | None, stop: Stop
+) -> None:
+    """With no port, that view is not served."""
+    with ExitStack() as stack:
+        observer = Observer(stack.enter_context(Network(keys=keys)), formation, "monitor")
+        publish = open_page(stack, observer, web_port)
+        if metrics_port is not None:
+            from aff_ground.views.metrics import serve_metrics
+
+            print(f"Metrics: {stack.enter_context(serve_metrics(observer, metrics_port))}", flush=True)
+        show = stack.enter_context(live_view(console, observer, monitor_view))
+        while not stop:
+            observer.listen(0.1)
+            show()
+            publish()
