@@ -8,6 +8,7 @@ run: $(VENV)/.run
 	$(BIN)/aff run
 
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q aff_onboard simulator aff_ground  # once, not in each process that a test starts
 	$(BIN)/pytest -q -n 3 --dist worksteal
 
 # The long tests, and the campaigns of docs/figures.md that need no outside data. Each runs even if one before it fails.

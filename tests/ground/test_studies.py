@@ -111,9 +111,10 @@ def test_the_smoother_and_the_filter_agree_at_the_last_epoch():
     assert smoothed[0].modes == ["fixed"] * 3
 
 
-def test_the_smoother_is_honest_through_faults():
+@sized("seeds", 6, 12)
+def test_the_smoother_is_honest_through_faults(seeds):
     score = Score()
-    for seed in range(12):
+    for seed in range(seeds):
         flown = scenario("nodding", seed=seed, epochs=80, random_faults=3)
         score.add(
             errors_in(flown.formation, batch([e for _, e in World(flown)], flown.formation), trajectory_of(flown))

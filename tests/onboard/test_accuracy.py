@@ -36,8 +36,9 @@ def test_a_still_formation_fixes_by_averaging_ranges(seeds):
     assert_honest(score, modes=("float", "fixed"))
 
 
-def test_rates_are_honest_when_the_craft_are_jostled_as_the_model_says():
-    score, _ = campaign(scenario("still", epochs=170, **JOSTLED), 10)
+@sized("seeds", 4, 10)
+def test_rates_are_honest_when_the_craft_are_jostled_as_the_model_says(seeds):
+    score, _ = campaign(scenario("still", epochs=170, **JOSTLED), seeds)
     assert_honest(score, ("velocity_m_s", "angular_rate_rad_s"), ("float", "fixed"))
 
 

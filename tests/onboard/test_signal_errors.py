@@ -4,7 +4,7 @@ import pytest
 from aff_ground import fly
 from aff_onboard import Mode
 from simulator import World
-from tests.support import assert_never_confidently_wrong, campaign, scenario, write_tables
+from tests.support import assert_never_confidently_wrong, campaign, scenario, sized, write_tables
 
 BEAMS = {"gain": 6.83, "beam_half_angle_rad": 0.8}
 ROLLING = {
@@ -19,27 +19,31 @@ def assert_honest(score, low=0.7, high=1.3):
 
 
 @pytest.mark.parametrize("estimator", ["coupled", "rtg"])
-def test_range_biases_hold_back_the_fix_of_a_still_formation(estimator):
+@sized("seeds", 3, 10)
+def test_range_biases_hold_back_the_fix_of_a_still_formation(estimator, seeds):
     biased = scenario("still", formation__signal__range_bias_sigma_m=0.01)
-    score, fixes = campaign(biased, 10 if estimator == "coupled" else 3, estimator)
+    score, fixes = campaign(biased, seeds if estimator == "coupled" else seeds // 3, estimator)
     assert_never_confidently_wrong(score)
     assert min(fixes) == np.inf
 
 
-def test_with_range_biases_rotation_still_gives_the_fix():
-    score, fixes = campaign(scenario("nodding", epochs=50, formation__signal__range_bias_sigma_m=0.01), 25)
+@sized("seeds", 12, 25)
+def test_with_range_biases_rotation_still_gives_the_fix(seeds):
+    score, fixes = campaign(scenario("nodding", epochs=50, formation__signal__range_bias_sigma_m=0.01), seeds)
     assert_honest(score)
     assert max(fixes) < 40
 
 
-def test_range_biases_that_the_file_denies_are_noticed():
-    flights = [fly(scenario("still", seed=seed, errors__range_bias_sigma_m=0.01)) for seed in range(8)]
+@sized("seeds", 3, 8)
+def test_range_biases_that_the_file_denies_are_noticed(seeds):
+    flights = [fly(scenario("still", seed=seed, errors__range_bias_sigma_m=0.01)) for seed in range(seeds)]
     assert sum(flight.score.wrong_fixes for flight in flights) == 0
 
 
-def test_drifting_biases_are_followed_with_true_sigmas():
+@sized("seeds", 1, 3)
+def test_drifting_biases_are_followed_with_true_sigmas(seeds):
     drift = {"line_bias_time_s": 300, "range_bias_time_s": 300, "range_bias_sigma_m": 0.005}
-    assert_honest(campaign(scenario("nodding", epochs=1500, formation__signal=drift), 3)[0])
+    assert_honest(campaign(scenario("nodding", epochs=1500, formation__signal=drift), seeds)[0])
 
 
 def test_a_full_roll_of_the_receiver_winds_the_phase_up_by_one_cycle():
@@ -56,9 +60,10 @@ def test_a_full_roll_of_the_receiver_winds_the_phase_up_by_one_cycle():
     assert (wound - plain)[50] - (wound - plain)[0] == pytest.approx(-1, abs=1e-6)
 
 
-def test_wind_up_is_harmless_only_when_the_filter_knows_of_it():
+@sized("seeds", 6, 12)
+def test_wind_up_is_harmless_only_when_the_filter_knows_of_it(seeds):
     rolling = scenario("nodding", epochs=200, errors__wind_up=True, **ROLLING)
-    assert_honest(campaign(rolling.changed({"formation.signal.wind_up": True}), 12)[0], 0.6, 1.4)
+    assert_honest(campaign(rolling.changed({"formation.signal.wind_up": True}), seeds)[0], 0.6, 1.4)
     assert campaign(rolling, 2)[0].worst_sigmas > 6
 
 
@@ -79,17 +84,19 @@ def test_noise_follows_the_beam_and_channels_drop_out_of_it():
     ("remedy", "range_sigma_m"),
     [("none", 19.5e-3), ("cancellation", 0.658e-3), ("frequency", 1.197e-3), ("multiplex", 0.397e-3)],
 )
-def test_self_signal_and_its_remedies(remedy, range_sigma_m):
+@sized("seeds", 10, 20)
+def test_self_signal_and_its_remedies(remedy, range_sigma_m, seeds):
     flown = scenario("nodding", epochs=30, link={"gain": 6.83, "leakage": 1e-6, "remedy": remedy})
     assert next(iter(World(flown)))[1].range_sigma_m[0] == pytest.approx(range_sigma_m, rel=0.01)
-    assert_honest(campaign(flown, 20)[0])
+    assert_honest(campaign(flown, seeds)[0])
 
 
 @pytest.mark.parametrize(("slot_s", "estimator"), [(1e-3, "coupled"), (0.1, "coupled"), (1e-3, "rtg")])
-def test_craft_that_sample_at_different_instants(slot_s, estimator):
+@sized("seeds", 6, 12)
+def test_craft_that_sample_at_different_instants(slot_s, estimator, seeds):
     link = {"remedy": "multiplex", "slot_s": slot_s}
     noise = {"errors__range_sigma_m": 0.01, "errors__phase_sigma_m": 1e-5, "formation__signal__clock_drift_m_s": 0.1}
-    score, fixes = campaign(scenario("nodding", epochs=60, link=link, **noise), 12, estimator)
+    score, fixes = campaign(scenario("nodding", epochs=60, link=link, **noise), seeds, estimator)
     assert_honest(score, 0.6, 1.4)
     assert max(fixes) < 60
 
