@@ -120,15 +120,18 @@ class ArcFollower(Stored):
             & belief.ambiguities.validated
         )
 
-    def reopen(self, belief: Belief, prediction: Prediction, slipped: Mask, jump_m: Floats) -> Followed:
-        """Give the phases that have slipped new constants."""
+    def reopen(
+        self, belief: Belief, prediction: Prediction, slipped: Mask, jump_m: Floats, certain: bool = True
+    ) -> Followed:
+        """Give the phases that have slipped, or may have, new constants."""
         if not slipped.any():
             return Followed(belief, slipped, [])
+        how = "unflagged" if certain else "or else a turn"
         if self._on_trial:
             events = [Event("reset", "", "the stored integers do not fit the new data")]
         else:
             events = [
-                channel_event(self._channels, "slip", c, f"{jump_m[c] / self._wavelength_m:+.2f} cycles, unflagged")
+                channel_event(self._channels, "slip", c, f"{jump_m[c] / self._wavelength_m:+.2f} cycles, {how}")
                 for c in np.flatnonzero(slipped)
             ]
         if self._on_trial:

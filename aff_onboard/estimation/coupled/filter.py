@@ -15,6 +15,7 @@ from aff_onboard.estimation.coupled.cadence import Cadence
 from aff_onboard.estimation.coupled.curvature import TurnAllowance
 from aff_onboard.estimation.coupled.faults.confirmation import Confirmation
 from aff_onboard.estimation.coupled.faults.diagnosis import diagnose, is_routine, is_usable
+from aff_onboard.estimation.coupled.faults.hidden_slips import hidden_slips
 from aff_onboard.estimation.coupled.faults.range_monitor import RangeMonitor
 from aff_onboard.estimation.coupled.fixing import Fixer, Resolved
 from aff_onboard.estimation.coupled.prediction import Prediction, Predictor
@@ -78,6 +79,7 @@ class CoupledFilter:
         first = fit = self._update(prediction)
         if not is_routine(fit):
             fit = self._explain(prediction, fit)
+        fit = self._doubt_hidden_slips(prediction, fit)
         fit = self._weigh_down_unlikely_ranges(fit)
         self._check_against_ranges(fit)
         self._accept(fit)
@@ -133,9 +135,10 @@ class CoupledFilter:
         self._opened = np.zeros(len(self._opened), dtype=bool)
         return prediction
 
-    def _take(self, followed: Followed) -> None:
+    def _take(self, followed: Followed, relocked: bool = True) -> None:
         self._belief, self._opened = followed.belief, self._opened | followed.opened
-        self._health.note_locks(followed.opened)
+        if relocked:
+            self._health.note_locks(followed.opened)
         self._events += followed.events
 
     def _update(self, prediction: Prediction) -> Fit:
@@ -164,6 +167,20 @@ class CoupledFilter:
                 self._events += _left_out(aid, rows)
         problem = problem_of(self._belief, prediction, self._health.sigmas_m(prediction.epoch))
         if not is_usable(fit := self._fit(problem, diagnosis.manoeuvre_m_s2)):
+            raise _Contradicted("the measurements fit neither the prediction nor a manoeuvre")
+        return fit
+
+    def _doubt_hidden_slips(self, prediction: Prediction, fit: Fit) -> Fit:
+        validated = self._belief.ambiguities.validated
+        if not some(validated):
+            return fit  # there is no fix to be wrong
+        if every(validated) and every(fit.used) and not (self._noise.manoeuvre_m_s2 or self._health.doubts_any()):
+            return fit  # the formation has all the redundancy that it was built with
+        suspect, jump_m = hidden_slips(self.model.geometry, fit, validated)
+        if not some(suspect := suspect & ~self._opened):
+            return fit
+        self._take(self._arcs.reopen(self._belief, prediction, suspect, jump_m, certain=False), relocked=False)
+        if not is_usable(fit := self._fit(fit.problem, self._noise.manoeuvre_m_s2)):
             raise _Contradicted("the measurements fit neither the prediction nor a manoeuvre")
         return fit
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, every, largest, smallest
+from aff_onboard.arrays import Floats, Mask, every, largest, smallest, some
 from aff_onboard.estimation.algebra.screening import suspect_factors, tail_factors
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.curvature import (
@@ -24,12 +24,13 @@ _WORTH_A_LOOK = 0.05
 
 def problem_of(belief: Belief, prediction: Prediction, sigma_m: Floats) -> Problem:
     epoch, shared = prediction.epoch, {}
-    if every(np.isfinite(epoch.range_m + epoch.phase_cycles)):
+    validated = belief.ambiguities.validated
+    if every(np.isfinite(epoch.range_m + epoch.phase_cycles)) and (every(validated) or not some(validated)):
         least_sigma_m = smallest(sigma_m)
     else:
         offered = np.isfinite((epoch.range_m, epoch.phase_cycles))
         ahead = np.hypot(prediction.pose_sigma, belief.sigma[1] * prediction.dt_s * prediction.coasted)
-        if blind := blind_turn_allowance(belief, ahead, offered[0] | offered[1]):
+        if blind := blind_turn_allowance(belief, ahead, (offered[0] | offered[1]) & ~_awaiting_integers(belief)):
             sigma_m, shared["blind turn"] = np.hypot(sigma_m, blind[0]), blind[1]
         least_sigma_m = smallest(np.where(offered, sigma_m, np.inf))
     negligible_m = NEGLIGIBLE_SHARE * least_sigma_m
@@ -49,6 +50,14 @@ def problem_of(belief: Belief, prediction: Prediction, sigma_m: Floats) -> Probl
         prediction.start_curvature_m,
         curved=_antennas_curvature_m(belief, prediction) > negligible_m and belief.ambiguities.count > 0,
     )
+
+
+def _awaiting_integers(belief: Belief) -> Mask:
+    """The open phases of craft that have fixed ones. Those have no constant of their own to hold the model's curvature,
+    so until these join them, a turn that they barely see stays blind.
+    """
+    validated, receiver = belief.ambiguities.validated, belief.model.channels.receiver
+    return np.asarray(~validated & (np.bincount(receiver, validated)[receiver] > 0))
 
 
 def _antennas_curvature_m(belief: Belief, prediction: Prediction) -> float:

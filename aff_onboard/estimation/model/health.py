@@ -78,9 +78,9 @@ class Health(Stored):
     def sigmas_m(self, epoch: Epoch) -> Floats:
         """A row of range sigmas and a row of phase sigmas, with the noisy phases' widened."""
         sigma_m = epoch.sigmas_m(self._geometry.nominal_sigma_m)
-        return np.array((sigma_m[0], sigma_m[1] * self._noise_factor)) if self._doubts_any() else sigma_m
+        return np.array((sigma_m[0], sigma_m[1] * self._noise_factor)) if self.doubts_any() else sigma_m
 
-    def _doubts_any(self) -> bool:
+    def doubts_any(self) -> bool:
         return largest(self._noise_factor) > 1
 
     def note_locks(self, locked: Mask) -> None:
@@ -95,7 +95,7 @@ class Health(Stored):
 
     def learn_noise(self, score: Floats, used: Mask | bool = True) -> None:
         """Forgive the doubted phases as their residuals settle."""
-        if self._doubts_any():
+        if self.doubts_any():
             size, doubted = np.abs(score) * used, self._noise_factor > 1
             change = np.where(doubted, _forgiveness(size[doubted & (size > _LEAST_CHECKED_SIGMAS)]), 1.0)
             self._noise_factor = np.clip(self._noise_factor * change, 1, _MAX_NOISE_FACTOR)

@@ -10,10 +10,11 @@ from typing import Protocol
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, every, some
+from aff_onboard.arrays import Floats, Mask, every, largest, some
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.coupled.faults.slips import find_slips
 from aff_onboard.estimation.coupled.update import Fit
+from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.motion import hides_slips
 
@@ -21,6 +22,7 @@ from aff_onboard.estimation.model.motion import hides_slips
 # The ladder is fine up to one wavelength, where the level decides whether a slip can be seen, and coarse beyond.
 _STRAYS = (0.01, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0, 1e4)
 _ORDINARY_SIGMAS = 3.5  # the largest of a few sound readings is within this 998 times in 1,000
+_NEEDED_SIGMAS = 0.1  # a tenth of an ordinary step, since a thrust's own noise may be ten times the level
 _FEW_PHASES = 3  # one of the paper's links
 # A fit may leave out this many ranges, or this share if that is more; with the paper's 18, fewer than its 4 spare.
 _FEW_RANGES, _FEW_RANGES_SHARE = 2, 0.2
@@ -111,7 +113,16 @@ class _Inquiry:
                 and (outliers_with_slips is None or trial.rejected[0].sum() <= outliers_with_slips)
             )
 
-        return next(filter(explains, self._levels)) if self._levels and explains(self._levels[-1]) else None
+        level = next(filter(explains, self._levels)) if self._levels and explains(self._levels[-1]) else None
+        return level if level is None or self._is_needed(level) else None
+
+    def _is_needed(self, level: float) -> bool:
+        """Whether the craft moved by more than the step below allows. If not, it was the widened sigmas that fitted."""
+        if (place := self._levels.index(level)) == 0:
+            return True
+        trial = self._refit(level)
+        moved = largest(np.abs(trial.solution.residual[: trial.rows[RANGE].start]))
+        return moved * level / self._levels[place - 1] > _NEEDED_SIGMAS
 
     def _reconciles_aids(self, trial: Fit) -> bool:
         """Any change to a fit may take a reading that barely failed the gate back under it, which explains nothing."""
