@@ -36,6 +36,7 @@ _PATIENCE_EPOCHS = 48
 _KEPT_TRUTHS = 1024  # more than the queues can put a simulator ahead of its filters
 _KEPT_ACTUATIONS = 4096
 _BATCH_S = 0.05
+_GATHER_S = 0.005  # waking for each message would cost as much as reading it
 
 
 @dataclass(slots=True)
@@ -81,9 +82,11 @@ class Observer:
         self._truths: dict[int, Truth] = {}
         self._new_truths: list[Truth] = []
         self._estimates: list[Estimate] = []
-        self._batch_at_s = 0.0
+        self._batch_at_s = self._gathered_at_s = 0.0
 
     def listen(self, timeout_s: float) -> None:
+        time.sleep(min(timeout_s, max(self._gathered_at_s - time.monotonic(), 0.0)))
+        self._gathered_at_s = time.monotonic() + _GATHER_S
         for subscription in self._answers:
             self._inbox.pause(subscription, self._merger.is_ahead(subscription.owner))
         for subscription, frames in self._inbox.receive(timeout_s, most=16):

@@ -11,12 +11,14 @@ _SMALL_SIZE, _SMALL_BLOCK, _LARGE_BLOCK = 100, 8, 16  # LAPACK's block sizes, wh
 _WORTH_COMPRESSING = 4  # rows for each column that they touch
 
 
-def absorb(triangle: Floats, rows: Floats) -> Floats:
-    """The triangular factor of `rows` stacked under an upper `triangle`, whose zeros cost nothing."""
+def absorb(triangle: Floats, rows: Floats, stepped: int = 0) -> Floats:
+    """The triangular factor of `rows` stacked under an upper `triangle`, whose zeros cost nothing.
+
+    Nor do those of the last `stepped` rows, which must be upper triangular too.
+    """
     size = len(triangle)
-    factor: Floats = lapack.dtpqrt(0, min(size, _SMALL_BLOCK if size < _SMALL_SIZE else _LARGE_BLOCK), triangle, rows)[
-        0
-    ]
+    block = min(size, _SMALL_BLOCK if size < _SMALL_SIZE else _LARGE_BLOCK)
+    factor: Floats = lapack.dtpqrt(stepped, block, triangle, rows)[0]
     return factor
 
 
@@ -85,8 +87,11 @@ def marginalise(root: Floats, columns: Ints) -> Floats:
 
 
 def propagated(root: Floats, columns: Ints, lasting: Floats, new_sigma: Floats) -> Floats:
-    """The root after each of these states has become `lasting` times itself, plus noise of `new_sigma`."""
-    count, order, touched = len(columns), np.arange(len(columns)), int(columns.max()) + 1
+    """The root after each of these states has become `lasting` times itself, plus noise of `new_sigma`.
+
+    The columns are in ascending order.
+    """
+    count, order, touched = len(columns), np.arange(len(columns)), int(columns[-1]) + 1
     # On their old values, then on the new state. Only the root's rows that touch them are out of triangular form.
     triangle = np.zeros((count + len(root),) * 2, order="F")
     triangle[order, order], triangle[order, count + columns] = -lasting / new_sigma, 1 / new_sigma
@@ -94,4 +99,4 @@ def propagated(root: Floats, columns: Ints, lasting: Floats, new_sigma: Floats) 
     rows = np.empty((touched, len(triangle)), order="F")
     rows[:, :count], rows[:, count:] = root[:touched, columns], root[:touched]
     rows[:, count + columns] = 0
-    return absorb(triangle, rows)[count:, count:]
+    return absorb(triangle, rows, stepped=count)[count:, count:]

@@ -136,9 +136,13 @@ class Measurement(Declaration, ABC):
 
 
 class Force(Declaration, ABC):
+    def acts(self, epoch: Epoch) -> bool:
+        """False where the epoch alone shows that there is no push, which saves linearising for one."""
+        return True
+
     @abstractmethod
     def push(self, at: Point, dt_s: float) -> Push | None:
-        """From the epoch before to this one; None where there is none."""
+        """From the epoch before to this one, if it `acts`; None where there is none."""
 
 
 class Term(Declaration, ABC):

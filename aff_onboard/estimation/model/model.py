@@ -73,7 +73,7 @@ class Model:
     def predicted(self, epoch: Epoch, state: State, transition: Transition) -> Kinematics:
         """Where the motion model and the forces lead, from the state at the epoch before."""
         coasted = self.freedom.coasted(state.kinematics, transition.dt_s)
-        if self.forces:
+        if self.forces and any(force.acts(epoch) for force in self.forces):
             for push in self._pushes(
                 self.point(epoch, replace(state, kinematics=coasted), state.kinematics), transition
             ):
@@ -82,7 +82,8 @@ class Model:
         return coasted
 
     def _pushes(self, at: Point, transition: Transition) -> list[Push]:
-        return [push for force in self.forces if (push := force.push(at, transition.dt_s)) is not None]
+        acting = [force for force in self.forces if force.acts(at.epoch)]
+        return [push for force in acting if (push := force.push(at, transition.dt_s)) is not None]
 
     def drifts(self, epoch: Epoch, previous: Kinematics, transition: Transition) -> dict[str, tuple[Floats, Floats]]:
         """For each bias that is not constant: the share that lasts to this epoch, and the sigma of what is new."""

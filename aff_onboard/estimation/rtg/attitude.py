@@ -148,7 +148,8 @@ class AttitudeFilter:
         ambiguities, link = self.ambiguities, self._geometry.channels.link
         wavelength_m = self._geometry.formation.signal.wavelength_m
         moving = np.hstack([pose_partials[:, self.angles], np.zeros((len(link), self._size)), self._bias_partials[1]])
-        residual_m = misfit_m - np.hstack([moving, ambiguities.arcs.partials]) @ self.mean
+        partials = np.hstack([moving, ambiguities.arcs.partials])
+        residual_m = misfit_m - partials @ self.mean
         residual_m -= wavelength_m * ambiguities.whole_cycles * ambiguities.tracked
         for index in set(link[ambiguities.tracked].tolist()):
             on_link = link == index
@@ -157,8 +158,8 @@ class AttitudeFilter:
             self.ambiguities, rest_cycles = ambiguities.adding(new, residual_m / wavelength_m)
             self.mean = np.append(self.mean, wavelength_m * rest_cycles)
             self.root = block_diagonal(self.root, _OPEN_M * np.eye(int(new.sum())))
-            residual_m[new] = 0
-        return np.hstack([moving, self.ambiguities.arcs.partials])[heard], residual_m[heard]
+            partials, residual_m[new] = np.hstack([moving, self.ambiguities.arcs.partials]), 0
+        return partials[heard], residual_m[heard]
 
     def _resolve_integers(self) -> list[Event]:
         events, wavelength_m = list[Event](), self._geometry.formation.signal.wavelength_m

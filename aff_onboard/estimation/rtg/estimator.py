@@ -176,9 +176,9 @@ class RtgEstimator(Stored):
                 attitude_filter.predict(dt_s, self.kinematics.rates[craft, 3:], acceleration)
                 attitude_filter.drop(lock_lost | interrupted)
                 attitude_filter.update_from_ranges(offset, ranges.gain, sigma_m)
-                self._fold(attitude_filter)
             except Contradicted as cause:
                 self._restart(craft, ranges, sigma_m, str(cause))
+        self._fold(self.filters)
 
     def _update_phases(self, craft: int, ranges: _RangeSolution, epoch: Epoch, sigma_m: Floats) -> PhaseOutcome:
         attitude_filter = self.filters[craft]
@@ -192,7 +192,7 @@ class RtgEstimator(Stored):
         except Contradicted as cause:
             self._restart(craft, ranges, sigma_m[0], str(cause))
             return self._update_phases(craft, ranges, epoch, sigma_m)  # a new filter has nothing to contradict
-        self._fold(attitude_filter)
+        self._fold([attitude_filter])
         return outcome
 
     def _linearised(self, epoch: Epoch, kinematics: Kinematics, clock_m: Floats) -> tuple[dict[str, Rows], Paths]:
@@ -249,9 +249,10 @@ class RtgEstimator(Stored):
         usage = Usage(residual_m, used, validated, self._events)
         return self._reporter.estimate(time_ns, self.kinematics, self.clock_m, uncertainty, usage)
 
-    def _fold(self, attitude_filter: AttitudeFilter) -> None:
+    def _fold(self, filters: list[AttitudeFilter]) -> None:
         step = np.zeros((2, self._freedom.size))
-        step[:, attitude_filter.angles] = attitude_filter.take_step()
+        for attitude_filter in filters:
+            step[:, attitude_filter.angles] = attitude_filter.take_step()
         self.kinematics = self._freedom.moved(self.kinematics, step[0], step[1])
 
     def _restart(self, craft: int, ranges: _RangeSolution, sigma_m: Floats, cause: str) -> None:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from aff_onboard.arrays import Floats
-from aff_onboard.epoch import DELTA_V
+from aff_onboard.arrays import Floats, some
+from aff_onboard.epoch import DELTA_V, Epoch
 from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.algebra.rotations import skew
 from aff_onboard.estimation.model.array_frame import ArrayFrame
@@ -35,11 +35,12 @@ class ReportedThrust(Force):
         }
         self.biases = tuple(self._scales.values())
 
+    def acts(self, epoch: Epoch) -> bool:
+        return DELTA_V in epoch.others and some(np.abs(epoch.others[DELTA_V]) > 0)
+
     def push(self, at: Point, dt_s: float) -> Push | None:
-        if DELTA_V not in at.epoch.others:
-            return None
         reported_m_s = or_zero(at.epoch.others[DELTA_V])
-        if not (firing := [craft for craft in self._shares if any(reported_m_s[craft].tolist())]):
+        if not (firing := [craft for craft in self._shares if reported_m_s[craft].any()]):
             return None
         size, new, span_s = (
             self.geometry.freedom.size,
