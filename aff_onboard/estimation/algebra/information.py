@@ -11,14 +11,14 @@ _SMALL_SIZE, _SMALL_BLOCK, _LARGE_BLOCK = 100, 8, 16  # LAPACK's block sizes, wh
 _WORTH_COMPRESSING = 4  # rows for each column that they touch
 
 
-def absorb(triangle: Floats, rows: Floats, stepped: int = 0) -> Floats:
+def absorb(triangle: Floats, rows: Floats, overwrite: bool = False) -> Floats:
     """The triangular factor of `rows` stacked under an upper `triangle`, whose zeros cost nothing.
 
-    Nor do those of the last `stepped` rows, which must be upper triangular too.
+    With `overwrite`, both may be spoilt, which saves copying them.
     """
     size = len(triangle)
     block = min(size, _SMALL_BLOCK if size < _SMALL_SIZE else _LARGE_BLOCK)
-    factor: Floats = lapack.dtpqrt(stepped, block, triangle, rows)[0]
+    factor: Floats = lapack.dtpqrt(0, block, triangle, rows, overwrite, overwrite)[0]
     return factor
 
 
@@ -87,11 +87,8 @@ def marginalise(root: Floats, columns: Ints) -> Floats:
 
 
 def propagated(root: Floats, columns: Ints, lasting: Floats, new_sigma: Floats) -> Floats:
-    """The root after each of these states has become `lasting` times itself, plus noise of `new_sigma`.
-
-    The columns are in ascending order.
-    """
-    count, order, touched = len(columns), np.arange(len(columns)), int(columns[-1]) + 1
+    """The root after each of these states has become `lasting` times itself, plus noise of `new_sigma`."""
+    count, order, touched = len(columns), np.arange(len(columns)), int(columns.max()) + 1
     # On their old values, then on the new state. Only the root's rows that touch them are out of triangular form.
     triangle = np.zeros((count + len(root),) * 2, order="F")
     triangle[order, order], triangle[order, count + columns] = -lasting / new_sigma, 1 / new_sigma
@@ -99,4 +96,4 @@ def propagated(root: Floats, columns: Ints, lasting: Floats, new_sigma: Floats) 
     rows = np.empty((touched, len(triangle)), order="F")
     rows[:, :count], rows[:, count:] = root[:touched, columns], root[:touched]
     rows[:, count + columns] = 0
-    return absorb(triangle, rows, stepped=count)[count:, count:]
+    return absorb(triangle, rows, overwrite=True)[count:, count:]

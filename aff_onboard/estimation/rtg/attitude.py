@@ -52,7 +52,7 @@ class AttitudeFilter:
         partials = _bias_partials(model, [bias.name for bias in self._biases])
         self._mine = partials[0].any(axis=0) | partials[1, self.own].any(axis=0)
         self._bias_partials, self._constants = partials[..., self._mine], 2 * self._size + int(self._mine.sum())
-        self._resolver = Resolver(model.geometry)
+        self._resolver, self._kalman = Resolver(model.geometry), square_root.Kalman()
         self.ambiguities = Ambiguities.none(channels)
         bias_sigma_m = np.concatenate([np.zeros(0), *(bias.sigma for bias in self._biases)])[self._mine]
         self.root: Floats = np.diag(
@@ -87,7 +87,7 @@ class AttitudeFilter:
         by_axis = identity * acceleration[self.angles]
         noise_root[angle, angle] = (dt_s**3 / 3) ** 0.5 * by_axis
         noise_root[rate, angle], noise_root[rate, rate] = (3 * dt_s / 4) ** 0.5 * by_axis, (dt_s / 4) ** 0.5 * by_axis
-        self.mean, self.root = transition @ self.mean, square_root.predicted(self.root, transition, noise_root)
+        self.mean, self.root = transition @ self.mean, self._kalman.predicted(self.root, transition, noise_root)
 
     def update_from_ranges(self, offset_rad: Floats, gain: Floats, sigma_m: Floats) -> None:
         """The range filter's attitude, as a measurement. `gain` is what each range contributed to it."""
@@ -136,7 +136,7 @@ class AttitudeFilter:
             events.append(channel_event(channels, "slip", slipped.argmax(), f"{cycles[0]:+.2f} cycles, unflagged"))
             self.drop(slipped)
             opened |= slipped
-        step, root = square_root.updated(root, partials, residual, noise_root)
+        step, root = self._kalman.updated(root, partials, residual, noise_root)
         self.mean, self.root = self.mean + step[: len(self.mean)], root[: len(self.mean), : len(self.mean)]
         events += self._resolve_integers()
         return PhaseOutcome(
@@ -210,7 +210,7 @@ class AttitudeFilter:
         self.root = square_root.squared_up(np.delete(self.root, self._constants + groups, axis=0))
 
     def _update(self, partials: Floats, residual: Floats, noise_root: Floats) -> None:
-        step, self.root = square_root.updated(self.root, partials, residual, noise_root)
+        step, self.root = self._kalman.updated(self.root, partials, residual, noise_root)
         self.mean = self.mean + step
 
 

@@ -61,7 +61,7 @@ class RtgEstimator(Stored):
         self.geometry, self._freedom = model.geometry, model.freedom
         require_observable(model.geometry)
         self._health, self._acquisition = Health(model.geometry), Acquisition(model.geometry)
-        self._reporter = Reporter(model.geometry, covariance)
+        self._reporter, self._kalman = Reporter(model.geometry, covariance), square_root.Kalman()
         self.filters = [AttitudeFilter(model, craft) for craft in range(self._freedom.craft_count)]
         self.kinematics = self._freedom.placeholder(model.geometry.lever_m)
         self.clock_m = self._freedom.known_clock_m
@@ -132,7 +132,7 @@ class RtgEstimator(Stored):
         misfit_m = rows[RANGE].residual
         design = np.hstack([paths.partials, geometry.clock_partials])
         prior = _AFRESH * np.eye(design.shape[1])
-        step, root = square_root.updated(prior, design[used], misfit_m[used], np.diag(sigma_m[used]))
+        step, root = self._kalman.updated(prior, design[used], misfit_m[used], np.diag(sigma_m[used]))
         gain = root @ (design @ root).T * (used / sigma_m**2)
         root = square_root.squared_up(np.hstack([root, gain * self.formation.signal.range_bias_sigma_m]))
         clock_m = freedom.moved_clocks(fix.clock_m, step[freedom.size :])

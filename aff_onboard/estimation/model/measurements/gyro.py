@@ -58,10 +58,10 @@ class Gyro(Aid):
 
     def _as_turn(self, at: Point, turn_rad: Floats, frame_turn_rad: Floats, dt_s: float) -> Rows:
         new, by_turns = at.state.kinematics, self.geometry.by_turns
-        body_from_new = new.array_from_body[self.crafts].swapaxes(1, 2)
-        body_from_old = body_from_new @ matrices_of(-frame_turn_rad[None])
+        body_from_new = new.array_from_body.take(self.crafts, axis=0).swapaxes(1, 2)
+        body_from_old = body_from_new @ matrices_of(-frame_turn_rad[None]) if self._frame_turns else body_from_new
         residual_rad = rotation_vectors_of(
-            body_from_old @ at.previous.array_from_body[self.crafts] @ matrices_of(turn_rad)
+            body_from_old @ at.previous.array_from_body.take(self.crafts, axis=0) @ matrices_of(turn_rad)
         )
         known_rad = or_zero(residual_rad)
         slope = turn_jacobian(known_rad)
