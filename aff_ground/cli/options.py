@@ -66,6 +66,9 @@ WebPortOption = Annotated[int, typer.Option(min=0, max=65535, metavar="PORT", he
 
 def formation_of(source: str, calibration: Path | None = None) -> "Formation":
     from aff_onboard.formation import load_formation
+
+    if Path(source).is_file():  # then a filter need not load the simulator, which takes 17 MB
+        return load_formation(Path(source), calibration)
     from simulator.scenario import formation_path
 
     return load_formation(formation_path(source), calibration)

@@ -128,7 +128,9 @@ class Belief:
     def drifted(self, drifts: dict[str, tuple[Floats, Floats]]) -> "Belief":
         """The time update of the biases that are not constant."""
         lasting, new_sigma = map(np.concatenate, zip(*drifts.values(), strict=True))
-        root = propagated(self.root, np.r_[*(self.columns[name] for name in drifts)], lasting, new_sigma)
+        every_column = np.arange(len(self.root))
+        columns = np.concatenate([every_column[self.columns[name]] for name in drifts])
+        root = propagated(self.root, columns, lasting, new_sigma)
         biases = self.state.biases | {name: drift[0] * self.state.biases[name] for name, drift in drifts.items()}
         return replace(self, state=replace(self.state, biases=biases), root=root)
 

@@ -7,6 +7,7 @@ import numpy as np
 from aff_onboard.arrays import Floats, Ints, Mask, every, largest
 from aff_onboard.epoch import TURN, Epoch
 from aff_onboard.estimate import Event
+from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -69,7 +70,7 @@ class ProcessNoise(Stored):
         span_s = epoch.aid_spans_s(freedom.craft_count, dt_s)
         frame_rad_s = np.vecmat(belief.state.biases.get(FRAME_RATE, np.zeros(3)), pose.array_from_body)
         rate_rad_s = np.matvec(freedom.body_from_angles(pose), pose.rates[:, 3:]) + frame_rad_s
-        change_rad_s = np.abs(np.nan_to_num(epoch.others[TURN] / span_s[:, None] - rate_rad_s)).max(axis=1)
+        change_rad_s = np.abs(or_zero(epoch.others[TURN] / span_s[:, None] - rate_rad_s)).max(axis=1)
         felt_rad_s2 = np.zeros(freedom.craft_count)
         felt_rad_s2[self._gyros] = change_rad_s[self._gyros] * np.sqrt(3 / dt_s) / _SEEN_SIGMAS
         return np.asarray(felt_rad_s2[freedom.craft_of] * freedom.is_angle)
