@@ -193,7 +193,9 @@ def test_a_turn_that_nothing_sees_is_not_taken_as_measured(name, epochs, outage)
         (5780, 60),
         (2496, 40),  # a thrust that grows while the phases no longer watch the distances
         (5609, 135),  # one antenna's slip while the prediction is vague
-        *[(seed, 150) for seed in (1166, 20399, 21127, 21670, 21814, 22955)],  # slips where the redundancy is used up
+        *[
+            (seed, 150) for seed in (1166, 20399, 21127, 21670, 21814, 22955, 24175)
+        ],  # slips where the redundancy is used up
     ],
 )
 def test_faults_that_hide_each_other(seed, epochs):

@@ -15,7 +15,7 @@ from aff_onboard.estimation.coupled.cadence import Cadence
 from aff_onboard.estimation.coupled.curvature import TurnAllowance
 from aff_onboard.estimation.coupled.faults.confirmation import Confirmation
 from aff_onboard.estimation.coupled.faults.diagnosis import diagnose, is_routine, is_usable
-from aff_onboard.estimation.coupled.faults.hidden_slips import hidden_slips
+from aff_onboard.estimation.coupled.faults.hidden_slips import hidden_slips, hides_a_craft_slip
 from aff_onboard.estimation.coupled.faults.range_monitor import RangeMonitor
 from aff_onboard.estimation.coupled.fixing import Fixer, Resolved
 from aff_onboard.estimation.coupled.prediction import Prediction, Predictor
@@ -177,8 +177,13 @@ class CoupledFilter:
         if every(validated) and every(fit.used) and not (self._noise.manoeuvre_m_s2 or self._health.doubts_any()):
             return fit  # the formation has all the redundancy that it was built with
         suspect, jump_m = hidden_slips(self.model.geometry, fit, validated)
-        if not some(suspect := suspect & ~self._opened):
+        suspect &= ~self._opened
+        released = self._noise.hides_slips(prediction.dt_s)
+        moved = not released and self._noise.manoeuvre_m_s2 > 0 and hides_a_craft_slip(self.model.geometry, fit)
+        if not (some(suspect) or moved):
             return fit
+        if moved:
+            self._belief = self._belief.releasing_distances()
         self._take(self._arcs.reopen(self._belief, prediction, suspect, jump_m, certain=False), relocked=False)
         if not is_usable(fit := self._fit(fit.problem, self._noise.manoeuvre_m_s2)):
             raise _Contradicted("the measurements fit neither the prediction nor a manoeuvre")
