@@ -191,7 +191,7 @@ def test_a_source_that_restarts_is_not_cut_off_for_its_silence_before(bench):
         assert subscription.socket.poll(1000 * PATIENCE_S)
         assert subscription.receive(time.monotonic())
         receivers.sockets["A"].close()
-        for _ in ("disconnected", "retried"):
+        for _ in ("connected", "disconnected", "retried"):
             assert subscription.monitor.poll(1000 * PATIENCE_S)
             subscription.read_monitor()
         subscription.socket.disable_monitor()
