@@ -193,14 +193,23 @@ def test_a_turn_that_nothing_sees_is_not_taken_as_measured(name, epochs, outage)
         (5780, 60),
         (2496, 40),  # a thrust that grows while the phases no longer watch the distances
         (5609, 135),  # one antenna's slip while the prediction is vague
-        *[
-            (seed, 150) for seed in (1166, 20399, 21127, 21670, 21814, 22955, 24175)
-        ],  # slips where the redundancy is used up
+        *[(seed, 150) for seed in (1166, 20399, 21127, 21670, 21814, 22955)],  # slips with the redundancy used up
+        (24175, 125),  # a whole craft's slip as a manoeuvre ends
+        *[(seed, 150) for seed in (26112, 26464, 27310)],  # a manoeuvre whose phases are given up
+        (26918, 110),  # a half cycle that a clock's offset lets pass for a velocity
     ],
 )
 def test_faults_that_hide_each_other(seed, epochs):
     faults = [fault.model_dump() for fault in World(scenario("nodding", epochs=150, random_faults=6, seed=seed)).faults]
     assert_never_confidently_wrong(fly(scenario("nodding", epochs=epochs, seed=seed, faults=faults)).score)
+
+
+def test_a_craft_that_was_placed_by_a_stale_tracker_starts_again():
+    lost = {"kind": "lost_packet", "craft": "B", "at_s": 24, "duration_s": 16.5}
+    frozen = {"kind": "tracker_frozen", "craft": "B", "at_s": 39, "duration_s": 10}
+    flight = fly(scenario("orbiting", epochs=60, faults=[lost, frozen]))
+    assert not flight.errors.unprotected.any()
+    assert any("star tracker froze" in event.cause for event in flight.events)
 
 
 def test_a_manoeuvre_leaves_no_lasting_doubt():

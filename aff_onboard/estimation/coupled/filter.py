@@ -14,7 +14,7 @@ from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.cadence import Cadence
 from aff_onboard.estimation.coupled.curvature import TurnAllowance
 from aff_onboard.estimation.coupled.faults.confirmation import Confirmation
-from aff_onboard.estimation.coupled.faults.diagnosis import diagnose, is_routine, is_usable
+from aff_onboard.estimation.coupled.faults.diagnosis import UNWATCHED_MARGIN, diagnose, is_routine, is_usable
 from aff_onboard.estimation.coupled.faults.hidden_slips import hidden_slips, hides_a_craft_slip
 from aff_onboard.estimation.coupled.faults.range_monitor import RangeMonitor
 from aff_onboard.estimation.coupled.fixing import Fixer, Resolved
@@ -58,7 +58,10 @@ class CoupledFilter:
         if self.model.drifting:
             transition = Transition(dt_s, self._noise.acceleration(self._belief, dt_s, self._noise.manoeuvre_m_s2))
             self._belief = self._belief.drifted(self.model.drifts(epoch, self._belief.kinematics, transition))
+        was_frozen = self._health.frozen_trackers
         epoch, self._events = self._health.without_frozen(epoch)
+        if self._events:
+            self._doubt_stale_trackers(self._health.frozen_trackers & ~was_frozen)
         self._rest_s = self._cadence.rest_s(epoch, dt_s)
         for _ in range(2):  # from what is known; and if the epoch contradicts that, from nothing
             try:
@@ -126,6 +129,12 @@ class CoupledFilter:
         filtering = self._health, self._noise, self._predictor, self._arcs, self._turns, self._fixer
         return *filtering, self._cadence, self._confirmation, self._monitor
 
+    def _doubt_stale_trackers(self, newly_frozen: Mask) -> None:
+        """A frozen reading shows only when it repeats. The first may have been stale, and have placed its craft."""
+        checked = np.bincount(self.model.channels.receiver, self._belief.ambiguities.validated, len(newly_frozen)) > 0
+        if some(newly_frozen & ~checked):
+            self._start_over("a star tracker froze, perhaps before the reading that the estimate rests on")
+
     def _predict(self, epoch: Epoch, dt_s: float) -> Prediction:
         transition = self._noise.begin(self._belief, epoch, self._predictor.held, dt_s)
         prediction = self._predictor.predict(self._belief, epoch, transition)
@@ -182,7 +191,9 @@ class CoupledFilter:
         moved = not released and self._noise.manoeuvre_m_s2 > 0 and hides_a_craft_slip(self.model.geometry, fit)
         if not (some(suspect) or moved):
             return fit
-        if moved:
+        if some(suspect) and not released:
+            self._events += self._noise.allow(UNWATCHED_MARGIN * self._noise.manoeuvre_m_s2)
+        if moved or (self._noise.hides_slips(prediction.dt_s) and not released):
             self._belief = self._belief.releasing_distances()
         self._take(self._arcs.reopen(self._belief, prediction, suspect, jump_m, certain=False), relocked=False)
         if not is_usable(fit := self._fit(fit.problem, self._noise.manoeuvre_m_s2)):

@@ -39,6 +39,10 @@ class Health(Stored):
         self._frozen_trackers = np.zeros(geometry.freedom.craft_count, dtype=bool)
         self._noise_factor = np.ones(channel_count)  # on each phase sigma
 
+    @property
+    def frozen_trackers(self) -> Mask:
+        return self._frozen_trackers
+
     def without_frozen(self, epoch: Epoch) -> tuple[Epoch, list[Event]]:
         """The epoch, less the measurements of channels and star trackers that have stopped updating."""
         epoch, events = self._without_frozen_channels(epoch)

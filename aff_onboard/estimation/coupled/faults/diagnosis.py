@@ -17,10 +17,14 @@ from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.motion import hides_slips
+from aff_onboard.estimation.model.state import POSE
 
 # The manoeuvres to try: how far the antennas may have strayed from their predicted places, in wavelengths, 1 sigma.
 # The ladder is fine up to one wavelength, where the level decides whether a slip can be seen, and coarse beyond.
 _STRAYS = (0.01, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0, 1e4)
+# A manoeuvre's level only has to bring it within the gate. Once the phases that show it are given up, it must be an
+# ordinary draw, since they will not correct the prediction.
+UNWATCHED_MARGIN = 3.0
 _ORDINARY_SIGMAS = 3.5  # the largest of a few sound readings is within this 998 times in 1,000
 _NEEDED_SIGMAS = 0.1  # a tenth of an ordinary step, since a thrust's own noise may be ten times the level
 _FEW_PHASES = 3  # one of the paper's links
@@ -80,9 +84,10 @@ class _Inquiry:
         slipped, jump_m, outliers = self._slips()
         if (level := self._least_manoeuvre(outliers)) is not None:
             # If only an aid shows it, the aid may as well be wrong.
-            return Diagnosis(
-                slipped & (outliers is not None), jump_m, level, fit.others_rejected if is_usable(fit) else {}
-            )
+            faulty = fit.others_rejected if is_usable(fit) else {}
+            if outliers is None:
+                return Diagnosis(slipped & False, jump_m, level, faulty)
+            return Diagnosis(slipped, jump_m, UNWATCHED_MARGIN * level, faulty)
         if outliers is None and (faulty_aids := self._faulty_aids()) is not None:
             return Diagnosis(slipped & False, jump_m, self._present, faulty_aids)
         if outliers is not None or (sound and 0 < slipped.sum() <= _FEW_PHASES):
@@ -117,12 +122,23 @@ class _Inquiry:
         return level if level is None or self._is_needed(level) else None
 
     def _is_needed(self, level: float) -> bool:
-        """Whether the craft moved by more than the step below allows. If not, it was the widened sigmas that fitted."""
+        """Whether the craft moved by more than the step below allows.
+
+        If not, a slip was fitted by the widened sigmas; or by a wild velocity, which clocks that are far apart let in.
+        """
         if (place := self._levels.index(level)) == 0:
             return True
-        trial = self._refit(level)
-        moved = largest(np.abs(trial.solution.residual[: trial.rows[RANGE].start]))
-        return moved * level / self._levels[place - 1] > _NEEDED_SIGMAS
+        trial, below = self._refit(level), self._levels[place - 1]
+        strained = largest(np.abs(trial.solution.residual[: trial.rows[RANGE].start]))
+        stray = below / self._per_stray
+        return strained * level / below > _NEEDED_SIGMAS and (
+            stray < 1 or self._moved_m(trial) > stray * self._wavelength_m
+        )
+
+    def _moved_m(self, trial: Fit) -> float:
+        """The furthest that any antenna is from its predicted place, along one coordinate."""
+        change = self._geometry.freedom.difference(trial.point.state.kinematics, trial.problem.start)
+        return largest(np.abs(change + trial.solution.step[trial.columns[POSE]]) * self._geometry.metres_per_unit)
 
     def _reconciles_aids(self, trial: Fit) -> bool:
         """Any change to a fit may take a reading that barely failed the gate back under it, which explains nothing."""
