@@ -195,7 +195,9 @@ def test_a_turn_that_nothing_sees_is_not_taken_as_measured(name, epochs, outage)
         (5609, 135),  # one antenna's slip while the prediction is vague
         *[(seed, 150) for seed in (1166, 20399, 21127, 21670, 21814, 22955)],  # slips with the redundancy used up
         (24175, 125),  # a whole craft's slip as a manoeuvre ends
-        *[(seed, 150) for seed in (26112, 26464, 27310)],  # a manoeuvre whose phases are given up
+        *[(seed, 150) for seed in (26112, 26464, 27310, 29174, 30090, 30562)],  # phases that showed a turn
+        (29733, 20),  # two outliers, with which only the mirror attitude is found
+        (29992, 130),  # a slip as a partly heard craft is regained
         (26918, 110),  # a half cycle that a clock's offset lets pass for a velocity
     ],
 )

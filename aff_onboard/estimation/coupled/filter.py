@@ -14,7 +14,7 @@ from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.cadence import Cadence
 from aff_onboard.estimation.coupled.curvature import TurnAllowance
 from aff_onboard.estimation.coupled.faults.confirmation import Confirmation
-from aff_onboard.estimation.coupled.faults.diagnosis import UNWATCHED_MARGIN, diagnose, is_routine, is_usable
+from aff_onboard.estimation.coupled.faults.diagnosis import diagnose, is_routine, is_usable
 from aff_onboard.estimation.coupled.faults.hidden_slips import hidden_slips, hides_a_craft_slip
 from aff_onboard.estimation.coupled.faults.range_monitor import RangeMonitor
 from aff_onboard.estimation.coupled.fixing import Fixer, Resolved
@@ -175,30 +175,26 @@ class CoupledFilter:
                 prediction = replace(prediction, epoch=aid.without(prediction.epoch, rows))
                 self._events += _left_out(aid, rows)
         problem = problem_of(self._belief, prediction, self._health.sigmas_m(prediction.epoch))
-        if not is_usable(fit := self._fit(problem, diagnosis.manoeuvre_m_s2)):
-            raise _Contradicted("the measurements fit neither the prediction nor a manoeuvre")
-        return fit
+        return _usable(self._fit(problem, diagnosis.manoeuvre_m_s2))
 
     def _doubt_hidden_slips(self, prediction: Prediction, fit: Fit) -> Fit:
-        validated = self._belief.ambiguities.validated
-        if not some(validated):
+        geometry, noise, validated = self.model.geometry, self._noise, self._belief.ambiguities.validated
+        if not (noise.is_strained() or some(validated)):
             return fit  # there is no fix to be wrong
-        if every(validated) and every(fit.used) and not (self._noise.manoeuvre_m_s2 or self._health.doubts_any()):
+        if every(validated) and every(fit.used) and not (noise.is_strained() or self._health.doubts_any()):
             return fit  # the formation has all the redundancy that it was built with
-        suspect, jump_m = hidden_slips(self.model.geometry, fit, validated)
+        suspect, jump_m = hidden_slips(geometry, fit, validated, noise.partly_heard)
         suspect &= ~self._opened
-        released = self._noise.hides_slips(prediction.dt_s)
-        moved = not released and self._noise.manoeuvre_m_s2 > 0 and hides_a_craft_slip(self.model.geometry, fit)
+        watching_distances = noise.manoeuvre_m_s2 > 0 and not noise.hides_slips(prediction.dt_s)
+        moved = watching_distances and hides_a_craft_slip(geometry, fit)
         if not (some(suspect) or moved):
             return fit
-        if some(suspect) and not released:
-            self._events += self._noise.allow(UNWATCHED_MARGIN * self._noise.manoeuvre_m_s2)
-        if moved or (self._noise.hides_slips(prediction.dt_s) and not released):
-            self._belief = self._belief.releasing_distances()
+        if not noise.hides_slips(prediction.dt_s):
+            self._events += noise.allow_unwatched(prediction.dt_s)
+            if moved or noise.hides_slips(prediction.dt_s):
+                self._belief = self._belief.releasing_distances()
         self._take(self._arcs.reopen(self._belief, prediction, suspect, jump_m, certain=False), relocked=False)
-        if not is_usable(fit := self._fit(fit.problem, self._noise.manoeuvre_m_s2)):
-            raise _Contradicted("the measurements fit neither the prediction nor a manoeuvre")
-        return fit
+        return _usable(self._fit(fit.problem, noise.manoeuvre_m_s2))
 
     def _fit(self, problem: Problem, manoeuvre_m_s2: float, with_phases: bool = True, with_aids: bool = True) -> Fit:
         """The update, allowing for a manoeuvre."""
@@ -305,6 +301,12 @@ class Trace:
     belief: Belief
     fit: Fit
     opened: Mask  # the phases that began a new arc
+
+
+def _usable(fit: Fit) -> Fit:
+    if not is_usable(fit):
+        raise _Contradicted("the measurements fit neither the prediction nor a manoeuvre")
+    return fit
 
 
 def _outliers(model: Model, fit: Fit) -> list[Event]:

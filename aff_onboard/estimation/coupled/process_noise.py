@@ -13,7 +13,7 @@ from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.measurements.gyro import FRAME_RATE
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.motion import hides_slips
+from aff_onboard.estimation.model.motion import hides_slips, unwatched_m_s2
 from aff_onboard.estimation.model.stored import Stored
 
 # Of a manoeuvre's allowance, for each epoch: fast while it could hide a slip; then slow, since a thrust is followed by
@@ -43,6 +43,15 @@ class ProcessNoise(Stored):
     def manoeuvre_m_s2(self) -> float:
         """The acceleration allowed for beyond the model, while a manoeuvre lasts."""
         return self._manoeuvre_m_s2
+
+    @property
+    def partly_heard(self) -> Mask:
+        """The craft that were not measured about all their axes in the last epoch."""
+        return self._unheard_s > 0
+
+    def is_strained(self) -> bool:
+        """Whether the prediction is vaguer than the motion model alone would make it."""
+        return bool(self._manoeuvre_m_s2 or largest(self._unheard_s))
 
     def begin(self, belief: Belief, epoch: Epoch, held: Mask, dt_s: float) -> Transition:
         """The way to the epoch."""
@@ -97,6 +106,10 @@ class ProcessNoise(Stored):
     def allow(self, manoeuvre_m_s2: float) -> list[Event]:
         is_more, self._manoeuvre_m_s2 = manoeuvre_m_s2 > self._manoeuvre_m_s2, manoeuvre_m_s2
         return [Event("manoeuvre", "", f"beyond the motion model: allowing {manoeuvre_m_s2:.1e} m/s²")] * int(is_more)
+
+    def allow_unwatched(self, dt_s: float) -> list[Event]:
+        wavelength_m = self._geometry.formation.signal.wavelength_m
+        return self.allow(unwatched_m_s2(self._manoeuvre_m_s2, wavelength_m, dt_s))
 
     def hides_slips(self, dt_s: float) -> bool:
         return hides_slips(self._manoeuvre_m_s2, self._geometry.formation.signal.wavelength_m, dt_s)

@@ -29,6 +29,8 @@ _GYROSCOPIC_SHARE = 2 / 3
 _MAX_MANOEUVRE_RAD_S2 = 0.2  # with more, a second's turn is beyond what a linear covariance describes
 # In wavelengths: at a tenth, half a cycle stands out by the gate's 5 sigma. The 1% keeps rounding off that very level.
 _SLIP_SAFE_STRAY = 0.1 * 1.01
+_UNWATCHED_MARGIN = 3.0
+_UNWATCHED_STRAYS = 0.1, 0.3  # the least, in wavelengths: with no manoeuvre under way, and with one
 _UNWATCHED_GROWTH = 10.0  # one step on the diagnosis's ladder of manoeuvres
 
 
@@ -40,6 +42,15 @@ def stray_s2(span_s: Floats) -> Floats:
 def hides_slips(acceleration_m_s2: float, wavelength_m: float, dt_s: float) -> bool:
     """Whether a craft this unpredictable could seem to have moved when a whole link has slipped."""
     return bool(acceleration_m_s2 * (dt_s**3 / 3) ** 0.5 > _SLIP_SAFE_STRAY * wavelength_m)
+
+
+def unwatched_m_s2(manoeuvre_m_s2: float, wavelength_m: float, dt_s: float) -> float:
+    """What to allow once the phases that may have shown a manoeuvre are given up as slipped.
+
+    While they corrected the prediction, it was enough to bring it within the gate. Now it must be an ordinary draw.
+    """
+    per_stray = wavelength_m * (3 / dt_s**3) ** 0.5
+    return max(_UNWATCHED_MARGIN * manoeuvre_m_s2, _UNWATCHED_STRAYS[manoeuvre_m_s2 > 0] * per_stray)
 
 
 class Motion:

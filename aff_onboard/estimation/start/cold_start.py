@@ -120,6 +120,12 @@ def cold_start(
         present[np.where(present & ~best.solved, heard_share, np.inf).argmin()] = False
     if not best.fits:
         raise NoSolution(NO_FIT)
+    # With ranges left out, the search may have missed the pose on the right side, so they cannot overrule a side.
+    wrong = sides.wrong(best.kinematics.position_m, best.kinematics.array_from_body, heard, present)
+    missed = ~best.solution.used & ~touches[:, ~present].any(axis=1)
+    has_mirror = geometry.freedom.free[:, 3:].all(axis=1)  # a known angle rules it out
+    if (unsure := wrong & has_mirror & (missed @ touches)).any():
+        raise NoSolution(f"with some ranges left out, the rest put {', '.join(names[unsure])} on the wrong side")
     if (edge_on := _near_their_mirrors(geometry, best, sides)).any():
         raise NoSolution(
             f"the ranges are too coarse to tell {', '.join(names[edge_on])} from a mirror image, as it now faces"

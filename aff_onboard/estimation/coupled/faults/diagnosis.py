@@ -16,15 +16,12 @@ from aff_onboard.estimation.coupled.faults.slips import find_slips
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.geometry import Geometry
-from aff_onboard.estimation.model.motion import hides_slips
+from aff_onboard.estimation.model.motion import hides_slips, unwatched_m_s2
 from aff_onboard.estimation.model.state import POSE
 
 # The manoeuvres to try: how far the antennas may have strayed from their predicted places, in wavelengths, 1 sigma.
 # The ladder is fine up to one wavelength, where the level decides whether a slip can be seen, and coarse beyond.
 _STRAYS = (0.01, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0, 1e4)
-# A manoeuvre's level only has to bring it within the gate. Once the phases that show it are given up, it must be an
-# ordinary draw, since they will not correct the prediction.
-UNWATCHED_MARGIN = 3.0
 _ORDINARY_SIGMAS = 3.5  # the largest of a few sound readings is within this 998 times in 1,000
 _NEEDED_SIGMAS = 0.1  # a tenth of an ordinary step, since a thrust's own noise may be ten times the level
 _FEW_PHASES = 3  # one of the paper's links
@@ -87,7 +84,7 @@ class _Inquiry:
             faulty = fit.others_rejected if is_usable(fit) else {}
             if outliers is None:
                 return Diagnosis(slipped & False, jump_m, level, faulty)
-            return Diagnosis(slipped, jump_m, UNWATCHED_MARGIN * level, faulty)
+            return Diagnosis(slipped, jump_m, self._unwatched(level), faulty)
         if outliers is None and (faulty_aids := self._faulty_aids()) is not None:
             return Diagnosis(slipped & False, jump_m, self._present, faulty_aids)
         if outliers is not None or (sound and 0 < slipped.sum() <= _FEW_PHASES):
@@ -159,7 +156,10 @@ class _Inquiry:
     def _slips_or_a_manoeuvre(self, slipped: Mask, jump_m: Floats, level: float) -> Diagnosis:
         if self._too_many_halves(jump_m[slipped]):
             return Diagnosis(slipped | self._fit.used[1], jump_m, self._by_ranges())
-        return Diagnosis(slipped, jump_m, level)
+        return Diagnosis(slipped, jump_m, self._unwatched(level) if level and slipped.sum() > _FEW_PHASES else level)
+
+    def _unwatched(self, level: float) -> float:
+        return unwatched_m_s2(level, self._wavelength_m, self._dt_s)
 
     def _too_many_halves(self, jump_m: Floats) -> bool:
         """Half cycles are rare, yet any motion is near some set of them."""

@@ -15,15 +15,21 @@ from aff_onboard.estimation.model.geometry import Geometry
 # A little under halfway to the least slip, since a real turn of a tenth of a cycle may work against it.
 _ONE_PHASE_CYCLES, _WHOLE_CYCLES = 0.2, 0.4
 _MOST_SIGMA_CYCLES = 1e3  # a phase that is predicted worse has a new constant already
+# Doubting a float phase as readily would leave no arc long enough to fix. So its jump must stand out, and its craft
+# must be vague from having been partly heard.
+_FLOAT_SIGMAS = 2.0
 
 
-def hidden_slips(geometry: Geometry, fit: Fit, validated: Mask) -> tuple[Mask, Floats]:
-    """The fixed phases that may have slipped, alone or with the rest of their receiver; and their jumps in metres."""
+def hidden_slips(geometry: Geometry, fit: Fit, validated: Mask, partly_heard: Mask) -> tuple[Mask, Floats]:
+    """The phases that may have slipped, alone or with the rest of their receiver; and their jumps in metres."""
     count = len(validated)
     patterns = np.hstack([np.eye(count), geometry.rx_antennas]) * fit.used[1, :, None]
-    jump_cycles = _apparent_jumps_cycles(geometry, fit, patterns)
+    jump_cycles, sigma_cycles = _apparent_jumps_cycles(geometry, fit, patterns)
     least_cycles = np.repeat([_ONE_PHASE_CYCLES, _WHOLE_CYCLES], [count, geometry.rx_antennas.shape[1]])
-    suspect = (np.abs(jump_cycles) > least_cycles) & (validated @ patterns > 0)
+    stands_out = (np.abs(jump_cycles) > _FLOAT_SIGMAS * sigma_cycles) & (
+        partly_heard[geometry.channels.receiver] @ patterns > 0
+    )
+    suspect = (np.abs(jump_cycles) > least_cycles) & ((validated @ patterns > 0) | stands_out)
     by_channel = patterns * (suspect * jump_cycles)
     jump_m = by_channel[np.arange(count), np.abs(by_channel).argmax(axis=1)] * geometry.formation.signal.wavelength_m
     return jump_m != 0, jump_m
@@ -32,14 +38,14 @@ def hidden_slips(geometry: Geometry, fit: Fit, validated: Mask) -> tuple[Mask, F
 def hides_a_craft_slip(geometry: Geometry, fit: Fit) -> bool:
     """One cycle on all that a craft receives spares the integers, but moves its distances by half a wavelength."""
     patterns = (geometry.channels.receiver[:, None] == np.arange(len(geometry.formation.craft))) & fit.used[1, :, None]
-    return largest(np.abs(_apparent_jumps_cycles(geometry, fit, 1.0 * patterns))) > _WHOLE_CYCLES
+    return largest(np.abs(_apparent_jumps_cycles(geometry, fit, 1.0 * patterns)[0])) > _WHOLE_CYCLES
 
 
-def _apparent_jumps_cycles(geometry: Geometry, fit: Fit, patterns: Floats) -> Floats:
-    """For each column, the least-squares size of a common jump on its phases, had the fit allowed for one."""
+def _apparent_jumps_cycles(geometry: Geometry, fit: Fit, patterns: Floats) -> tuple[Floats, Floats]:
+    """For each column, the least-squares size of a common jump on its phases, had the fit allowed one; its sigma."""
     rows = fit.rows[PHASE]
     ways = patterns * (geometry.formation.signal.wavelength_m / fit.sigma_m[1])[:, None]
     absorbed = ways.T @ fit.solution.influence[rows]
     information = np.vecdot(ways.T, ways.T) - np.vecdot(absorbed, absorbed)
-    seen = information > _MOST_SIGMA_CYCLES**-2
-    return np.asarray(np.divide(fit.solution.residual[rows] @ ways, information, out=np.zeros(len(seen)), where=seen))
+    variance = 1 / np.maximum(information, _MOST_SIGMA_CYCLES**-2)
+    return (fit.solution.residual[rows] @ ways) * variance * (variance < _MOST_SIGMA_CYCLES**2 / 2), np.sqrt(variance)
