@@ -32,6 +32,7 @@ RULES = {
     "too many half cycles": (f"{_INQUIRY}._too_many_halves", lambda *_: False),
     "hidden slips": ("coupled.filter.CoupledFilter._doubt_hidden_slips", lambda _, __, fit: fit),
     "a manoeuvre must move": (f"{_INQUIRY}._is_needed", lambda *_: True),
+    "widen when unwatched": (f"{_INQUIRY}._unwatched", lambda _, level: level),
     "release distances": ("coupled.belief.Belief.releasing_distances", lambda belief: belief),
     "unwatched thrust": ("model.motion.Motion._thrust_m_s2", lambda _, manoeuvre_m_s2, __: manoeuvre_m_s2),
     "blind turns": ("coupled.weighting.blind_turn_allowance", lambda *_: None),
