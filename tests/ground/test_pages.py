@@ -56,7 +56,7 @@ def test_the_monitor_shows_a_live_formation_and_a_silent_filter(bench, page):
         for k in range(first, last):
             receivers.send(k)
         page.get_by_text(f"t = {last - 1} s").wait_for()
-        assert len(page.evaluate(COLUMN, "time_s")) > 0
+        page.wait_for_function(f"() => ({COLUMN})('time_s').at(-1) >= {last - 1}")  # the plot follows the text
     assert 1 < page.evaluate(COLUMN, "attitude_arcsec_band_0")[-1] < 200
     assert page.get_by_text("SILENT").count() == 2  # C's mode and its health
     monitor.said("B:x##")
