@@ -52,11 +52,12 @@ def test_the_monitor_shows_a_live_formation_and_a_silent_filter(bench, page):
     page.goto(re.search(r"Live page: (\S+)", monitor.output)[1])
     page.wait_for_function(DRAWN)
     receivers.epochs[30].range_m[0] += 5
-    for first, last in ((0, 5), (5, 31)):
+    # Epochs that arrive together share a point, at the first one's time. So the first and the last go alone.
+    for first, last in ((0, 1), (1, 30), (30, 31)):
         for k in range(first, last):
             receivers.send(k)
         page.get_by_text(f"t = {last - 1} s").wait_for()
-        page.wait_for_function(f"() => ({COLUMN})('time_s').at(-1) >= {last - 1}")  # the plot follows the text
+    page.wait_for_function(f"() => ({COLUMN})('time_s').at(-1) == 30")  # the plot follows the text
     assert 1 < page.evaluate(COLUMN, "attitude_arcsec_band_0")[-1] < 200
     assert page.get_by_text("SILENT").count() == 2  # C's mode and its health
     monitor.said("B:x##")
