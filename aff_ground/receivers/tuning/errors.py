@@ -13,6 +13,7 @@ from aff_onboard.errors import InputError
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Transition
 from aff_onboard.estimation.model.kinematics import Freedom, Kinematics
 from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.motion import RATE_MOTION
 from aff_onboard.formation import Formation
 
 LEAST_EPOCHS = 60  # a lag of a third of them still has three separate samples
@@ -54,7 +55,7 @@ def measurement_errors(formation: Formation, epochs: Sequence[Epoch], poses: Pos
         range_m[k], phase_m[k], errors.by_pose[k] = kinds[RANGE].residual, kinds[PHASE].residual, point.paths.partials
         if k and placed[k - 1]:
             transition = Transition((epochs[k].time_ns - epochs[k - 1].time_ns) / NS_PER_S, np.ones(size))
-            errors.rate_change[k] = model.motion_rows(point, transition)["rate motion"].residual
+            errors.rate_change[k] = model.motion_rows(point, transition)[RATE_MOTION].residual
     return errors
 
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from scipy.special import chdtri, ndtr
 
 from aff_onboard.arrays import Floats, Mask, every, largest, some
 from aff_onboard.estimation.algebra.information import (
@@ -22,7 +24,8 @@ _ORDINARY_SIGMAS = 1.5  # what such a row is weighed down to
 _RIVAL_MARGIN = 18.0  # in chi-square: a row that is over 1e-4 times as likely to be the culprit goes too
 _RIVAL_CORRELATION = 0.5  # two residuals less alike than this cannot stand in for each other
 _RIVAL_REDUNDANCY = 1e-3  # a row with less, even beside the rejected ones, could not have shown a fault
-_LEAST_REDUNDANCY = 1e-6  # a row with less cannot be checked: only rounding is left in its residual
+LEAST_REDUNDANCY = 1e-6  # a row with less cannot be checked: only rounding is left in its residual
+_JOINT_REDUNDANCY = 1e-9  # the same for a model's rows, which hold no large measured value to be rounded
 # One sweep trusts residuals down to this share of the largest. Four then span the 1e17 from a phase's noise to the
 # largest range that a packet may hold.
 _SWEEP_DEPTH, _SWEEPS = 1e-5, 4
@@ -53,6 +56,20 @@ class Solution:
         """Of the unknowns from this one on."""
         return invert(self.root[first:, first:])
 
+    def fails_jointly(self, rows: slice) -> bool:
+        """Whether these rows fail the gate together. One fault on several rows may leave each one's own score small."""
+        residual, influence = self.residual[rows], self.influence[rows]
+        if self.chi_square < (gate := _joint_gate(len(residual))):
+            return False
+        covariance = (1 + _JOINT_REDUNDANCY) * np.eye(len(residual)) - influence @ influence.T
+        return bool(residual @ np.linalg.solve(covariance, residual) > gate)
+
+
+@cache
+def _joint_gate(count: int) -> float:
+    """The chi-square that so many sound rows pass as seldom as one passes the gate."""
+    return float(chdtri(count, 2 * ndtr(-GATE_SIGMAS)))
+
 
 def solve(prior: Floats, rows: Floats, used: Mask, blocks: Collection[slice] = ()) -> Solution:
     """`prior` is upper triangular. It and `rows` end in a column of right-hand sides.
@@ -70,7 +87,7 @@ def solve(prior: Floats, rows: Floats, used: Mask, blocks: Collection[slice] = (
     product = divided_blocks(rows, factor, blocks) if by_blocks else divided(rows, factor)
     influence, residual = product[:, :-1], product[:, -1]
     leverage = np.vecdot(influence, influence)
-    variance = np.maximum(1 - leverage if all_used else np.where(used, 1 - leverage, 1 + leverage), _LEAST_REDUNDANCY)
+    variance = np.maximum(1 - leverage if all_used else np.where(used, 1 - leverage, 1 + leverage), LEAST_REDUNDANCY)
     score = residual / np.sqrt(variance)
     return Solution(
         root,
@@ -152,8 +169,8 @@ def _misfits(solution: Solution, suspect: Mask) -> Mask:
     swept = np.empty((0, len(residual)))
     limit = max(GATE_SIGMAS, _SWEEP_DEPTH * np.abs(solution.score).max(where=suspect, initial=0.0))
     while True:
-        score = np.abs(residual) / np.sqrt(np.maximum(variance, _LEAST_REDUNDANCY))
-        score[~suspect | misfits | (variance <= _LEAST_REDUNDANCY)] = 0
+        score = np.abs(residual) / np.sqrt(np.maximum(variance, LEAST_REDUNDANCY))
+        score[~suspect | misfits | (variance <= LEAST_REDUNDANCY)] = 0
         worst = int(score.argmax())
         if score[worst] < limit:
             return misfits

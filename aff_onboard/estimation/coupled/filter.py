@@ -46,7 +46,7 @@ class CoupledFilter:
         self._arcs, self._turns = ArcFollower(model.geometry), TurnAllowance(model.geometry)
         self._fixer, self._reporter = Fixer(model.geometry), Reporter(model.geometry, covariance)
         self._cadence, self._confirmation = Cadence(model.channels), Confirmation(len(model.channels))
-        self._monitor = RangeMonitor(model.freedom, len(model.channels))
+        self._monitor = RangeMonitor(model.geometry)
         # Of the epoch in hand:
         self._events: list[Event] = []
         self._rest_s: Floats | None = None
@@ -82,7 +82,8 @@ class CoupledFilter:
         first = fit = self._update(prediction)
         if not is_routine(fit):
             fit = self._explain(prediction, fit)
-        fit = self._doubt_hidden_slips(prediction, fit)
+        if self._could_hide_slips(fit):
+            fit = self._doubt_hidden_slips(prediction, fit)
         fit = self._weigh_down_unlikely_ranges(fit)
         self._check_against_ranges(fit)
         self._accept(fit)
@@ -131,8 +132,7 @@ class CoupledFilter:
 
     def _doubt_stale_trackers(self, newly_frozen: Mask) -> None:
         """A frozen reading shows only when it repeats. The first may have been stale, and have placed its craft."""
-        checked = np.bincount(self.model.channels.receiver, self._belief.ambiguities.validated, len(newly_frozen)) > 0
-        if some(newly_frozen & ~checked):
+        if some(newly_frozen & ~self._belief.ambiguities.craft_with_integers):
             self._start_over("a star tracker froze, perhaps before the reading that the estimate rests on")
 
     def _predict(self, epoch: Epoch, dt_s: float) -> Prediction:
@@ -154,7 +154,7 @@ class CoupledFilter:
         problem = problem_of(self._belief, prediction, self._health.sigmas_m(prediction.epoch))
         if problem.curved:
             self._belief = self._turns.added_to(self._belief, prediction.dt_s, self._arcs.returning)
-        self._allow_for_hidden_slips(prediction.dt_s)
+        self._release_unwatched_distances(prediction.dt_s)
         fit = update(self._belief, problem)
         if (disputed := self._confirmation.disputed(fit)) is not None:
             raise _Contradicted("the first epochs disagree, and either may be at fault", disputed)
@@ -168,7 +168,7 @@ class CoupledFilter:
 
         diagnosis = diagnose(self.model.geometry, misfit, refit, self._noise.manoeuvre_m_s2)
         self._events += self._noise.allow(diagnosis.manoeuvre_m_s2)
-        self._allow_for_hidden_slips(prediction.dt_s)
+        self._release_unwatched_distances(prediction.dt_s)
         self._take(self._arcs.reopen(self._belief, prediction, diagnosis.slipped, diagnosis.jump_m))
         for aid in self.model.aids:
             if some(rows := diagnosis.faulty_aids.get(aid.name, np.zeros(0, dtype=bool))):
@@ -177,31 +177,30 @@ class CoupledFilter:
         problem = problem_of(self._belief, prediction, self._health.sigmas_m(prediction.epoch))
         return _usable(self._fit(problem, diagnosis.manoeuvre_m_s2))
 
+    def _could_hide_slips(self, fit: Fit) -> bool:
+        """Whether the prediction is vague, or a fix lacks some of the redundancy that the formation was built with."""
+        validated = self._belief.ambiguities.validated
+        whole = every(validated) and every(fit.used) and not self._health.doubts_any()
+        return self._noise.is_strained() or (not whole and some(validated))
+
     def _doubt_hidden_slips(self, prediction: Prediction, fit: Fit) -> Fit:
-        geometry, noise, validated = self.model.geometry, self._noise, self._belief.ambiguities.validated
-        if not (noise.is_strained() or some(validated)):
-            return fit  # there is no fix to be wrong
-        if every(validated) and every(fit.used) and not (noise.is_strained() or self._health.doubts_any()):
-            return fit  # the formation has all the redundancy that it was built with
-        suspect, jump_m = hidden_slips(geometry, fit, validated, noise.partly_heard)
+        geometry, noise, dt_s = self.model.geometry, self._noise, prediction.dt_s
+        suspect, jump_m = hidden_slips(geometry, fit, self._belief.ambiguities.validated, noise.partly_heard)
         suspect &= ~self._opened
-        watching_distances = noise.manoeuvre_m_s2 > 0 and not noise.hides_slips(prediction.dt_s)
-        moved = watching_distances and hides_a_craft_slip(geometry, fit)
-        if not (some(suspect) or moved):
+        watched = not noise.hides_slips(dt_s)
+        if not (some(suspect) or (watched and noise.manoeuvre_m_s2 and hides_a_craft_slip(geometry, fit))):
             return fit
-        if not noise.hides_slips(prediction.dt_s):
-            self._events += noise.allow_unwatched(prediction.dt_s)
-            if moved or noise.hides_slips(prediction.dt_s):
-                self._belief = self._belief.releasing_distances()
+        if watched:
+            self._events += noise.allow_unwatched(dt_s)
+            self._release_unwatched_distances(dt_s)
         self._take(self._arcs.reopen(self._belief, prediction, suspect, jump_m, certain=False), relocked=False)
         return _usable(self._fit(fit.problem, noise.manoeuvre_m_s2))
 
     def _fit(self, problem: Problem, manoeuvre_m_s2: float, with_phases: bool = True, with_aids: bool = True) -> Fit:
         """The update, allowing for a manoeuvre."""
         dt_s = problem.transition.dt_s
-        transition = replace(
-            problem.transition, acceleration=self._noise.acceleration(self._belief, dt_s, manoeuvre_m_s2)
-        )
+        acceleration = self._noise.acceleration(self._belief, dt_s, manoeuvre_m_s2)
+        transition = replace(problem.transition, acceleration=acceleration, manoeuvring=manoeuvre_m_s2 > 0)
         curvature_m = self._noise.curvature_m(manoeuvre_m_s2, dt_s)
         return update(
             self._belief,
@@ -210,7 +209,7 @@ class CoupledFilter:
             with_aids,
         )
 
-    def _allow_for_hidden_slips(self, dt_s: float) -> None:
+    def _release_unwatched_distances(self, dt_s: float) -> None:
         if self._noise.hides_slips(dt_s):
             self._belief = self._belief.releasing_distances()
 
@@ -276,7 +275,7 @@ class CoupledFilter:
         if keeps_line_biases and are_free(self.formation):  # they took a long turn to learn
             self._belief = self._belief.knowing(earlier, LINE_BIAS)
         self._confirmation = Confirmation(len(self.model.channels))
-        self._monitor = RangeMonitor(self.model.freedom, len(self.model.channels))
+        self._monitor = RangeMonitor(self.model.geometry)
         self._predictor.start_over(discredited)
 
     def _unsolved(self, epoch: Epoch, cause: str = "") -> Estimate:

@@ -13,7 +13,7 @@ from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.measurements.gyro import FRAME_RATE
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.motion import hides_slips, unwatched_m_s2
+from aff_onboard.estimation.model.motion import hides_slips, straying_m_s2, unwatched_m_s2
 from aff_onboard.estimation.model.stored import Stored
 
 # Of a manoeuvre's allowance, for each epoch: fast while it could hide a slip; then slow, since a thrust is followed by
@@ -62,7 +62,8 @@ class ProcessNoise(Stored):
         if largest(self._unheard_s):
             self._regained_rad = self._regained(belief, epoch.range_m, held)
         frame_rad_s2 = self._motion.frame.spin_rad_s2(belief.kinematics, dt_s) if every(held[:3]) else 0.0
-        return Transition(dt_s, self.acceleration(belief, dt_s, self._manoeuvre_m_s2), None, frame_rad_s2)
+        acceleration = self.acceleration(belief, dt_s, self._manoeuvre_m_s2)
+        return Transition(dt_s, acceleration, None, frame_rad_s2, manoeuvring=self._manoeuvre_m_s2 > 0)
 
     def acceleration(self, belief: Belief, dt_s: float, manoeuvre_m_s2: float) -> Floats:
         acceleration = self._motion.acceleration(belief.kinematics, dt_s, manoeuvre_m_s2)
@@ -71,7 +72,7 @@ class ProcessNoise(Stored):
         if not largest(self._unheard_s):
             return acceleration
         lasting = acceleration * self._lasting_factor(belief.sigma[1], acceleration, dt_s)
-        return np.asarray(np.hypot(lasting, self._regained_rad * np.sqrt(3 / dt_s**3)))
+        return np.asarray(np.hypot(lasting, self._regained_rad * straying_m_s2(1.0, dt_s)))
 
     def _felt(self, belief: Belief, epoch: Epoch, dt_s: float) -> Floats:
         """The process noise that makes what the gyros felt an ordinary step: a turn that they report is no fault."""

@@ -20,6 +20,7 @@ from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solv
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Rows, Transition, design_matrix
 from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.motion import POSE_MOTION
 from aff_onboard.estimation.model.state import (
     CLOCK,
     CONSTANT,
@@ -177,8 +178,7 @@ class _System:
             self._rows,
             self.columns,
             converged,
-            obeys_motion=solution.worst_score < GATE_SIGMAS
-            or largest(np.abs(solution.score[: radio.start])) < GATE_SIGMAS,
+            obeys_motion=self._obeys_motion(solution),
             others_rejected={name: misfits[self._rows[name]] for name in self._others},
             used=solution.used[radio].reshape(2, -1),
             rejected=rejected[radio].reshape(2, -1),
@@ -186,6 +186,11 @@ class _System:
             residual_m=solution.residual[radio].reshape(2, -1) * sigma_m,
             score=solution.score[radio].reshape(2, -1),
         )
+
+    def _obeys_motion(self, solution: Solution) -> bool:
+        scores = solution.score[: self._rows[RANGE].start]
+        singly = solution.worst_score < GATE_SIGMAS or largest(np.abs(scores)) < GATE_SIGMAS
+        return singly and not solution.fails_jointly(self._rows[POSE_MOTION])
 
 
 def _prior(belief: Belief, about: Kinematics | None, problem: Problem, columns: Columns) -> Floats:

@@ -56,8 +56,8 @@ def _awaiting_integers(belief: Belief) -> Mask:
     """The open phases of craft that have fixed ones. Those have no constant of their own to hold the model's curvature,
     so until these join them, a turn that they barely see stays blind.
     """
-    validated, receiver = belief.ambiguities.validated, belief.model.channels.receiver
-    return np.asarray(~validated & (np.bincount(receiver, validated)[receiver] > 0))
+    ambiguities = belief.ambiguities
+    return np.asarray(~ambiguities.validated & ambiguities.craft_with_integers[belief.model.channels.receiver])
 
 
 def _antennas_curvature_m(belief: Belief, prediction: Prediction) -> float:

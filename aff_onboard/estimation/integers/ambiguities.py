@@ -52,6 +52,11 @@ class Ambiguities:
     def none(cls, channels: Channels) -> "Ambiguities":
         return cls(channels, np.full(len(channels), -1), np.zeros(len(channels)))
 
+    @property
+    def craft_with_integers(self) -> Mask:
+        """The craft that receive a validated phase."""
+        return np.asarray(np.bincount(self._channels.receiver, self.validated, len(self._channels.names)) > 0)
+
     def save(self) -> dict[str, Any]:
         return {"group": self.group, "whole_cycles": self.whole_cycles}
 

@@ -25,6 +25,7 @@ class Transition:
     acceleration: Floats  # for each free coordinate: the sigma of its rate's change over one second
     fresh: Mask | None = None  # the free coordinates that start anew, with no tie to the past
     frame_rad_s2: float = 0.0  # the sigma of the array frame's own angular acceleration about x
+    manoeuvring: bool = False  # the craft have left the model, so `acceleration` is wider than the file's
 
 
 @dataclass(slots=True)

@@ -1,5 +1,6 @@
 """The motion model: constant rates, disturbed by white acceleration."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +20,7 @@ from aff_onboard.estimation.model.state import (
     WIDE_POSITION_M,
 )
 
+POSE_MOTION, RATE_MOTION = "pose motion", "rate motion"  # the two kinds of row
 # What a craft is taken to be capable of at a cold start, 1 sigma, beyond two seconds of its own acceleration:
 # three times the paper's slew, and a walking pace.
 _START_SPEED_M_S, _START_RATE_RAD_S, _START_ACCELERATING_S = 1.0, 0.05, 2.0
@@ -39,9 +41,19 @@ def stray_s2(span_s: Floats) -> Floats:
     return np.asarray(np.maximum(span_s**2, span_s**1.5) / np.sqrt(3))
 
 
+def pose_sigma(transition: Transition) -> Floats:
+    """Of each coordinate's change over the step, less the mean rate's share of it."""
+    return np.asarray(np.maximum(transition.acceleration * (transition.dt_s**3 / 12) ** 0.5, _LEAST_SIGMA))
+
+
+def straying_m_s2(stray_m: float, dt_s: float) -> float:
+    """The white acceleration that leads this far from the prediction in one step, 1 sigma."""
+    return stray_m * math.sqrt(3 / dt_s**3)
+
+
 def hides_slips(acceleration_m_s2: float, wavelength_m: float, dt_s: float) -> bool:
     """Whether a craft this unpredictable could seem to have moved when a whole link has slipped."""
-    return bool(acceleration_m_s2 * (dt_s**3 / 3) ** 0.5 > _SLIP_SAFE_STRAY * wavelength_m)
+    return bool(acceleration_m_s2 > straying_m_s2(_SLIP_SAFE_STRAY * wavelength_m, dt_s))
 
 
 def unwatched_m_s2(manoeuvre_m_s2: float, wavelength_m: float, dt_s: float) -> float:
@@ -49,8 +61,8 @@ def unwatched_m_s2(manoeuvre_m_s2: float, wavelength_m: float, dt_s: float) -> f
 
     While they corrected the prediction, it was enough to bring it within the gate. Now it must be an ordinary draw.
     """
-    per_stray = wavelength_m * (3 / dt_s**3) ** 0.5
-    return max(_UNWATCHED_MARGIN * manoeuvre_m_s2, _UNWATCHED_STRAYS[manoeuvre_m_s2 > 0] * per_stray)
+    least_m_s2 = straying_m_s2(_UNWATCHED_STRAYS[manoeuvre_m_s2 > 0] * wavelength_m, dt_s)
+    return max(_UNWATCHED_MARGIN * manoeuvre_m_s2, least_m_s2)
 
 
 class Motion:
@@ -107,7 +119,7 @@ class Motion:
         pose = Rows(
             pose_residual,
             {PREVIOUS_POSE: turn - identity, POSE: turn + identity, PREVIOUS_RATE: by_rate, RATE: by_rate},
-            np.maximum(transition.acceleration * (dt_s**3 / 12) ** 0.5, _LEAST_SIGMA),
+            pose_sigma(transition),
         )
         rate = Rows(
             rate_residual,
@@ -122,7 +134,7 @@ class Motion:
         if transition.fresh is not None:
             pose = self._afresh(pose, POSE, transition.fresh, self._start_pose_sigma)
             rate = self._afresh(rate, RATE, transition.fresh, self.start_rate_sigma)
-        return {"pose motion": pose, "rate motion": rate}
+        return {POSE_MOTION: pose, RATE_MOTION: rate}
 
     def _afresh(self, rows: Rows, block: str, fresh: Mask, sigma: Floats) -> Rows:
         """The `fresh` rows become a prior on the new block alone, about where it is linearised."""

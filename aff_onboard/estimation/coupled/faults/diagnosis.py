@@ -3,8 +3,7 @@
 Where both would explain it, both are assumed. That can cost a fix; guessing could keep a wrong one.
 """
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Protocol
 
@@ -16,7 +15,7 @@ from aff_onboard.estimation.coupled.faults.slips import find_slips
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.geometry import Geometry
-from aff_onboard.estimation.model.motion import hides_slips, unwatched_m_s2
+from aff_onboard.estimation.model.motion import hides_slips, straying_m_s2, unwatched_m_s2
 from aff_onboard.estimation.model.state import POSE
 
 # The manoeuvres to try: how far the antennas may have strayed from their predicted places, in wavelengths, 1 sigma.
@@ -44,8 +43,10 @@ class Diagnosis:
 def is_routine(fit: Fit) -> bool:
     """Nothing is amiss but a few range outliers."""
     if fit.solution.worst_score < GATE_SIGMAS and every(fit.solution.used):
-        return fit.converged
-    return is_usable(fit) and not _doubts_aids(fit)
+        return fit.converged and fit.obeys_motion
+    # An aid is so much sharper than the ranges that, with no phases to check it, they take the blame for its fault.
+    outvoted = bool(fit.others_rejected) and np.count_nonzero(fit.rejected[0]) > 1
+    return is_usable(fit) and not _doubts_aids(fit) and not outvoted
 
 
 def is_usable(fit: Fit) -> bool:
@@ -73,7 +74,7 @@ class _Inquiry:
     def __init__(self, geometry: Geometry, fit: Fit, refit: Refit, present_m_s2: float) -> None:
         self._geometry, self._wavelength_m = geometry, geometry.formation.signal.wavelength_m
         self._fit, self._refit, self._present, self._dt_s = fit, cache(refit), present_m_s2, fit.problem.transition.dt_s
-        self._per_stray = self._wavelength_m * math.sqrt(3 / self._dt_s**3)
+        self._per_stray = straying_m_s2(self._wavelength_m, self._dt_s)
         self._levels = [stray * self._per_stray for stray in _STRAYS if stray * self._per_stray > present_m_s2]
 
     def diagnosis(self) -> Diagnosis:
@@ -87,8 +88,10 @@ class _Inquiry:
             return Diagnosis(slipped, jump_m, self._unwatched(level), faulty)
         if outliers is None and (faulty_aids := self._faulty_aids()) is not None:
             return Diagnosis(slipped & False, jump_m, self._present, faulty_aids)
-        if outliers is not None or (sound and 0 < slipped.sum() <= _FEW_PHASES):
-            return self._slips_or_a_manoeuvre(slipped, jump_m, self._present)
+        if outliers is not None:
+            return replace(self._slips_or_a_manoeuvre(slipped, jump_m, self._present), faulty_aids=self._quarrelling())
+        if sound and 0 < slipped.sum() <= _FEW_PHASES:
+            return self._with_their_rival(slipped, jump_m)
         if (level := self._gentle_manoeuvre()) is not None:
             return self._slips_or_a_manoeuvre(self._refit(level).rejected[1], self._refit(level).residual_m[1], level)
         return Diagnosis(slipped if sound and some(slipped) else slipped | fit.used[1], jump_m, self._by_ranges())
@@ -148,10 +151,32 @@ class _Inquiry:
             return None
         return unaided.others_rejected if _doubts_aids(unaided) or is_usable(self._fit) else None
 
+    def _quarrelling(self) -> dict[str, Mask]:
+        """Slips cannot explain aids that disagree among themselves. If one wrong aid explains it all, it goes too."""
+        if not _doubts_aids(self._fit) or not _doubts_aids(self._refit(self._present, with_phases=False)):
+            return {}
+        return self._faulty_aids() or {}
+
     def _gentle_manoeuvre(self) -> float | None:
         """One that cannot hide a slip, and leaves only a few phases to explain."""
         gentle = (level for level in self._levels if not hides_slips(level, self._wavelength_m, self._dt_s))
         return next((level for level in gentle if 0 < _faults(self._refit(level)) <= _FEW_PHASES), None)
+
+    def _with_their_rival(self, blamed: Mask, jump_m: Floats) -> Diagnosis:
+        """These phases are off by no half cycles, so they may have been blamed for a manoeuvre and another's slip."""
+        rivals = [
+            level
+            for level in self._levels
+            if level <= self._per_stray
+            and _faults(self._refit(level)) <= blamed.sum()
+            and some(self._refit(level).rejected[1] != blamed)
+        ]
+        if not rivals:
+            return self._slips_or_a_manoeuvre(blamed, jump_m, self._present)
+        level = min(rivals, key=lambda level: _faults(self._refit(level)))
+        rival = self._refit(level)
+        jump_m = np.where(rival.rejected[1], rival.residual_m[1], jump_m)
+        return self._slips_or_a_manoeuvre(blamed | rival.rejected[1], jump_m, level)
 
     def _slips_or_a_manoeuvre(self, slipped: Mask, jump_m: Floats, level: float) -> Diagnosis:
         if self._too_many_halves(jump_m[slipped]):

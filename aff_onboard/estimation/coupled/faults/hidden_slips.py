@@ -7,7 +7,7 @@ to a slip than to none, the craft may be hiding one, and those phases start new 
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, largest
+from aff_onboard.arrays import Floats, Mask, largest, some
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import PHASE
 from aff_onboard.estimation.model.geometry import Geometry
@@ -22,7 +22,7 @@ _FLOAT_SIGMAS = 2.0
 
 def hidden_slips(geometry: Geometry, fit: Fit, validated: Mask, partly_heard: Mask) -> tuple[Mask, Floats]:
     """The phases that may have slipped, alone or with the rest of their receiver; and their jumps in metres."""
-    count = len(validated)
+    count, wavelength_m = len(validated), geometry.formation.signal.wavelength_m
     patterns = np.hstack([np.eye(count), geometry.rx_antennas]) * fit.used[1, :, None]
     jump_cycles, sigma_cycles = _apparent_jumps_cycles(geometry, fit, patterns)
     least_cycles = np.repeat([_ONE_PHASE_CYCLES, _WHOLE_CYCLES], [count, geometry.rx_antennas.shape[1]])
@@ -30,9 +30,14 @@ def hidden_slips(geometry: Geometry, fit: Fit, validated: Mask, partly_heard: Ma
         partly_heard[geometry.channels.receiver] @ patterns > 0
     )
     suspect = (np.abs(jump_cycles) > least_cycles) & ((validated @ patterns > 0) | stands_out)
+    if not some(suspect):
+        return np.zeros(count, dtype=bool), np.zeros(count)
     by_channel = patterns * (suspect * jump_cycles)
-    jump_m = by_channel[np.arange(count), np.abs(by_channel).argmax(axis=1)] * geometry.formation.signal.wavelength_m
-    return jump_m != 0, jump_m
+    jump_m = by_channel[np.arange(count), np.abs(by_channel).argmax(axis=1)] * wavelength_m
+    # A slip on a float phase of the same craft would show on the others too, and must not be the one that is kept.
+    receiver = geometry.channels.receiver
+    beside = fit.used[1] & ~validated & np.isin(receiver, receiver[jump_m != 0])
+    return (jump_m != 0) | beside, np.where(jump_m != 0, jump_m, jump_cycles[:count] * wavelength_m)
 
 
 def hides_a_craft_slip(geometry: Geometry, fit: Fit) -> bool:

@@ -1,8 +1,8 @@
 """What screening one epoch at a time cannot see: errors too small for the gate.
 
 A wrong fix, or a motion that the filter lags behind, moves each range by less than its noise. Summed over epochs,
-the range residuals still show it in their projection on one coordinate: their *pull*. And one measurement that is
-wrong by just less than the gate moves the estimate by a bounded amount, which goes into the protection levels.
+the range residuals still show it in their projection on one coordinate: their *pull*. The monitor also keeps the
+error that one fault could hide in a single epoch, for the protection levels.
 """
 
 from collections.abc import Mapping
@@ -12,11 +12,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from aff_onboard.arrays import Floats, every, largest
-from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
+from aff_onboard.estimation.coupled.faults.protection import hidden_error
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
-from aff_onboard.estimation.model.kinematics import Freedom
-from aff_onboard.estimation.model.state import CLOCK, POSE
+from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.stored import Stored
 
 # Two time scales, in epochs: a wrong integer moves a range by a wavelength, one sigma in the paper, and shows within
@@ -36,8 +35,9 @@ class RangeMonitor(Stored):
         "reuses_left": "_reuses_left",
     }
 
-    def __init__(self, freedom: Freedom, channel_count: int) -> None:
-        self._freedom, self._coordinates = freedom, (coordinate_count := freedom.size)
+    def __init__(self, geometry: Geometry) -> None:
+        freedom, channel_count = geometry.freedom, len(geometry.channels)
+        self._geometry, self._coordinates = geometry, (coordinate_count := freedom.size)
         # Sums and their variances; by time scale; for each coordinate's pull, then each range's residual.
         self._totals = np.zeros((2, 2, coordinate_count + channel_count))
         self._memory = self._totals + np.array([_MEMORY, _MEMORY**2])
@@ -63,7 +63,10 @@ class RangeMonitor(Stored):
             by_pose = partials.T / sigma_m
             absorbed = by_pose @ solution.influence[ranges]
             self._pull_variance = np.vecdot(by_pose, by_pose) - np.vecdot(absorbed, absorbed)
-            self.hidden_error, self._reuses_left = self._by_craft(hidden_error(fit)), _REUSE_EPOCHS * steady
+            self.hidden_error, self._reuses_left = (
+                self._by_craft(hidden_error(self._geometry, fit)),
+                _REUSE_EPOCHS * steady,
+            )
         latest = np.concatenate(((residual / sigma_m).dot(partials), residual, self._pull_variance, variance))
         self._totals = self._totals * self._memory + latest.reshape(2, 1, -1)
 
@@ -74,7 +77,7 @@ class RangeMonitor(Stored):
 
     def _by_craft(self, error: Floats) -> Floats:
         """The length of each craft's position error, and of its attitude error."""
-        vectors = self._freedom.spread(error).reshape(-1, 2, 3)
+        vectors = self._geometry.freedom.spread(error).reshape(-1, 2, 3)
         return np.asarray(np.sqrt(np.vecdot(vectors, vectors)))
 
     def pulled(self) -> int | None:
@@ -86,13 +89,3 @@ class RangeMonitor(Stored):
         """Whether the channels' mean residuals exceed what the noise and `range_bias_sigma_m` allow."""
         sums, variances = self._totals[:, 1, self._coordinates :]
         return bool((sums**2 / (variances + _LEAST_VARIANCE)).sum() > chdtri(len(sums), _BIAS_FALSE_ALARM))
-
-
-def hidden_error(fit: Fit) -> Floats:
-    """For each free coordinate, the most that one measurement could move it while passing the gate."""
-    solution, measured = fit.solution, slice(fit.rows[RANGE].start, None)
-    first, poses = fit.columns[CLOCK].start, fit.columns[POSE]
-    gain = fit.covariance_root[poses.start - first : poses.stop - first] @ solution.influence[measured, first:].T
-    largest_fault = GATE_SIGMAS * solution.used[measured] / np.sqrt(solution.variance[measured])
-    error: Floats = (np.abs(gain) * largest_fault).max(axis=1)
-    return error

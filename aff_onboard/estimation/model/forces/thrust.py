@@ -65,6 +65,9 @@ class ReportedThrust(Force):
             if scale is not None:
                 partials[scale.name] = own @ attitude * reported_m_s[craft]
             timing.append((own @ attitude @ gained_body * dt_s / math.sqrt(12))[:, None])  # at any time in the step
+            if at.transition is not None and at.transition.manoeuvring:
+                # The surprise may be that it did not fire. What the phases see of it then tells of the unseen axes too.
+                passing.append((own @ attitude @ gained_body)[:, None])
             passing.append(own * size_m_s * max(_PASSING_SHARE * self._shares[craft], _LEAST_PASSING))
         pose_effect = Effect(shared={"thrust timing": np.hstack(timing)} if timing else {})
         return Push(pose_effect, Effect(value, partials, shared={"thrust error": np.hstack(passing)}))
