@@ -29,6 +29,15 @@ RULES = {
     "search for slips": ("coupled.faults.diagnosis.find_slips", lambda *_: None),
     "slip of one antenna": ("coupled.faults.slips._jumps_of_one_antenna", lambda *_: []),
     "gentle manoeuvre with slips": (f"{_INQUIRY}._gentle_manoeuvre", lambda *_: None),
+    "rivals of a few slips": (
+        f"{_INQUIRY}._with_their_rival",
+        lambda self, *slips: self._slips_or_a_manoeuvre(*slips, self._present),
+    ),
+    "motion rows together": ("algebra.screening.Solution.fails_jointly", lambda *_: False),
+    "unseen manoeuvres": (
+        "coupled.faults.protection._largest_manoeuvres",
+        lambda geometry, *_: np.zeros(geometry.freedom.size),
+    ),
     "too many half cycles": (f"{_INQUIRY}._too_many_halves", lambda *_: False),
     "hidden slips": ("coupled.filter.CoupledFilter._doubt_hidden_slips", lambda _, __, fit: fit),
     "a manoeuvre must move": (f"{_INQUIRY}._is_needed", lambda *_: True),

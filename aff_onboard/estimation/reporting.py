@@ -18,6 +18,7 @@ _POSITION, _ATTITUDE, _VELOCITY, _SPIN = (slice(first, first + 3) for first in r
 _POSE, _CLOCK = slice(0, 6), 12
 _POSITION_AND_ATTITUDE = np.repeat(np.eye(2), 3, axis=0)  # sums the three axes of each
 _SENSE_SIGMAS = 5.0  # the third craft's y must be this far from zero, for a risk of 3e-7
+_WRONG_CYCLES = 0.5  # at an antenna: the least slip
 _TAILS = 12  # a craft has six axes, each with two
 _NEGLIGIBLE_M = 1e-7  # a hundredth of the paper's phase noise
 # Errors in two Euler angles turn a craft by half their product about a third axis, even a nearly known one. A product
@@ -52,6 +53,7 @@ class Reporter:
         coordinates = 13 * freedom.craft_of + freedom.index % 6
         self._row_of_state = np.concatenate([13 * freedom.free_clocks + _CLOCK, coordinates, coordinates + 6])
         self._all_receive = bool(geometry.channels.count_at.all())
+        self._wrong_rad = _WRONG_CYCLES * geometry.formation.signal.wavelength_m / geometry.lever_m
         self._protection_sigmas = float(-ndtri(geometry.formation.integrity.wrong_fix_risk / _TAILS))
 
     def estimate(
@@ -67,7 +69,7 @@ class Reporter:
         protection = self._protection_sigmas * np.sqrt(total_variance) + uncertainty.hidden_error
         estimate = Estimate(
             time_ns,
-            self._modes(usage, total_variance[:, 1]),
+            self._modes(usage, total_variance[:, 1], protection[:, 1]),
             position_m=state.position_m.copy(),
             position_sigma_m=sigma[:, _POSITION],
             velocity_m_s=state.rates[:, :3].copy(),
@@ -113,10 +115,12 @@ class Reporter:
             rows = rows * np.array([1, -1, -1, 1, 1, 1])[:, None]
         return np.where(np.eye(6, dtype=bool), variance[:, None], rows @ rows.swapaxes(1, 2))
 
-    def _modes(self, usage: Usage, attitude_variance_rad2: Floats) -> list[Mode]:
+    def _modes(self, usage: Usage, attitude_variance_rad2: Floats, protection_rad: Floats) -> list[Mode]:
         if self._all_receive and every(usage.used) and every(usage.validated):
             return [Mode.FIXED] * self._freedom.craft_count
         current = usage.used[1] if usage.resting is None else usage.used[1] | usage.resting
+        # A sharp attitude stands in for missing integers only if no hidden fault could be as bad as a wrong one.
+        attitude_variance_rad2 = np.where(protection_rad < self._wrong_rad, attitude_variance_rad2, np.inf)
         fixed = resting_on_integers(self._geometry, usage.validated & current, attitude_variance_rad2)
         ranged, phased = usage.used @ self._geometry.channels.touches
         return [

@@ -182,6 +182,12 @@ def test_a_turn_that_nothing_sees_is_not_taken_as_measured(name, epochs, outage)
     assert score.fixed_share > 0.1
 
 
+def with_the_random_faults_of(name, seed, epochs):
+    """The score of the first epochs of a campaign's run."""
+    faults = [fault.model_dump() for fault in World(scenario(name, epochs=150, random_faults=6, seed=seed)).faults]
+    return fly(scenario(name, epochs=epochs, seed=seed, faults=faults)).score
+
+
 @pytest.mark.parametrize(
     ("seed", "epochs"),
     [
@@ -199,11 +205,48 @@ def test_a_turn_that_nothing_sees_is_not_taken_as_measured(name, epochs, outage)
         (29733, 20),  # two outliers, with which only the mirror attitude is found
         (29992, 130),  # a slip as a partly heard craft is regained
         (26918, 110),  # a half cycle that a clock's offset lets pass for a velocity
+        (1006658, 65),  # a half cycle as a manoeuvre begins, blamed on three other phases
+        (1009504, 135),
+        (1001966, 105),  # a half cycle that ends on a float phase, beside fixed ones
+        (1003952, 75),
+        (1003071, 120),  # every phase loses lock as a manoeuvre begins
     ],
 )
 def test_faults_that_hide_each_other(seed, epochs):
-    faults = [fault.model_dump() for fault in World(scenario("nodding", epochs=150, random_faults=6, seed=seed)).faults]
-    assert_never_confidently_wrong(fly(scenario("nodding", epochs=epochs, seed=seed, faults=faults)).score)
+    assert_never_confidently_wrong(with_the_random_faults_of("nodding", seed, epochs))
+
+
+def test_two_half_cycles_on_a_float_craft_do_not_lead_to_wrong_integers():
+    half = {"kind": "slip", "cycles": 0.5, "receiver": "B", "duration_s": 15}
+    faults = [
+        half | {"at_s": 5, "rx_antenna": 2, "transmitter": "A"},
+        half | {"at_s": 6, "rx_antenna": 1, "transmitter": "C"},
+    ]
+    assert_never_confidently_wrong(campaign(scenario("nodding", epochs=25, faults=faults), 10)[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "epochs"),
+    [
+        ("nodding", 30750, 142),  # a manoeuvre too small for the gate, as every phase loses lock
+        ("orbiting", 1000179, 100),  # a stale tracker that outvotes the ranges
+        ("orbiting", 1000247, 46),  # a gyro spike that slips would explain
+        ("orbiting", 1000209, 140),  # a misfire, mostly across the formation's plane
+        ("orbiting", 580, 138),  # one on the craft at the origin, which moves both the others
+    ],
+)
+def test_faults_that_may_pass_the_sigmas_stay_within_the_protection_levels(name, seed, epochs):
+    score = with_the_random_faults_of(name, seed, epochs)
+    assert (score.wrong_fixes, score.unprotected) == (0, 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gyro_spike_that_no_radio_sees_does_not_outlast_the_tracker(seed):
+    outage = {"kind": "outage", "craft": "A", "at_s": 20, "duration_s": 4}
+    spike = {"kind": "gyro_spike", "craft": "A", "at_s": 22, "by_rad": [-0.014, -0.06, 0.002]}
+    flight = fly(scenario("orbiting", epochs=30, seed=seed, faults=[outage, spike]))
+    assert not flight.errors.unprotected.any()
+    assert np.abs(flight.errors.error["attitude_rad"][24:]).max() < 5e-4
 
 
 def test_a_craft_that_was_placed_by_a_stale_tracker_starts_again():

@@ -14,12 +14,14 @@ from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.cadence import Cadence
 from aff_onboard.estimation.coupled.curvature import TurnAllowance
 from aff_onboard.estimation.coupled.faults.confirmation import Confirmation
-from aff_onboard.estimation.coupled.faults.diagnosis import diagnose, is_routine, is_usable
+from aff_onboard.estimation.coupled.faults.diagnosis import FEW_PHASES, diagnose, is_routine, is_usable
 from aff_onboard.estimation.coupled.faults.hidden_slips import hidden_slips, hides_a_craft_slip
+from aff_onboard.estimation.coupled.faults.protection import HiddenErrors
 from aff_onboard.estimation.coupled.faults.range_monitor import RangeMonitor
 from aff_onboard.estimation.coupled.fixing import Fixer, Resolved
 from aff_onboard.estimation.coupled.prediction import Prediction, Predictor
 from aff_onboard.estimation.coupled.process_noise import ProcessNoise
+from aff_onboard.estimation.coupled.steadiness import Steadiness
 from aff_onboard.estimation.coupled.update import Fit, Problem, update
 from aff_onboard.estimation.coupled.weighting import problem_of, reweighted
 from aff_onboard.estimation.model.declarations import Measurement, Transition
@@ -46,7 +48,8 @@ class CoupledFilter:
         self._arcs, self._turns = ArcFollower(model.geometry), TurnAllowance(model.geometry)
         self._fixer, self._reporter = Fixer(model.geometry), Reporter(model.geometry, covariance)
         self._cadence, self._confirmation = Cadence(model.channels), Confirmation(len(model.channels))
-        self._monitor = RangeMonitor(model.geometry)
+        self._monitor, self._hidden = RangeMonitor(model.geometry), HiddenErrors(model.geometry)
+        self._steadiness = Steadiness()
         # Of the epoch in hand:
         self._events: list[Event] = []
         self._rest_s: Floats | None = None
@@ -128,7 +131,7 @@ class CoupledFilter:
 
     def _parts(self) -> tuple[Any, ...]:
         filtering = self._health, self._noise, self._predictor, self._arcs, self._turns, self._fixer
-        return *filtering, self._cadence, self._confirmation, self._monitor
+        return *filtering, self._cadence, self._confirmation, self._monitor, self._hidden, self._steadiness
 
     def _doubt_stale_trackers(self, newly_frozen: Mask) -> None:
         """A frozen reading shows only when it repeats. The first may have been stale, and have placed its craft."""
@@ -166,10 +169,11 @@ class CoupledFilter:
         def refit(manoeuvre_m_s2: float, with_phases: bool = True, with_aids: bool = True) -> Fit:
             return self._fit(misfit.problem, manoeuvre_m_s2, with_phases, with_aids)
 
-        diagnosis = diagnose(self.model.geometry, misfit, refit, self._noise.manoeuvre_m_s2)
+        diagnosis = diagnose(self.model, misfit, refit, self._noise.manoeuvre_m_s2)
         self._events += self._noise.allow(diagnosis.manoeuvre_m_s2)
         self._release_unwatched_distances(prediction.dt_s)
         self._take(self._arcs.reopen(self._belief, prediction, diagnosis.slipped, diagnosis.jump_m))
+        self._fixer.note_slips(diagnosis.slipped, diagnosis.jump_m)
         for aid in self.model.aids:
             if some(rows := diagnosis.faulty_aids.get(aid.name, np.zeros(0, dtype=bool))):
                 prediction = replace(prediction, epoch=aid.without(prediction.epoch, rows))
@@ -188,13 +192,17 @@ class CoupledFilter:
         suspect, jump_m = hidden_slips(geometry, fit, self._belief.ambiguities.validated, noise.partly_heard)
         suspect &= ~self._opened
         watched = not noise.hides_slips(dt_s)
-        if not (some(suspect) or (watched and noise.manoeuvre_m_s2 and hides_a_craft_slip(geometry, fit))):
+        if not (some(suspect) or (watched and noise.manoeuvre_m_s2 and self._loses_the_manoeuvre(fit))):
             return fit
         if watched:
             self._events += noise.allow_unwatched(dt_s)
             self._release_unwatched_distances(dt_s)
         self._take(self._arcs.reopen(self._belief, prediction, suspect, jump_m, certain=False), relocked=False)
         return _usable(self._fit(fit.problem, noise.manoeuvre_m_s2))
+
+    def _loses_the_manoeuvre(self, fit: Fit) -> bool:
+        """Whether the phases that followed it have begun new arcs, or may have slipped together."""
+        return self._opened.sum() > FEW_PHASES or hides_a_craft_slip(self.model.geometry, fit)
 
     def _fit(self, problem: Problem, manoeuvre_m_s2: float, with_phases: bool = True, with_aids: bool = True) -> Fit:
         """The update, allowing for a manoeuvre."""
@@ -222,8 +230,12 @@ class CoupledFilter:
     def _check_against_ranges(self, fit: Fit) -> None:
         self._events += _outliers(self.model, fit)
         alike = fit.problem.coasted and self._arcs.regular and every(fit.sigma_m == self.model.geometry.nominal_sigma_m)
-        quiet = not (self._events or self._noise.manoeuvre_m_s2) and every(self._belief.ambiguities.validated)
-        self._monitor.add(fit, steady=alike and quiet and every(fit.used))
+        validated = self._belief.ambiguities.validated
+        quiet = not (self._events or self._noise.manoeuvre_m_s2) and every(validated)
+        as_before = self._steadiness.repeats(alike and quiet and every(fit.used))
+        if not as_before:
+            self._hidden.add(fit, validated)
+        self._monitor.add(fit, as_before)
         if (coordinate := self._monitor.pulled()) is not None:
             part = "attitude" if self.model.freedom.is_angle[coordinate] else "position"
             name = self.formation.names[self.model.freedom.craft_of[coordinate]]
@@ -254,7 +266,7 @@ class CoupledFilter:
         uncertainty = Uncertainty(
             root[: belief.columns[RATE].stop],
             self._predictor.release_vague(belief),
-            self._monitor.hidden_error,
+            self._hidden.error,
             ambiguities.open_sigma_cycles(root[belief.columns[CONSTANT]]),
         )
         usage = Usage(_residuals_m(first, fit, resolved), used, ambiguities.validated, self._events, resting)
@@ -275,7 +287,7 @@ class CoupledFilter:
         if keeps_line_biases and are_free(self.formation):  # they took a long turn to learn
             self._belief = self._belief.knowing(earlier, LINE_BIAS)
         self._confirmation = Confirmation(len(self.model.channels))
-        self._monitor = RangeMonitor(self.model.geometry)
+        self._monitor, self._hidden = RangeMonitor(self.model.geometry), HiddenErrors(self.model.geometry)
         self._predictor.start_over(discredited)
 
     def _unsolved(self, epoch: Epoch, cause: str = "") -> Estimate:

@@ -27,6 +27,7 @@ from aff_onboard.estimation.model.terms.line_bias import are_free
 # Epochs in a row that a float solution may refute every integer. Right integers are refused once in 1,000, but much
 # alike from one epoch to the next. It doubles each time, so that a lasting cause does not reset for ever.
 _FIRST_PATIENCE, _MAX_PATIENCE = 10, 10_000
+_HALF_WITHIN_CYCLES = 0.1  # three sigma of a noisy relock
 
 
 @dataclass(slots=True)
@@ -39,15 +40,20 @@ class Resolved:
 
 
 class Fixer(Stored):
-    STORED: ClassVar = {key: f"_{key}" for key in ("left_out", "refusals", "patience", "trusts_line_biases")}
+    STORED: ClassVar = {key: f"_{key}" for key in ("left_out", "halved", "refusals", "patience", "trusts_line_biases")}
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._channels, self._resolver = geometry, geometry.channels, Resolver(geometry)
         self._left_out = np.zeros(len(self._channels), dtype=bool)
+        self._halved = self._left_out.copy()  # seen to jump by half a cycle, and not validated since
         self._refusals, self._patience = 0, _FIRST_PATIENCE
         self._held_back = False
         self._free = are_free(geometry.formation)
         self._trusts_line_biases = self._free  # else once a fix has borne out the file's
+
+    def note_slips(self, slipped: Mask, jump_m: Floats) -> None:
+        cycles = jump_m / self._geometry.formation.signal.wavelength_m
+        self._halved = self._halved | (slipped & (np.abs(cycles % 1 - 0.5) < _HALF_WITHIN_CYCLES))
 
     def resolve(self, belief: Belief, covariance_root: Floats, used: Mask, ranges_are_biased: bool) -> Resolved:
         """`used` marks this epoch's phases. Averaged ranges lead to wrong integers if they are biased."""
@@ -62,7 +68,9 @@ class Fixer(Stored):
                 covariance_root = invert(belief.root)
                 continue
             self._trusts_line_biases |= some(ambiguities.validated)
-            decision, refuted = self._resolver.decide(ambiguities, solution, fixed, self._trusts_line_biases)
+            decision, refuted = self._resolver.decide(
+                ambiguities, solution, fixed, self._trusts_line_biases, self._halved
+            )
             if isinstance(decision, Fix):
                 if not fixed[decision.differences.craft].all():
                     events += self._hold_back(ranges_are_biased)
@@ -71,6 +79,7 @@ class Fixer(Stored):
                 belief, self._trusts_line_biases = belief.holding(decision), True
                 events += decision.events(self._channels.names)
                 self._left_out = self._left_out & ~belief.ambiguities.validated
+                self._halved = self._halved & ~belief.ambiguities.validated
             elif isinstance(decision, Misfit):
                 belief, channel = (
                     belief.dropping(ambiguities.group == decision.group),

@@ -5,7 +5,8 @@ A set of integers is accepted only if all of these hold:
 1. its covariance alone puts the chance of a wrong answer within its share of `wrong_fix_risk`;
 2. the best candidate agrees with the float solution (chi-square);
 3. the second best is less likely by the same odds;
-4. so, allowing for their rarity, is every candidate with one channel half a cycle off;
+4. so, allowing for their rarity, is every candidate with one channel half a cycle off, or with two that were
+   seen to jump so;
 5. for the first fix of all, it could not be mere chance, with line biases that the file denies.
 
 The possible constants lie on a thin, curved shell, of which a covariance knows only the tangent plane; on that plane
@@ -13,8 +14,9 @@ the right integers can look impossible. So candidates are gathered from a thicke
 on the shell itself.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +31,7 @@ from aff_onboard.estimation.model.geometry import Geometry
 
 _REFUSAL_RATE = 1e-3  # of right integers, by the chi-square test
 _HALF_CYCLE_PRIOR = 1e-4  # that a given channel is half a cycle off just when the fix is due
+_MAX_HALVED = 2  # at once, of those seen to jump so; with three, half of a craft's phases might be anything
 _SHARP_CYCLES = 0.025  # an antenna's sigma; 1 arcmin for the paper's craft
 _MAX_JOINT_INTEGERS = 24  # more are searched craft by craft only
 _MAX_CANDIDATES = 12  # with so many near the float solution, the best cannot win by the odds
@@ -86,9 +89,17 @@ class Resolver:
         self._lever_cycles = geometry.lever_m / formation.signal.wavelength_m
 
     def decide(
-        self, ambiguities: Ambiguities, solution: FloatSolution, fixed: Mask, trusts_line_biases: bool = True
+        self,
+        ambiguities: Ambiguities,
+        solution: FloatSolution,
+        fixed: Mask,
+        trusts_line_biases: bool = True,
+        halved: Mask | None = None,
     ) -> tuple[Fix | Misfit | None, bool]:
-        """The next thing to do, given which craft are fixed; and whether a set was ready that no integers fit."""
+        """The next thing to do, given which craft are fixed; and whether a set was ready that no integers fit.
+
+        The `halved` channels are as likely as not to be half a cycle off.
+        """
         refuted = False
         variance_rad2 = solution.attitude_variance_rad2 + solution.bearing_variance_rad2
         gap_cycles = self._lever_cycles * variance_rad2[self._receiver[ambiguities.leader]]
@@ -96,7 +107,9 @@ class Resolver:
             search = _Search(subset, solution, gap_cycles)
             lone = np.flatnonzero(search.selector.any(axis=0) & (ambiguities.size == 1))
             try:
-                decision = self._judge(subset, search, lone)
+                decision = self._judge(
+                    subset, search, lone, lone[:0] if halved is None else lone[halved[ambiguities.leader[lone]]]
+                )
             except (SearchTooLong, np.linalg.LinAlgError):
                 continue
             if isinstance(decision, Fix) and not trusts_line_biases:
@@ -108,7 +121,9 @@ class Resolver:
             refuted = refuted or decision is not None
         return None, refuted
 
-    def _judge(self, subset: Differences, search: "_Search", lone: Ints) -> Fix | Misfit | _Refuted | None:
+    def _judge(
+        self, subset: Differences, search: "_Search", lone: Ints, halved: Ints
+    ) -> Fix | Misfit | _Refuted | None:
         budget = self._risk_per_integer * len(subset)
         if least_risk(search.covariance) > budget or (risk := search.decorrelate()) > budget:
             return None
@@ -117,8 +132,9 @@ class Resolver:
         found = search.candidates(search.floats, gate + margin)
         best = found[0].squared_norm if found else math.inf
         within = best + max(0.0, margin + 2 * math.log(_HALF_CYCLE_PRIOR)) if best < gate else gate
-        halves = (
-            int(group) for group in lone if search.candidates(search.floats + search.selector[:, group] / 2, within)
+        halves = itertools.chain(
+            search.half_off(_combinations(halved), best + margin if best < gate else gate),
+            search.half_off(([group] for group in lone), within),
         )
         if best < gate:
             if (len(found) > 1 and found[1].squared_norm < best + margin) or next(halves, None) is not None:
@@ -165,6 +181,12 @@ class _Search:
             scored.append(Candidate(candidate.integers, float(miss @ self._weight @ miss)))
         return sorted((c for c in scored if c.squared_norm < within), key=lambda c: c.squared_norm)
 
+    def half_off(self, choices: Iterable[list[int]], within: float) -> Iterator[int]:
+        """A group from each choice of groups that, were they half a cycle off, would leave a candidate."""
+        for groups in choices:
+            if self.candidates(self.floats + self.selector[:, groups].sum(axis=1) / 2, within):
+                yield int(groups[0])
+
     def bears_out(self, integers: Ints, by_line: Floats, line_sigma_cycles: float) -> bool:
         return bear_out_the_file(by_line, self._weight, self._miss(self.floats, integers), line_sigma_cycles)
 
@@ -173,6 +195,11 @@ class _Search:
         for _ in range(2):
             miss = straight_miss - self.selector @ self._solution.curvature_cycles(-self._pose_gain @ miss)
         return miss
+
+
+def _combinations(groups: Ints) -> Iterator[list[int]]:
+    for count in range(1, _MAX_HALVED + 1):
+        yield from map(list, itertools.combinations(groups.tolist(), count))
 
 
 def _subsets(integers: Differences, fixed: Mask) -> Iterator[Differences]:

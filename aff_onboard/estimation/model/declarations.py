@@ -1,7 +1,7 @@
 """How a kind of measurement, a term in one, or a force is declared. docs/architecture.md has a worked example."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -131,6 +131,10 @@ class Measurement(Declaration, ABC):
     def sources(self, rows: Mask) -> list[tuple[str, str]]:
         """The craft, if any, and the name of whatever measured these rows."""
         return [("", f"{self.name} {row + 1}") for row in np.flatnonzero(rows)]
+
+    def rows_of(self, crafts: Set[str]) -> Mask | bool:
+        """The rows that these craft's own sensors gave."""
+        return False
 
     def without(self, epoch: Epoch, rows: Mask) -> Epoch:
         return replace(epoch, others=epoch.others | {self.name: np.where(rows, np.nan, epoch.others[self.name])})

@@ -14,7 +14,7 @@ from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.coupled.faults.slips import find_slips
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
-from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.motion import hides_slips, straying_m_s2, unwatched_m_s2
 from aff_onboard.estimation.model.state import POSE
 
@@ -23,7 +23,7 @@ from aff_onboard.estimation.model.state import POSE
 _STRAYS = (0.01, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0, 1e4)
 _ORDINARY_SIGMAS = 3.5  # the largest of a few sound readings is within this 998 times in 1,000
 _NEEDED_SIGMAS = 0.1  # a tenth of an ordinary step, since a thrust's own noise may be ten times the level
-_FEW_PHASES = 3  # one of the paper's links
+FEW_PHASES = 3  # one of the paper's links
 # A fit may leave out this many ranges, or this share if that is more; with the paper's 18, fewer than its 4 spare.
 _FEW_RANGES, _FEW_RANGES_SHARE = 2, 0.2
 
@@ -46,7 +46,11 @@ def is_routine(fit: Fit) -> bool:
         return fit.converged and fit.obeys_motion
     # An aid is so much sharper than the ranges that, with no phases to check it, they take the blame for its fault.
     outvoted = bool(fit.others_rejected) and np.count_nonzero(fit.rejected[0]) > 1
-    return is_usable(fit) and not _doubts_aids(fit) and not outvoted
+    return _blames_only_ranges(fit) and not outvoted
+
+
+def _blames_only_ranges(fit: Fit) -> bool:
+    return is_usable(fit) and not _doubts_aids(fit)
 
 
 def is_usable(fit: Fit) -> bool:
@@ -65,20 +69,21 @@ def _is_sound(fit: Fit) -> bool:
     return fit.converged and fit.obeys_motion and bool(few)
 
 
-def diagnose(geometry: Geometry, fit: Fit, refit: Refit, present_m_s2: float) -> Diagnosis:
+def diagnose(model: Model, fit: Fit, refit: Refit, present_m_s2: float) -> Diagnosis:
     """`fit` allowed for the `present` manoeuvre; `refit` makes it again with another."""
-    return _Inquiry(geometry, fit, refit, present_m_s2).diagnosis()
+    return _Inquiry(model, fit, refit, present_m_s2).diagnosis()
 
 
 class _Inquiry:
-    def __init__(self, geometry: Geometry, fit: Fit, refit: Refit, present_m_s2: float) -> None:
-        self._geometry, self._wavelength_m = geometry, geometry.formation.signal.wavelength_m
+    def __init__(self, model: Model, fit: Fit, refit: Refit, present_m_s2: float) -> None:
+        self._geometry, self._aids, self._wavelength_m = model.geometry, model.aids, model.formation.signal.wavelength_m
         self._fit, self._refit, self._present, self._dt_s = fit, cache(refit), present_m_s2, fit.problem.transition.dt_s
         self._per_stray = straying_m_s2(self._wavelength_m, self._dt_s)
         self._levels = [stray * self._per_stray for stray in _STRAYS if stray * self._per_stray > present_m_s2]
 
     def diagnosis(self) -> Diagnosis:
-        fit, sound = self._fit, _is_sound(self._fit)
+        if _blames_only_ranges(fit := self._fit):
+            return self._doubting_aids(Diagnosis(fit.rejected[1], fit.residual_m[1], self._present))
         slipped, jump_m, outliers = self._slips()
         if (level := self._least_manoeuvre(outliers)) is not None:
             # If only an aid shows it, the aid may as well be wrong.
@@ -86,15 +91,22 @@ class _Inquiry:
             if outliers is None:
                 return Diagnosis(slipped & False, jump_m, level, faulty)
             return Diagnosis(slipped, jump_m, self._unwatched(level), faulty)
-        if outliers is None and (faulty_aids := self._faulty_aids()) is not None:
-            return Diagnosis(slipped & False, jump_m, self._present, faulty_aids)
         if outliers is not None:
-            return replace(self._slips_or_a_manoeuvre(slipped, jump_m, self._present), faulty_aids=self._quarrelling())
-        if sound and 0 < slipped.sum() <= _FEW_PHASES:
+            # Slips cannot explain aids that disagree among themselves.
+            quarrel = _doubts_aids(fit) and _doubts_aids(self._refit(self._present, with_phases=False))
+            found = self._slips_or_a_manoeuvre(slipped, jump_m, self._present)
+            return self._doubting_aids(found) if quarrel else found
+        if self._radio_fits_alone():
+            return self._doubting_aids(Diagnosis(slipped & False, jump_m, self._present))
+        return self._doubting_aids(self._several_faults(slipped, jump_m))
+
+    def _several_faults(self, slipped: Mask, jump_m: Floats) -> Diagnosis:
+        sound = _is_sound(self._fit)
+        if sound and 0 < slipped.sum() <= FEW_PHASES:
             return self._with_their_rival(slipped, jump_m)
         if (level := self._gentle_manoeuvre()) is not None:
             return self._slips_or_a_manoeuvre(self._refit(level).rejected[1], self._refit(level).residual_m[1], level)
-        return Diagnosis(slipped if sound and some(slipped) else slipped | fit.used[1], jump_m, self._by_ranges())
+        return Diagnosis(slipped if sound and some(slipped) else slipped | self._fit.used[1], jump_m, self._by_ranges())
 
     def _slips(self) -> tuple[Mask, Floats, int | None]:
         """The suspect phases and their jumps; and, if slips alone explain the epoch, the range outliers beside them."""
@@ -113,7 +125,7 @@ class _Inquiry:
         def explains(level: float) -> bool:
             trial = self._refit(level)
             return (
-                is_routine(trial)
+                _blames_only_ranges(trial)
                 and self._reconciles_aids(trial)
                 and (outliers_with_slips is None or trial.rejected[0].sum() <= outliers_with_slips)
             )
@@ -145,22 +157,27 @@ class _Inquiry:
         scores = (trial.solution.score[trial.rows[name]][rows] for name, rows in self._fit.others_rejected.items())
         return not is_usable(self._fit) or all(np.abs(score).max(initial=0.0) < _ORDINARY_SIGMAS for score in scores)
 
-    def _faulty_aids(self) -> dict[str, Mask] | None:
-        """Those that the radio contradicts, if it fits by itself."""
-        if not self._fit.others_rejected or not is_usable(unaided := self._refit(self._present, with_aids=False)):
-            return None
-        return unaided.others_rejected if _doubts_aids(unaided) or is_usable(self._fit) else None
+    def _radio_fits_alone(self) -> bool:
+        if not self._aids or not is_usable(unaided := self._refit(self._present, with_aids=False)):
+            return False
+        return _doubts_aids(unaided) or is_usable(self._fit)
 
-    def _quarrelling(self) -> dict[str, Mask]:
-        """Slips cannot explain aids that disagree among themselves. If one wrong aid explains it all, it goes too."""
-        if not _doubts_aids(self._fit) or not _doubts_aids(self._refit(self._present, with_phases=False)):
-            return {}
-        return self._faulty_aids() or {}
+    def _doubting_aids(self, found: Diagnosis) -> Diagnosis:
+        """With the aids that the radio contradicts; and all of a craft's, if they quarrel and it cannot take sides."""
+        if not self._aids:
+            return found
+        contradicted = self._refit(found.manoeuvre_m_s2, with_aids=False).others_rejected
+        undecided = self._owners(self._fit.others_rejected) - self._owners(contradicted)
+        faulty = {aid.name: contradicted[aid.name] | aid.rows_of(undecided) for aid in self._aids}
+        return replace(found, faulty_aids=faulty)
+
+    def _owners(self, rows: dict[str, Mask]) -> set[str]:
+        return {craft for aid in self._aids if some(rows[aid.name]) for craft, _ in aid.sources(rows[aid.name])}
 
     def _gentle_manoeuvre(self) -> float | None:
         """One that cannot hide a slip, and leaves only a few phases to explain."""
         gentle = (level for level in self._levels if not hides_slips(level, self._wavelength_m, self._dt_s))
-        return next((level for level in gentle if 0 < _faults(self._refit(level)) <= _FEW_PHASES), None)
+        return next((level for level in gentle if 0 < _faults(self._refit(level)) <= FEW_PHASES), None)
 
     def _with_their_rival(self, blamed: Mask, jump_m: Floats) -> Diagnosis:
         """These phases are off by no half cycles, so they may have been blamed for a manoeuvre and another's slip."""
@@ -181,14 +198,14 @@ class _Inquiry:
     def _slips_or_a_manoeuvre(self, slipped: Mask, jump_m: Floats, level: float) -> Diagnosis:
         if self._too_many_halves(jump_m[slipped]):
             return Diagnosis(slipped | self._fit.used[1], jump_m, self._by_ranges())
-        return Diagnosis(slipped, jump_m, self._unwatched(level) if level and slipped.sum() > _FEW_PHASES else level)
+        return Diagnosis(slipped, jump_m, self._unwatched(level) if level and slipped.sum() > FEW_PHASES else level)
 
     def _unwatched(self, level: float) -> float:
         return unwatched_m_s2(level, self._wavelength_m, self._dt_s)
 
     def _too_many_halves(self, jump_m: Floats) -> bool:
         """Half cycles are rare, yet any motion is near some set of them."""
-        return bool((np.rint(2 * jump_m / self._wavelength_m) % 2).sum() > _FEW_PHASES)
+        return bool((np.rint(2 * jump_m / self._wavelength_m) % 2).sum() > FEW_PHASES)
 
     def _by_ranges(self) -> float:
         """With faults and a manoeuvre together, only the ranges can be trusted to say how large the manoeuvre was."""

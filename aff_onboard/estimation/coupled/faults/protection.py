@@ -1,26 +1,59 @@
 """How far one fault could move the estimate while passing the gate: a wrong measurement, or a manoeuvre."""
 
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
 import numpy as np
 
-from aff_onboard.arrays import Floats, smallest
+from aff_onboard.arrays import Floats, Mask, every, smallest
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, LEAST_REDUNDANCY
 from aff_onboard.estimation.coupled.update import Fit
+from aff_onboard.estimation.integers.resolution import resting_on_integers
 from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.motion import POSE_MOTION, pose_sigma
 from aff_onboard.estimation.model.state import CLOCK, POSE
+from aff_onboard.estimation.model.stored import Stored
 
 
-def hidden_error(geometry: Geometry, fit: Fit) -> Floats:
-    """For each free coordinate, the most that one fault could add to its error."""
+class HiddenErrors(Stored):
+    STORED: ClassVar = {"hidden_pose_error": "error", "hidden_attitude_variance": "_variance_rad2"}
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._geometry, self._freedom = geometry, geometry.freedom
+        self.error = np.zeros((self._freedom.craft_count, 2))  # the length of each craft's, in position and attitude
+        self._variance_rad2 = np.zeros(self._freedom.craft_count)
+
+    def add(self, fit: Fit, validated: Mask) -> None:
+        """Take an epoch's fit. A fault hidden earlier stays in a float attitude, until later ranges outweigh it."""
+        first, poses = fit.columns[CLOCK].start, fit.columns[POSE]
+        pose_rows = fit.covariance_root[poses.start - first : poses.stop - first]
+        gain = pose_rows @ fit.solution.influence[:, first:].T
+        error = self._by_craft((np.abs(gain) * _largest_faults(self._geometry, fit)).max(axis=1))
+        variance_rad2 = self._freedom.spread(np.vecdot(pose_rows, pose_rows))[:, 3:].sum(axis=1)
+        if not every(validated):
+            afloat = ~resting_on_integers(self._geometry, validated, variance_rad2) & (self._variance_rad2 > 0)
+            lasting = np.divide(variance_rad2, self._variance_rad2, out=np.zeros(len(afloat)), where=afloat)
+            error[:, 1] = np.maximum(error[:, 1], self.error[:, 1] * np.minimum(lasting, 1.0))
+        self.error, self._variance_rad2 = error, variance_rad2
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        super().restore(stored)
+        if "hidden_error" in stored:  # by coordinate
+            self.error = self._by_craft(stored["hidden_error"])
+
+    def _by_craft(self, error: Floats) -> Floats:
+        vectors = self._freedom.spread(error).reshape(-1, 2, 3)
+        return np.asarray(np.sqrt(np.vecdot(vectors, vectors)))
+
+
+def _largest_faults(geometry: Geometry, fit: Fit) -> Floats:
+    """That each row could hide, in its own sigmas."""
     solution, measured = fit.solution, slice(fit.rows[RANGE].start, None)
-    largest_fault = np.zeros(len(solution.used))  # in each row's own sigmas
+    largest_fault = np.zeros(len(solution.used))
     largest_fault[measured] = GATE_SIGMAS * solution.used[measured] / np.sqrt(solution.variance[measured])
     largest_fault[fit.rows[POSE_MOTION]] = _largest_manoeuvres(geometry, fit, measured)
-    first, poses = fit.columns[CLOCK].start, fit.columns[POSE]
-    gain = fit.covariance_root[poses.start - first : poses.stop - first] @ solution.influence[:, first:].T
-    error: Floats = (np.abs(gain) * largest_fault).max(axis=1)
-    return error
+    return largest_fault
 
 
 def _largest_manoeuvres(geometry: Geometry, fit: Fit, measured: slice) -> Floats:

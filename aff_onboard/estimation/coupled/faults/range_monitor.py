@@ -1,18 +1,15 @@
 """What screening one epoch at a time cannot see: errors too small for the gate.
 
 A wrong fix, or a motion that the filter lags behind, moves each range by less than its noise. Summed over epochs,
-the range residuals still show it in their projection on one coordinate: their *pull*. The monitor also keeps the
-error that one fault could hide in a single epoch, for the protection levels.
+the range residuals still show it in their projection on one coordinate: their *pull*.
 """
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import chdtri
 
-from aff_onboard.arrays import Floats, every, largest
-from aff_onboard.estimation.coupled.faults.protection import hidden_error
+from aff_onboard.arrays import every, largest
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.geometry import Geometry
@@ -24,61 +21,33 @@ _MEMORY = 1 - 1 / np.array([[8.0], [128.0]])
 _ALARM_SIGMAS = 5.7  # 1e-8 for each sum: with the paper's 24, a false reset less than once in 40 days at 1 Hz
 _BIAS_FALSE_ALARM = 1e-5  # for each fix that is due
 _LEAST_VARIANCE = 1e-3  # a sum with less has been wholly absorbed by the estimate, and holds only rounding
-_REUSE_EPOCHS = 7
 
 
 class RangeMonitor(Stored):
-    STORED: ClassVar = {
-        "range_totals": "_totals",
-        "pull_variance": "_pull_variance",
-        "hidden_pose_error": "hidden_error",
-        "reuses_left": "_reuses_left",
-    }
+    STORED: ClassVar = {"range_totals": "_totals", "pull_variance": "_pull_variance"}
 
     def __init__(self, geometry: Geometry) -> None:
-        freedom, channel_count = geometry.freedom, len(geometry.channels)
-        self._geometry, self._coordinates = geometry, (coordinate_count := freedom.size)
+        channel_count = len(geometry.channels)
+        self._coordinates = coordinate_count = geometry.freedom.size
         # Sums and their variances; by time scale; for each coordinate's pull, then each range's residual.
         self._totals = np.zeros((2, 2, coordinate_count + channel_count))
         self._memory = self._totals + np.array([_MEMORY, _MEMORY**2])
         self._least_variances = np.repeat([[_LEAST_VARIANCE, np.inf]] * 2, [coordinate_count, channel_count], axis=1)
         self._pull_variance = np.zeros(coordinate_count)
-        self.hidden_error = np.zeros((freedom.craft_count, 2))  # the most that one fault within the gate could add
-        self._reuses_left = 0
 
-    def add(self, fit: Fit, steady: bool) -> None:
-        """Take an epoch's fit.
-
-        The pulls' variances and the hidden errors depend only on geometry and weights, so a few `steady` epochs in a
-        row, alike in all but their noise, share them.
-        """
+    def add(self, fit: Fit, as_before: bool) -> None:
+        """Take an epoch's fit. The pulls' variances are kept if its geometry and weights are `as_before`."""
         solution, ranges, used = fit.solution, fit.rows[RANGE], fit.used[0]
         residual, variance = solution.residual[ranges], solution.variance[ranges]
         partials, sigma_m = fit.point.paths.partials, fit.sigma_m[0]
         if not every(used):
             residual, variance, sigma_m = residual * used, variance * used, np.where(used, sigma_m, np.inf)
-        if steady and self._reuses_left:
-            self._reuses_left -= 1
-        else:
+        if not as_before:
             by_pose = partials.T / sigma_m
             absorbed = by_pose @ solution.influence[ranges]
             self._pull_variance = np.vecdot(by_pose, by_pose) - np.vecdot(absorbed, absorbed)
-            self.hidden_error, self._reuses_left = (
-                self._by_craft(hidden_error(self._geometry, fit)),
-                _REUSE_EPOCHS * steady,
-            )
         latest = np.concatenate(((residual / sigma_m).dot(partials), residual, self._pull_variance, variance))
         self._totals = self._totals * self._memory + latest.reshape(2, 1, -1)
-
-    def restore(self, stored: Mapping[str, Any]) -> None:
-        super().restore(stored)
-        if "hidden_error" in stored:  # by coordinate
-            self.hidden_error = self._by_craft(stored["hidden_error"])
-
-    def _by_craft(self, error: Floats) -> Floats:
-        """The length of each craft's position error, and of its attitude error."""
-        vectors = self._geometry.freedom.spread(error).reshape(-1, 2, 3)
-        return np.asarray(np.sqrt(np.vecdot(vectors, vectors)))
 
     def pulled(self) -> int | None:
         """The coordinate that the ranges most clearly disagree with, if any."""

@@ -7,11 +7,15 @@ import numpy as np
 
 from aff_onboard.arrays import Floats
 from aff_onboard.estimate import FileWarning
+from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
+from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.coupled.watch.findings import Finding
 from aff_onboard.estimation.coupled.watch.window import Series
+from aff_onboard.estimation.model.forces.thrust import doubt_of
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.start.cold_start import NoSolution, Sides, cold_start
 from aff_onboard.estimation.start.tracked import Tracked
+from aff_onboard.formation import Formation
 
 _EPOCHS = 3  # a wrong reading fits one epoch's ranges by chance now and then, but not three
 _MOSTLY, _LEAST_READINGS = 0.5, 32  # longer than a passing fault
@@ -58,6 +62,16 @@ def misread_quaternions(geometry: Geometry, series: Series, sigma_m: Floats) -> 
             return Finding(
                 [FileWarning(names[c], f"craft.{names[c]}.star_tracker", cause) for c in crafts], blocks=True
             )
+    return None
+
+
+def misfired(formation: Formation, fit: Fit) -> str | None:
+    """The key of a thruster whose report, doubted during a manoeuvre, proved far more wrong than its prior allows."""
+    for name, craft in formation.craft.items() if fit.problem.transition.manoeuvring else ():
+        if (column := fit.columns.get(doubt_of(name))) is not None and craft.thrust and craft.thrust.error_share:
+            sigma = np.linalg.norm(fit.solution.covariance_root(column.start)[0])
+            if abs(fit.solution.step[column.start]) > GATE_SIGMAS * np.hypot(sigma, craft.thrust.error_share):
+                return f"craft.{name}.thrust.error_share"
     return None
 
 

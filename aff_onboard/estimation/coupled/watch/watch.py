@@ -102,6 +102,8 @@ class FileWatch(Stored):
         if resets or (estimate.causes and NO_FIT in estimate.causes.values()):
             self._trouble += 1
             self._next_review = min(self._next_review, self._count + _ALERT_EPOCHS * (NO_INTEGERS_FIT not in resets))
+        if trace is not None and (key := aids.misfired(trace.belief.model.formation, trace.fit)):
+            self._widen_prior(key)
         if self._count < self._next_review:
             return False
         before = self._assumed()

@@ -19,6 +19,11 @@ _PASSING_SHARE, _LEAST_PASSING = 0.2, 1e-3
 _LATE_SPANS = 1.5  # a report over more epochs than this tells of thrust that the phases have already seen
 
 
+def doubt_of(craft: str) -> str:
+    """The name of one epoch's error in this craft's whole report, as a share of it: -1 if nothing fired."""
+    return f"thrust doubt {craft}"
+
+
 class ReportedThrust(Force):
     @classmethod
     def applies(cls, formation: Formation) -> bool:
@@ -49,7 +54,7 @@ class ReportedThrust(Force):
         )
         by_gain, value = self._by_gain(at), np.zeros(size)
         partials = {POSE: np.zeros((size, size)), PREVIOUS_POSE: np.zeros((size, size))}
-        timing, passing = [], []
+        timing, passing, doubts = [], [], {}
         for craft in firing:
             own, size_m_s = by_gain[:, craft], float(np.linalg.norm(reported_m_s[craft]))
             if span_s[craft] > _LATE_SPANS * dt_s:
@@ -67,10 +72,10 @@ class ReportedThrust(Force):
             timing.append((own @ attitude @ gained_body * dt_s / math.sqrt(12))[:, None])  # at any time in the step
             if at.transition is not None and at.transition.manoeuvring:
                 # The surprise may be that it did not fire. What the phases see of it then tells of the unseen axes too.
-                passing.append((own @ attitude @ gained_body)[:, None])
+                doubts[doubt_of(self.geometry.formation.names[craft])] = (own @ attitude @ gained_body)[:, None]
             passing.append(own * size_m_s * max(_PASSING_SHARE * self._shares[craft], _LEAST_PASSING))
         pose_effect = Effect(shared={"thrust timing": np.hstack(timing)} if timing else {})
-        return Push(pose_effect, Effect(value, partials, shared={"thrust error": np.hstack(passing)}))
+        return Push(pose_effect, Effect(value, partials, shared={"thrust error": np.hstack(passing)} | doubts))
 
     def _by_gain(self, at: Point) -> Floats:
         """(free coordinate, craft, axis): how each rate changes as each craft gains velocity."""

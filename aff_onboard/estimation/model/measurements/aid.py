@@ -1,5 +1,6 @@
 """What a star tracker and a gyro have in common: three rows for each craft that carries one."""
 
+from collections.abc import Set
 from dataclasses import replace
 from typing import ClassVar
 
@@ -61,6 +62,9 @@ class Aid(Measurement):
     def sources(self, rows: Mask) -> list[tuple[str, str]]:
         faulty = np.asarray(rows.reshape(-1, 3).any(axis=1))
         return [(name, self.name.replace("_", " ")) for name, bad in zip(self._names, faulty, strict=True) if bad]
+
+    def rows_of(self, crafts: Set[str]) -> Mask | bool:
+        return np.repeat([name in crafts for name in self._names], 3)
 
     def without(self, epoch: Epoch, rows: Mask) -> Epoch:
         """A reading that is wrong about one axis is not trusted about the others."""
