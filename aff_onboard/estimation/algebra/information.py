@@ -7,18 +7,16 @@ from scipy.linalg import blas, lapack
 
 from aff_onboard.arrays import Floats, Ints
 
-_SMALL_SIZE, _SMALL_BLOCK, _LARGE_BLOCK = 100, 8, 16  # LAPACK's block sizes, which change only its speed
+_SMALL_SIZE, _SMALL_BLOCK, _LARGE_BLOCK = 100, 12, 16  # LAPACK's block sizes, which change only its speed
+_LEAST_LASTING = 1e-8  # a state that is wholly forgotten keeps this share, and so a finite weight
 _WORTH_COMPRESSING = 4  # rows for each column that they touch
 
 
-def absorb(triangle: Floats, rows: Floats, overwrite: bool = False) -> Floats:
-    """The triangular factor of `rows` stacked under an upper `triangle`, whose zeros cost nothing.
-
-    With `overwrite`, both may be spoilt, which saves copying them.
-    """
+def absorb(triangle: Floats, rows: Floats) -> Floats:
+    """The triangular factor of `rows` stacked under an upper `triangle`, whose zeros cost nothing."""
     size = len(triangle)
     block = min(size, _SMALL_BLOCK if size < _SMALL_SIZE else _LARGE_BLOCK)
-    factor: Floats = lapack.dtpqrt(0, block, triangle, rows, overwrite, overwrite)[0]
+    factor: Floats = lapack.dtpqrt(0, block, triangle, rows)[0]
     return factor
 
 
@@ -86,14 +84,22 @@ def marginalise(root: Floats, columns: Ints) -> Floats:
     return triangularise(root[:, order])[len(columns) :, len(columns) :]
 
 
+def with_noise(root: Floats, partials: Floats) -> Floats:
+    """The root after the states have shifted along each column of `partials`, by an error of unit variance.
+
+    Whitened, the covariance becomes I + G Gᵀ with G = root @ partials. Its upper triangular root comes from a QR
+    factorisation taken from the last state to the first.
+    """
+    touched = int(np.flatnonzero(partials.any(axis=1)).max(initial=0)) + 1  # the later rows of the root do not change
+    whitened = root[:touched, :touched] @ partials[:touched]
+    spread = absorb(np.eye(touched, order="F"), whitened[::-1].T)[::-1, ::-1].T
+    widened = root.copy()
+    widened[:touched] = blas.dtrsm(1.0, spread, root[:touched])
+    return widened
+
+
 def propagated(root: Floats, columns: Ints, lasting: Floats, new_sigma: Floats) -> Floats:
     """The root after each of these states has become `lasting` times itself, plus noise of `new_sigma`."""
-    count, order, touched = len(columns), np.arange(len(columns)), int(columns.max()) + 1
-    # On their old values, then on the new state. Only the root's rows that touch them are out of triangular form.
-    triangle = np.zeros((count + len(root),) * 2, order="F")
-    triangle[order, order], triangle[order, count + columns] = -lasting / new_sigma, 1 / new_sigma
-    triangle[count + touched :, count:] = root[touched:]
-    rows = np.empty((touched, len(triangle)), order="F")
-    rows[:, :count], rows[:, count:] = root[:touched, columns], root[:touched]
-    rows[:, count + columns] = 0
-    return absorb(triangle, rows, overwrite=True)[count:, count:]
+    scale, partials = np.ones(len(root)), np.zeros((len(root), len(columns)))
+    scale[columns], partials[columns, np.arange(len(columns))] = np.maximum(lasting, _LEAST_LASTING), new_sigma
+    return with_noise(root / scale, partials)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aff_onboard.arrays import Floats, Ints, Mask, every
-from aff_onboard.estimation.algebra.information import absorb, invert, marginalise, propagated, triangularise
+from aff_onboard.estimation.algebra.information import invert, marginalise, propagated, triangularise, with_noise
 from aff_onboard.estimation.integers.ambiguities import Ambiguities
 from aff_onboard.estimation.integers.resolution import Fix, FloatSolution
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -161,11 +161,9 @@ class Belief:
 
     def with_constant_noise(self, partials_m: Floats) -> "Belief":
         """Process noise: the constants shift along each column, by an error of unit variance."""
-        count = partials_m.shape[1]
-        triangle = np.zeros((count + len(self.root),) * 2, order="F")  # on the errors, then on the new state
-        triangle[:count, :count] = np.eye(count)
-        rows = np.hstack([self.root[:, self.columns[CONSTANT]] @ partials_m, self.root])
-        return replace(self, root=absorb(triangle, rows)[count:, count:])
+        partials = np.zeros((len(self.root), partials_m.shape[1]))
+        partials[self.columns[CONSTANT]] = partials_m
+        return replace(self, root=with_noise(self.root, partials))
 
     def float_solution(self, covariance_root: Floats) -> FloatSolution:
         geometry, freedom, poses = self.model.geometry, self.model.freedom, covariance_root[self.columns[POSE]]

@@ -106,16 +106,5 @@ class TurnAllowance(Stored):
         vague_m = curvature_m * (curvature_m > NEGLIGIBLE_SHARE * geometry.formation.signal.range_sigma_m)
         link_sigma_m = np.hypot(sigma_m[transmitter], vague_m[transmitter] + vague_m[receiver])
         by_link = (link[:, None] == np.unique(link)) * link_sigma_m[:, None]
-        return belief.with_constant_noise(
-            np.hstack(
-                [
-                    np.diag(
-                        np.hypot(
-                            sigma_m[receiver],
-                            curvature_m[receiver] * returning * (belief.ambiguities.size == 1),
-                        )
-                    ),
-                    by_link,
-                ]
-            )
-        )
+        untied_m = curvature_m[receiver] * returning * (belief.ambiguities.size == 1)
+        return belief.with_constant_noise(np.hstack([np.diag(np.hypot(sigma_m[receiver], untied_m)), by_link]))
