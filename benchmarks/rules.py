@@ -34,6 +34,7 @@ RULES = {
         lambda self, *slips: self._slips_or_a_manoeuvre(*slips, self._present),
     ),
     "motion rows together": ("algebra.screening.Solution.fails_jointly", lambda *_: False),
+    "an ordinary manoeuvre": ("coupled.faults.diagnosis._moves_ordinarily", lambda *_: True),
     "unseen manoeuvres": (
         "coupled.faults.protection._largest_manoeuvres",
         lambda geometry, *_: np.zeros(geometry.freedom.size),

@@ -262,6 +262,13 @@ def test_a_manoeuvre_leaves_no_lasting_doubt():
     assert flown(thrust, epochs=100).estimates[-1].position_sigma_m.max() < 1e-3
 
 
+def test_a_manoeuvre_that_has_ended_is_not_found_again_and_again():
+    thrust = {"kind": "manoeuvre", "at_s": 30, "craft": "B", "duration_s": 4, "by_m": [0.5, 0, 0]}
+    flights = [fly(scenario("nodding", epochs=60, seed=seed, faults=[thrust])) for seed in range(8)]
+    later = [event for flight in flights for estimate in flight.estimates[36:] for event in estimate.events]
+    assert len(later) < len(flights)
+
+
 def test_rtg_leaves_out_a_frozen_channel():
     frozen = {"kind": "frozen", "at_s": 5, "duration_s": 20, **ONE}
     flight = fly(scenario("nodding", epochs=25, faults=[frozen]), "rtg")

@@ -56,19 +56,19 @@ class Solution:
         """Of the unknowns from this one on."""
         return invert(self.root[first:, first:])
 
-    def fails_jointly(self, rows: slice) -> bool:
+    def fails_jointly(self, rows: slice, sigmas: float = GATE_SIGMAS) -> bool:
         """Whether these rows fail the gate together. One fault on several rows may leave each one's own score small."""
         residual, influence = self.residual[rows], self.influence[rows]
-        if self.chi_square < (gate := _joint_gate(len(residual))):
+        if self.chi_square < (gate := _joint_gate(len(residual), sigmas)):
             return False
         covariance = (1 + _JOINT_REDUNDANCY) * np.eye(len(residual)) - influence @ influence.T
         return bool(residual @ np.linalg.solve(covariance, residual) > gate)
 
 
 @cache
-def _joint_gate(count: int) -> float:
-    """The chi-square that so many sound rows pass as seldom as one passes the gate."""
-    return float(chdtri(count, 2 * ndtr(-GATE_SIGMAS)))
+def _joint_gate(count: int, sigmas: float) -> float:
+    """The chi-square that so many sound rows pass as seldom as one passes these sigmas."""
+    return float(chdtri(count, 2 * ndtr(-sigmas)))
 
 
 def solve(prior: Floats, rows: Floats, used: Mask, blocks: Collection[slice] = ()) -> Solution:

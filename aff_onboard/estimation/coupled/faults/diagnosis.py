@@ -15,7 +15,7 @@ from aff_onboard.estimation.coupled.faults.slips import find_slips
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.motion import hides_slips, straying_m_s2, unwatched_m_s2
+from aff_onboard.estimation.model.motion import POSE_MOTION, hides_slips, straying_m_s2, unwatched_m_s2
 from aff_onboard.estimation.model.state import POSE
 
 # The manoeuvres to try: how far the antennas may have strayed from their predicted places, in wavelengths, 1 sigma.
@@ -126,6 +126,7 @@ class _Inquiry:
             trial = self._refit(level)
             return (
                 _blames_only_ranges(trial)
+                and _moves_ordinarily(trial)
                 and self._reconciles_aids(trial)
                 and (outliers_with_slips is None or trial.rejected[0].sum() <= outliers_with_slips)
             )
@@ -211,6 +212,13 @@ class _Inquiry:
         """With faults and a manoeuvre together, only the ranges can be trusted to say how large the manoeuvre was."""
         wide = (level for level in self._levels if level >= self._per_stray)
         return next((level for level in wide if _is_sound(self._refit(level, with_phases=False))), self._present)
+
+
+def _moves_ordinarily(fit: Fit) -> bool:
+    """A manoeuvre that only just passes the gate is still mostly taken for a turn, wherever a turn is weakly seen."""
+    solution = fit.solution
+    singly = largest(np.abs(solution.score[: fit.rows[RANGE].start])) < _ORDINARY_SIGMAS
+    return singly and not solution.fails_jointly(fit.rows[POSE_MOTION], _ORDINARY_SIGMAS)
 
 
 def _faults(fit: Fit) -> float:

@@ -7,7 +7,7 @@ to a slip than to none, the craft may be hiding one, and those phases start new 
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, largest, some
+from aff_onboard.arrays import Floats, Mask, some
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import PHASE
 from aff_onboard.estimation.model.geometry import Geometry
@@ -17,7 +17,7 @@ _ONE_PHASE_CYCLES, _WHOLE_CYCLES = 0.2, 0.4
 _MOST_SIGMA_CYCLES = 1e3  # a phase that is predicted worse has a new constant already
 # Doubting a float phase as readily would leave no arc long enough to fix. So its jump must stand out, and its craft
 # must be vague from having been partly heard.
-_FLOAT_SIGMAS = 2.0
+_STANDING_OUT_SIGMAS = 2.0
 
 
 def hidden_slips(geometry: Geometry, fit: Fit, validated: Mask, partly_heard: Mask) -> tuple[Mask, Floats]:
@@ -26,7 +26,7 @@ def hidden_slips(geometry: Geometry, fit: Fit, validated: Mask, partly_heard: Ma
     patterns = np.hstack([np.eye(count), geometry.rx_antennas]) * fit.used[1, :, None]
     jump_cycles, sigma_cycles = _apparent_jumps_cycles(geometry, fit, patterns)
     least_cycles = np.repeat([_ONE_PHASE_CYCLES, _WHOLE_CYCLES], [count, geometry.rx_antennas.shape[1]])
-    stands_out = (np.abs(jump_cycles) > _FLOAT_SIGMAS * sigma_cycles) & (
+    stands_out = (np.abs(jump_cycles) > _STANDING_OUT_SIGMAS * sigma_cycles) & (
         partly_heard[geometry.channels.receiver] @ patterns > 0
     )
     suspect = (np.abs(jump_cycles) > least_cycles) & ((validated @ patterns > 0) | stands_out)
@@ -41,9 +41,13 @@ def hidden_slips(geometry: Geometry, fit: Fit, validated: Mask, partly_heard: Ma
 
 
 def hides_a_craft_slip(geometry: Geometry, fit: Fit) -> bool:
-    """One cycle on all that a craft receives spares the integers, but moves its distances by half a wavelength."""
+    """One cycle on all that a craft receives spares the integers, but moves its distances by half a wavelength.
+
+    The jump must stand out. Just after the distances were released it is mostly noise, and would release them for ever.
+    """
     patterns = (geometry.channels.receiver[:, None] == np.arange(len(geometry.formation.craft))) & fit.used[1, :, None]
-    return largest(np.abs(_apparent_jumps_cycles(geometry, fit, 1.0 * patterns)[0])) > _WHOLE_CYCLES
+    jump_cycles, sigma_cycles = _apparent_jumps_cycles(geometry, fit, 1.0 * patterns)
+    return some(np.abs(jump_cycles) > np.maximum(_WHOLE_CYCLES, _STANDING_OUT_SIGMAS * sigma_cycles))
 
 
 def _apparent_jumps_cycles(geometry: Geometry, fit: Fit, patterns: Floats) -> tuple[Floats, Floats]:
