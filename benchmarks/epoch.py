@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from aff_onboard import Mode, make_estimator
 from aff_onboard.config import validate
 from aff_onboard.estimation.algebra.lattice import Lattice
-from benchmarks.layouts import ball
+from benchmarks.layouts import AIDS, ball
 from benchmarks.timing import ROUNDS, Figure, filterpy_step, ratio, seconds_each
 from simulator import Scenario, World, load_scenario
 
@@ -26,16 +26,11 @@ def fixed_epoch(scenario: Scenario, count: int, estimator: str = "coupled") -> C
 
 def with_everything(scenario: Scenario) -> Scenario:
     """With correlated errors on ranges and phases, and a star tracker, a gyro and reported thrust on every craft."""
-    aids = {
-        "star_tracker": {"sigma_rad": [2e-5] * 3, "alignment_sigma_rad": 1e-4},
-        "gyro": {"noise_rad_s": 1e-6, "bias_sigma_rad_s": 1e-5},
-        "thrust": {"error_share": 0.05},
-    }
     table = scenario.model_dump()
     table["formation"]["frame"] = "inertial"
     table["formation"]["signal"] |= {"range_correlated_sigma_m": 0.005, "phase_correlated_sigma_m": 5e-6}
     for craft in table["formation"]["craft"].values():
-        craft |= aids
+        craft |= AIDS
     return validate(Scenario, table, "with everything")
 
 

@@ -1,9 +1,15 @@
-"""Formations of any size, made of the paper's craft."""
+"""Formations of any size, made of the paper's craft, and the aids that they may carry."""
 
 import numpy as np
 
 from aff_onboard.config import validate
 from simulator.scenario import Scenario, load_scenario
+
+AIDS = {
+    "star_tracker": {"sigma_rad": [2e-5] * 3, "alignment_sigma_rad": 1e-4},
+    "gyro": {"noise_rad_s": 1e-6, "bias_sigma_rad_s": 1e-5},
+    "thrust": {"error_share": 0.05},
+}
 
 
 def ball(craft_count: int, radius_m: float = 500.0) -> Scenario:

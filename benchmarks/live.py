@@ -12,7 +12,8 @@ import numpy as np
 import psutil
 import zmq
 
-from aff_ground.bench.launcher import Launcher, Plan, with_endpoints
+from aff_ground.bench.launcher import Launcher
+from aff_ground.bench.plan import Plan, with_endpoints
 from aff_ground.recording.reader import Recording
 from aff_ground.recording.tools import summarise
 from aff_onboard import Channels

@@ -13,22 +13,10 @@ import numpy as np
 from aff_ground import fly
 from aff_ground.offline.scoring import Score
 from aff_ground.tables.poses import read_poses
+from benchmarks.layouts import AIDS
 from simulator import Scenario, load_scenario
 
-AIDS = {
-    "star_tracker": {"sigma_rad": [2e-5] * 3, "alignment_sigma_rad": 1e-4},
-    "gyro": {"noise_rad_s": 1e-6, "bias_sigma_rad_s": 1e-5},
-    "thrust": {"error_share": 0.05},
-}
 _ORBIT_S, _EARTH_M = 5926.0, 6.3e6
-
-
-def pair_of(scenario: Scenario) -> Scenario:
-    """Without its third craft, and with the other two facing each other."""
-    table = scenario.model_dump()
-    del table["craft"]["C"], table["formation"]["craft"]["C"]
-    table["craft"]["A"]["attitude_rad"], table["craft"]["B"]["attitude_rad"] = (0.0, 0.0, 0.0), (np.pi, 0.0, 0.0)
-    return Scenario.model_validate(table)
 
 
 def scenario_of(path: Path) -> Scenario:

@@ -14,7 +14,8 @@ from pathlib import Path
 
 import psutil
 
-from aff_ground.bench.launcher import Launcher, Plan
+from aff_ground.bench.launcher import Launcher
+from aff_ground.bench.plan import Plan
 from aff_onboard.live.process import Stop
 from aff_onboard.live.transport import Network
 from simulator import load_scenario

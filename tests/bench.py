@@ -11,7 +11,7 @@ from pathlib import Path
 import msgpack
 import zmq
 
-from aff_ground.bench.launcher import Plan, with_endpoints
+from aff_ground.bench.plan import Plan, with_endpoints
 from aff_onboard import Channels
 from aff_onboard.config import to_toml
 from aff_onboard.messages import observation_body

@@ -11,7 +11,7 @@ from aff_ground.offline.scoring import Score, errors_of
 from aff_ground.tables.observations import ObservationWriter
 from aff_ground.tables.poses import Poses, PoseWriter, read_poses
 from aff_onboard import load_formation, make_estimator
-from benchmarks.orbits import AIDS
+from benchmarks.layouts import AIDS
 from simulator import World, load_scenario
 
 ROOT = Path(__file__).parents[1]

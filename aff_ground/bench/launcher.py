@@ -5,10 +5,10 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
 
-from aff_ground.bench.processes import Child, free_endpoints
+from aff_ground.bench.plan import Plan, with_endpoints
+from aff_ground.bench.processes import Child
 from aff_ground.offline.loop import controlled, controllers_of
 from aff_ground.recording.flown import write_scenario
 from aff_ground.recording.folder import MANIFEST, earlier_output, note_output, require_no_recording
@@ -19,7 +19,6 @@ from aff_onboard.aids import declared
 from aff_onboard.config import to_toml
 from aff_onboard.errors import InputError, RunError
 from aff_onboard.estimation import make_estimator
-from aff_onboard.formation import ROLES
 from aff_onboard.live.notices import warn_of_ignored_keys
 from aff_onboard.live.process import Stop
 from aff_onboard.live.security import GROUND
@@ -30,54 +29,6 @@ from simulator.world import World
 _START_UP_S = 120.0
 _DRAIN_S = 5.0  # with no new answer, after the simulator has ended
 _CRASH_LOOP = 5  # deaths in a row, each within a few seconds of starting
-
-
-@dataclass(frozen=True, slots=True)
-class Plan:
-    speed: float
-    estimator: str = "coupled"
-    out: Path | None = None
-    lockstep: bool = False
-    paused: bool = False
-    own_endpoints: bool = False
-    external_receivers: Sequence[str] = ()
-    external_filters: Sequence[str] = ()
-    keys: Path | None = None
-    insecure: bool = False
-    covariance: bool = False
-    external_controllers: Sequence[str] = ()
-
-    @property
-    def security(self) -> list[str]:
-        """The flags that every child needs."""
-        return [*(("--keys", str(self.keys)) if self.keys else ()), *["--insecure"] * self.insecure]
-
-
-def with_endpoints(scenario: Scenario, plan: Plan) -> Scenario:
-    """Free loopback ports everywhere; or, where others must find the processes, only where the file gives none."""
-    formation = scenario.formation
-    for name in plan.external_receivers:
-        formation.endpoint(name, "observations")
-    for name in plan.external_filters:
-        formation.endpoint(name, "estimates")
-    for name in plan.external_controllers:
-        formation.endpoint(name, "actuators")
-        if scenario.dynamics != "rigid":
-            raise InputError('--external-controller: nothing can push a scripted craft; set dynamics = "rigid"')
-    places = [
-        "simulator.truth",
-        "simulator.commands",
-        *(f"craft.{n}.{role}" for n in formation.names for role in ROLES),
-        *(f"craft.{n}.{role}" for n in controlled(scenario) for role in ("actuators", "goals")),
-    ]
-    shared = plan.own_endpoints or plan.external_receivers or plan.external_filters or plan.external_controllers
-    given = formation.endpoints() if shared else {}
-    table = formation.model_dump()
-    for place, free in zip(places, free_endpoints(len(places)), strict=True):
-        section, _, role = place.rpartition(".")
-        owner = table["simulator"] if section == "simulator" else table["craft"][section.removeprefix("craft.")]
-        owner[role] = given.get(place, free)
-    return scenario.changed({"formation": table})
 
 
 class Launcher:

@@ -7,7 +7,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from aff_ground.bench.launcher import Launcher, Plan
+from aff_ground.bench.launcher import Launcher
+from aff_ground.bench.plan import Plan
 from aff_ground.offline.closing import closing_lines
 from aff_ground.offline.holding import HOLDING_S, Hold
 from aff_ground.offline.loop import controlled

@@ -69,7 +69,7 @@ def run(
 ) -> None:
     """Fly a scenario with live filters, and score it."""
     stop = stop_on_signals()
-    from aff_ground.bench.launcher import Plan
+    from aff_ground.bench.plan import Plan
     from aff_ground.bench.running import run_scenario
 
     flown = scenario_of(scenario, settings, calibration=calibration, epochs=epochs, seed=seed)

@@ -13,6 +13,7 @@ from aff_onboard.arrays import Floats, Ints
 from aff_onboard.calibration import AntennaMap, Calibration, ErrorMap
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
+from aff_onboard.estimation.algebra.robust import SIGMAS_PER_MEDIAN
 from aff_onboard.estimation.model.declarations import PHASE, RANGE
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -190,4 +191,4 @@ def _ridge(matrix: Floats, vector: Floats, ridged: np.ndarray, ridge: float) -> 
 
 
 def _robust_sigma(values: Floats) -> float:
-    return max(1.4826 * float(np.median(np.abs(values))), 1e-12)
+    return max(SIGMAS_PER_MEDIAN * float(np.median(np.abs(values))), 1e-12)

@@ -26,22 +26,22 @@ class AxisPlots:
         self._history, self._source = history, ColumnDataSource(name="axes")
         self._quantities = [q for q in history.quantities if live or history.has(q.name) or history.has(q.name, "band")]
         self._quantities = self._quantities or [QUANTITIES[0]]
-        self._menu = Menu("quantity", [q.name for q in self._quantities], [self._source])
+        self.menu = Menu("quantity", [q.name for q in self._quantities], [self._source])
         self.update(history)
         titles = [
             [_title(q, axis, live or history.has(q.name), history.inertial) for axis in q.axes]
             for q in self._quantities
         ]
         plots = [self._plot(time_axis, axis, title) for axis, title in enumerate([*titles[0], "", ""][:_AXES])]
-        self._menu.rescales([made.y_range for made in plots])
-        self._menu.on_choice(_RETITLE, plots=plots, titles=titles)
+        self.menu.rescales([made.y_range for made in plots])
+        self.menu.on_choice(_RETITLE, plots=plots, titles=titles)
         if not live:
-            self._menu.embed(self._columns, len(self._quantities))
-        self.layout = column(self._menu.select, *plots, sizing_mode="stretch_width")
+            self.menu.embed(self._columns, len(self._quantities))
+        self.layout = column(self.menu.select, *plots, sizing_mode="stretch_width")
 
     def update(self, history: History) -> None:
         self._history = history
-        self._menu.show(self._columns, history.time_s)
+        self.menu.show(self._columns, history.time_s)
 
     def _columns(self, index: int) -> list[Columns]:
         quantity, history, columns = self._quantities[index], self._history, {}

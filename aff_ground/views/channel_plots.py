@@ -18,18 +18,18 @@ class ChannelPlots:
     def __init__(self, history: History, time_axis: TimeAxis, live: bool) -> None:
         self._channels = list(range(len(history.channel_labels))) if live else _most_suspect(history)
         self._sources = [ColumnDataSource(name=name) for name in ("channel_time", "histogram", "autocorrelation")]
-        self._menu = Menu("channel", [history.channel_labels[c] for c in self._channels], self._sources)
+        self.menu = Menu("channel", [history.channel_labels[c] for c in self._channels], self._sources)
         self.update(history)
         rows = [[self._course(time_axis, k), self._histogram(k), self._autocorrelation(k)] for k in range(len(_KINDS))]
-        self._menu.rescales([each for a, b, _ in rows for each in (a.y_range, b.x_range, b.y_range)])
+        self.menu.rescales([each for a, b, _ in rows for each in (a.y_range, b.x_range, b.y_range)])
         if not live:
-            self._menu.embed(self._columns, len(self._channels))
+            self.menu.embed(self._columns, len(self._channels))
         stretch: Columns = {"sizing_mode": "stretch_width"}
-        self.layout = column(self._menu.select, *(row(*plots, **stretch) for plots in rows), **stretch)
+        self.layout = column(self.menu.select, *(row(*plots, **stretch) for plots in rows), **stretch)
 
     def update(self, history: History) -> None:
         self._history = history
-        self._menu.show(self._columns, history.time_s)
+        self.menu.show(self._columns, history.time_s)
 
     def _columns(self, index: int) -> list[Columns]:
         history, channel = self._history, self._channels[index]

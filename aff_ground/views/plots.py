@@ -51,7 +51,8 @@ class Plots:
         self._details: list[AxisPlots | ChannelPlots] = [axes, *channels]
         self._craft = ColumnDataSource(name="craft")
         self._images = {key: ColumnDataSource(name=key) for key in _RESIDUALS if with_residuals}
-        self.update(history)
+        self._chosen = self._choices()
+        self._draw(history)
         lines = [self._lines(key) for key in _LINES if with_truth or key != "sigmas"]
         self.errors = _in_pairs([*lines, self._modes(), self._formation()])
         self.axes = axes.layout
@@ -59,7 +60,15 @@ class Plots:
         self.residuals.children += [each.layout for each in channels]
 
     def update(self, history: History) -> None:
-        self._history = history
+        # To draw the same again would keep an idle browser busy.
+        if history is not self._history or self._choices() != self._chosen:
+            self._draw(history)
+
+    def _choices(self) -> list[str]:
+        return [detail.menu.select.value for detail in self._details]
+
+    def _draw(self, history: History) -> None:
+        self._history, self._chosen = history, self._choices()
         self._time_axis.update(history)
         for detail in self._details:
             detail.update(history)

@@ -38,12 +38,14 @@ class _Page:
         wait_s = 0.0 if observer.actuations is None else _ANSWER_S
         observer.on_batch.append(lambda batch: self._waiting.append((time.monotonic() + wait_s, batch)))
         self._published_s = -_REFRESH_S
+        self._snapshot: History | None = None  # None once it is out of date
         self.publish()
 
     def publish(self) -> None:
         while self._waiting and self._waiting[0][0] <= time.monotonic():
             batch = self._waiting.popleft()[1]
             self._history.add(batch.poses, batch.errors, batch.estimates)
+            self._snapshot = None
         if time.monotonic() - self._published_s >= _REFRESH_S:
             observer, self._published_s = self._observer, time.monotonic()
             tables = html_table(*pose_rows(observer, show_errors=False)), html_table(*live_health_rows(observer))
@@ -51,7 +53,8 @@ class _Page:
             if (troubles := live_trouble_rows(observer)).rows:
                 top += html_table(*troubles)
             bottom = html_table(*channel_rows(observer)) + html_table(*event_rows(list(observer.events)[:-16:-1]))
-            self._shown = top, bottom, self._history.snapshot()
+            self._snapshot = self._snapshot or self._history.snapshot()
+            self._shown = top, bottom, self._snapshot
 
     def open(self, document: Document) -> None:
         top, bottom = (

@@ -59,6 +59,8 @@ def test_the_monitor_shows_a_live_formation_and_a_silent_filter(bench, page):
         page.get_by_text(f"t = {last - 1} s").wait_for()
     page.wait_for_function(f"() => ({COLUMN})('time_s').at(-1) == 30")  # the plot follows the text
     assert 1 < page.evaluate(COLUMN, "attitude_arcsec_band_0")[-1] < 200
+    page.locator("select").first.select_option(label="Position")  # answered though no new epoch comes
+    page.wait_for_function(f"({AXIS})('high_0_1').at(-1) > 900")
     assert page.get_by_text("SILENT").count() == 2  # C's mode and its health
     monitor.said("B:x##")
     monitor.said("outlier")

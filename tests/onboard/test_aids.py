@@ -9,13 +9,20 @@ from aff_ground.studies.covariance import trajectory_of
 from aff_ground.tables.poses import Poses, read_poses
 from aff_onboard import InputError, Mode, load_formation, make_estimator
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
-from benchmarks.orbits import pair_of
-from simulator import World
+from simulator import Scenario, World
 from tests.support import ORBIT, aids, assert_never_confidently_wrong, campaign, outside_data, scenario
 
 ALL, GYROS = aids("ABC"), aids("ABC", "gyro", "thrust")
 IN_ORBIT = ALL | {"formation__orbit": ORBIT, "formation__motion__acceleration_m_s2": 1e-6}
 FIXED = [Mode.FIXED] * 3
+
+
+def pair_of(flown):
+    """Without its third craft, and with the other two facing each other."""
+    table = flown.model_dump()
+    del table["craft"]["C"], table["formation"]["craft"]["C"]
+    table["craft"]["A"]["attitude_rad"], table["craft"]["B"]["attitude_rad"] = (0.0, 0.0, 0.0), (np.pi, 0.0, 0.0)
+    return Scenario.model_validate(table)
 
 
 def flown(*faults, epochs=50, changes=ALL):

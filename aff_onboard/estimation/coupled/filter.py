@@ -1,7 +1,7 @@
 """The paper's stages on one square-root information state, cross-covariances kept."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from aff_onboard.arrays import NS_PER_S, Floats, Mask, every, some
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, Event
+from aff_onboard.estimation.coupled.account import Trace, left_out_events, outlier_events, shown_residuals_m
 from aff_onboard.estimation.coupled.arcs import ArcFollower, Followed, informative
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.cadence import Cadence
@@ -24,8 +25,8 @@ from aff_onboard.estimation.coupled.process_noise import ProcessNoise
 from aff_onboard.estimation.coupled.steadiness import Steadiness
 from aff_onboard.estimation.coupled.update import Fit, Problem, update
 from aff_onboard.estimation.coupled.weighting import problem_of, reweighted
-from aff_onboard.estimation.model.declarations import Measurement, Transition
-from aff_onboard.estimation.model.health import Health, channel_event
+from aff_onboard.estimation.model.declarations import Transition
+from aff_onboard.estimation.model.health import Health
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.observability import require_observable
 from aff_onboard.estimation.model.state import CONSTANT, RATE
@@ -177,7 +178,7 @@ class CoupledFilter:
         for aid in self.model.aids:
             if some(rows := diagnosis.faulty_aids.get(aid.name, np.zeros(0, dtype=bool))):
                 prediction = replace(prediction, epoch=aid.without(prediction.epoch, rows))
-                self._events += _left_out(aid, rows)
+                self._events += left_out_events(aid, rows)
         problem = problem_of(self._belief, prediction, self._health.sigmas_m(prediction.epoch))
         return _usable(self._fit(problem, diagnosis.manoeuvre_m_s2))
 
@@ -228,7 +229,7 @@ class CoupledFilter:
         return robust if is_usable(robust) else fit
 
     def _check_against_ranges(self, fit: Fit) -> None:
-        self._events += _outliers(self.model, fit)
+        self._events += outlier_events(self.model, fit)
         alike = fit.problem.coasted and self._arcs.regular and every(fit.sigma_m == self.model.geometry.nominal_sigma_m)
         validated = self._belief.ambiguities.validated
         quiet = not (self._events or self._noise.manoeuvre_m_s2) and every(validated)
@@ -269,7 +270,7 @@ class CoupledFilter:
             self._hidden.error,
             ambiguities.open_sigma_cycles(root[belief.columns[CONSTANT]]),
         )
-        usage = Usage(_residuals_m(first, fit, resolved), used, ambiguities.validated, self._events, resting)
+        usage = Usage(shown_residuals_m(first, fit, resolved), used, ambiguities.validated, self._events, resting)
         estimate = self._reporter.estimate(epoch.time_ns, belief.kinematics, belief.state.clock_m, uncertainty, usage)
         if not every(self._predictor.held):
             for craft in np.flatnonzero(~self._predictor.held):
@@ -305,37 +306,7 @@ class _Contradicted(Exception):
         self.keeps_line_biases = keeps_line_biases
 
 
-@dataclass(slots=True)
-class Trace:
-    """How an epoch was used, for a smoother to use it likewise."""
-
-    belief: Belief
-    fit: Fit
-    opened: Mask  # the phases that began a new arc
-
-
 def _usable(fit: Fit) -> Fit:
     if not is_usable(fit):
         raise _Contradicted("the measurements fit neither the prediction nor a manoeuvre")
     return fit
-
-
-def _outliers(model: Model, fit: Fit) -> list[Event]:
-    ranges = np.flatnonzero(fit.rejected[0]) if some(fit.rejected) else ()
-    events = [channel_event(model.channels, "outlier", c, f"{fit.residual_m[0, c]:+.3g} m") for c in ranges]
-    return events + [event for aid in model.aids for event in _left_out(aid, fit.others_rejected[aid.name])]
-
-
-def _left_out(aid: Measurement, rows: Mask) -> list[Event]:
-    return [Event("outlier", craft, f"{source}: left out") for craft, source in aid.sources(rows)] if some(rows) else []
-
-
-def _residuals_m(first: Fit, fit: Fit, resolved: Resolved) -> Floats:
-    """A phase that slipped shows its jump, and one that is left out how far it is off the integers."""
-    if fit is first and every(fit.used) and not resolved.off_m:
-        return fit.residual_m
-    residual_m = np.where(first.rejected & fit.used, first.residual_m, fit.residual_m)
-    residual_m[fit.used == fit.rejected] = np.nan  # neither: not measured
-    for channel, off_m in resolved.off_m.items():
-        residual_m[1, channel] = off_m
-    return residual_m

@@ -8,7 +8,8 @@ import numpy as np
 
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, FileWarning
-from aff_onboard.estimation.coupled.filter import NO_INTEGERS_FIT, Trace
+from aff_onboard.estimation.coupled.account import Trace
+from aff_onboard.estimation.coupled.filter import NO_INTEGERS_FIT
 from aff_onboard.estimation.coupled.watch import aids, biases, signals, wiring
 from aff_onboard.estimation.coupled.watch.findings import Finding, from_json, to_json
 from aff_onboard.estimation.coupled.watch.window import EPOCHS, Series, Window

@@ -10,7 +10,7 @@ import numpy as np
 from aff_onboard.arrays import NS_PER_S, Floats, Mask
 from aff_onboard.epoch import QUATERNION, Epoch
 from aff_onboard.estimate import Event
-from aff_onboard.estimation.coupled.filter import Trace
+from aff_onboard.estimation.coupled.account import Trace
 from aff_onboard.estimation.model.geometry import Geometry
 
 EPOCHS = 64  # long enough to tell a correlated error from white, and short enough to see a change soon
