@@ -24,7 +24,7 @@ RULES = {
     "weigh down a suspect range": ("coupled.weighting.suspect_factors", lambda *_: None),
     "no start near a fold": ("start.cold_start._near_a_fold", lambda _, sigma, *__: np.zeros(len(sigma), dtype=bool)),
     "blank gross ranges": ("start.cold_start.without_gross_errors", lambda _, range_m, __: range_m),
-    "take back innocent rows": ("algebra.screening._with_innocent", lambda *arguments: arguments[-1]),
+    "take back innocent rows": ("algebra.screening._with_innocent", lambda *arguments: arguments[4]),
     "leave out rivals": ("algebra.screening._rivals", lambda _, rejected: np.zeros_like(rejected)),
     "search for slips": ("coupled.faults.diagnosis.find_slips", lambda *_: None),
     "slip of one antenna": ("coupled.faults.slips._jumps_of_one_antenna", lambda *_: []),
