@@ -32,8 +32,8 @@ def smallest(values: Floats) -> float:
 
 
 def some(mask: Mask) -> bool:
-    return b"\1" in mask.tobytes()
+    return 1 in mask.tobytes()
 
 
 def every(mask: Mask) -> bool:
-    return b"\0" not in mask.tobytes()
+    return 0 not in mask.tobytes()

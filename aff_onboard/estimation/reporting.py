@@ -100,7 +100,8 @@ class Reporter:
         rows = np.zeros((freedom.craft_count, 13, root.shape[1]))
         rows.reshape(-1, root.shape[1])[self._row_of_state] = root
         euler_rad2 = np.vecdot(rows[:, _ATTITUDE], rows[:, _ATTITUDE]) if freedom.any_euler else None
-        rows[:, _ATTITUDE], rows[:, _SPIN] = body_from_angles @ rows[:, _ATTITUDE], body_from_angles @ rows[:, _SPIN]
+        angular = rows[:, :_CLOCK].reshape(freedom.craft_count, 4, 3, -1)[:, 1::2]  # a view of attitude and spin
+        angular[:] = body_from_angles[:, None] @ angular
         variance: Floats = np.vecdot(rows, rows)
         if euler_rad2 is not None:
             euler_rad2 *= freedom.uses_euler[:, None]

@@ -57,10 +57,12 @@ def invert(root: Floats) -> Floats:
     return inverse
 
 
-def back_substituted(root: Floats, right: Floats) -> Floats:
-    """root⁻¹ @ right."""
-    solution: Floats = blas.dtrsv(root, right)
-    return solution
+def last_of_inverse(root: Floats) -> Floats:
+    """The last column of root⁻¹."""
+    unit = np.zeros(len(root))
+    unit[-1] = 1.0
+    column: Floats = blas.dtrsv(root, unit)
+    return column
 
 
 def divided(rows: Floats, root: Floats) -> Floats:
@@ -85,21 +87,26 @@ def marginalise(root: Floats, columns: Ints) -> Floats:
 
 
 def with_noise(root: Floats, partials: Floats) -> Floats:
-    """The root after the states have shifted along each column of `partials`, by an error of unit variance.
-
-    Whitened, the covariance becomes I + G Gᵀ with G = root @ partials. Its upper triangular root comes from a QR
-    factorisation taken from the last state to the first.
-    """
-    touched = int(np.flatnonzero(partials.any(axis=1)).max(initial=0)) + 1  # the later rows of the root do not change
-    whitened = root[:touched, :touched] @ partials[:touched]
-    spread = absorb(np.eye(touched, order="F"), whitened[::-1].T)[::-1, ::-1].T
-    widened = root.copy()
-    widened[:touched] = blas.dtrsm(1.0, spread, root[:touched])
-    return widened
+    """The root after the states have shifted along each column of `partials`, by an error of unit variance."""
+    touched = int(np.flatnonzero(partials.any(axis=1)).max(initial=0)) + 1
+    return _widened(root, root[:touched, :touched] @ partials[:touched])
 
 
 def propagated(root: Floats, columns: Ints, lasting: Floats, new_sigma: Floats) -> Floats:
     """The root after each of these states has become `lasting` times itself, plus noise of `new_sigma`."""
-    scale, partials = np.ones(len(root)), np.zeros((len(root), len(columns)))
-    scale[columns], partials[columns, np.arange(len(columns))] = np.maximum(lasting, _LEAST_LASTING), new_sigma
-    return with_noise(root / scale, partials)
+    root = root.copy(order="F")
+    root[:, columns] /= np.maximum(lasting, _LEAST_LASTING)
+    return _widened(root, root[: columns.max() + 1, columns] * new_sigma)
+
+
+def _widened(root: Floats, whitened: Floats) -> Floats:
+    """Given G = root @ the noise's partials, less its last rows of zeros, since those rows of the root do not change.
+
+    Whitened, the covariance becomes I + G Gᵀ. Its upper triangular root comes from a QR factorisation taken from the
+    last state to the first.
+    """
+    touched = len(whitened)
+    spread = absorb(np.eye(touched, order="F"), whitened[::-1].T)[::-1, ::-1].T
+    widened = root.copy(order="F")
+    widened[:touched] = blas.dtrsm(1.0, spread, root[:touched])
+    return widened

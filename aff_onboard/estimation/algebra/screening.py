@@ -11,10 +11,10 @@ from aff_onboard.arrays import Floats, Mask, every, largest, some
 from aff_onboard.estimation.algebra.information import (
     absorb,
     absorb_blocks,
-    back_substituted,
     divided,
     divided_blocks,
     invert,
+    last_of_inverse,
 )
 from aff_onboard.estimation.algebra.robust import SIGMAS_PER_MEDIAN
 
@@ -46,6 +46,7 @@ class Solution:
     step: Floats
     chi_square: float
     used: Mask
+    all_used: bool
     residual: Floats
     influence: Floats  # rows @ root⁻¹: the residuals' covariance is I - influence @ influenceᵀ
     variance: Floats  # of each residual
@@ -56,11 +57,11 @@ class Solution:
         """Of the unknowns from this one on."""
         return invert(self.root[first:, first:])
 
-    def fails_jointly(self, rows: slice, sigmas: float = GATE_SIGMAS) -> bool:
+    def fails_jointly(self, rows: slice, sigmas: float) -> bool:
         """Whether these rows fail the gate together. One fault on several rows may leave each one's own score small."""
-        residual, influence = self.residual[rows], self.influence[rows]
-        if self.chi_square < (gate := _joint_gate(len(residual), sigmas)):
+        if self.chi_square < (gate := _joint_gate(rows.stop - rows.start, sigmas)):
             return False
+        residual, influence = self.residual[rows], self.influence[rows]
         covariance = (1 + _JOINT_REDUNDANCY) * np.eye(len(residual)) - influence @ influence.T
         return bool(residual @ np.linalg.solve(covariance, residual) > gate)
 
@@ -82,18 +83,19 @@ def solve(prior: Floats, rows: Floats, used: Mask, blocks: Collection[slice] = (
     else:
         factor = absorb(prior, rows if all_used else rows.compress(used, axis=0)) if some(used) else prior.copy()
     chi_square, root = factor.item(-1) ** 2, factor[:-1, :-1]
-    step = back_substituted(root, factor[:-1, -1])
     factor[-1, -1] = 1.0  # then its inverse ends in minus the step, and one division gives residuals and influence
+    step = -last_of_inverse(factor)[:-1]
     product = divided_blocks(rows, factor, blocks) if by_blocks else divided(rows, factor)
     influence, residual = product[:, :-1], product[:, -1]
     leverage = np.vecdot(influence, influence)
-    variance = np.maximum(1 - leverage if all_used else np.where(used, 1 - leverage, 1 + leverage), LEAST_REDUNDANCY)
+    variance = np.maximum(1.0 - (leverage if all_used else np.where(used, leverage, -leverage)), LEAST_REDUNDANCY)
     score = residual / np.sqrt(variance)
     return Solution(
         root,
         step,
         chi_square,
         used,
+        all_used,
         residual,
         influence,
         variance,

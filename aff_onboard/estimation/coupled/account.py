@@ -24,9 +24,12 @@ class Trace:
 
 
 def outlier_events(model: Model, fit: Fit) -> list[Event]:
-    ranges = np.flatnonzero(fit.rejected[0]) if some(fit.rejected) else ()
-    events = [channel_event(model.channels, "outlier", c, f"{fit.residual_m[0, c]:+.3g} m") for c in ranges]
-    return events + [event for aid in model.aids for event in left_out_events(aid, fit.others_rejected[aid.name])]
+    events = []
+    for c in np.flatnonzero(fit.rejected[0]) if some(fit.rejected) else ():
+        events.append(channel_event(model.channels, "outlier", c, f"{fit.residual_m[0, c]:+.3g} m"))
+    for aid in model.aids:
+        events += left_out_events(aid, fit.others_rejected[aid.name])
+    return events
 
 
 def left_out_events(aid: Measurement, rows: Mask) -> list[Event]:

@@ -146,6 +146,6 @@ class ArcFollower(Stored):
 def informative(belief: Belief, used: Mask, opened: Mask) -> Mask:
     """The measurements that told something. A phase's first does not, unless its integer is fixed at once."""
     ambiguities = belief.ambiguities
-    if every(ambiguities.validated):
+    if ambiguities.all_validated:
         return used
     return np.array([used[0], used[1] & ambiguities.tracked & (ambiguities.validated | ~opened)])

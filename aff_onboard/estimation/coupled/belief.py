@@ -167,13 +167,13 @@ class Belief:
 
     def float_solution(self, covariance_root: Floats) -> FloatSolution:
         geometry, freedom, poses = self.model.geometry, self.model.freedom, covariance_root[self.columns[POSE]]
-        variance, leader = freedom.spread(np.vecdot(poses, poses)), self.ambiguities.leader
-        bearing_variance_rad2 = variance[:, :3].sum(axis=1)[geometry.ends] / self.distance_m**2
+        (position_variance_m2, attitude_variance_rad2), leader = freedom.total_variances(poses), self.ambiguities.leader
+        bearing_variance_rad2 = position_variance_m2[geometry.ends] / self.distance_m**2
         return FloatSolution(
             self.state.constant_m / self._wavelength_m,
             covariance_root[self.columns[CONSTANT]] / self._wavelength_m,
             poses,
-            variance[:, 3:].sum(axis=1),
+            attitude_variance_rad2,
             float(bearing_variance_rad2[:, leader].max()),
             lambda step: self.curvature(freedom.moved(self.kinematics, step), step)[0][leader] / self._wavelength_m,
         )

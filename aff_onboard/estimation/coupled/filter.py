@@ -184,9 +184,9 @@ class CoupledFilter:
 
     def _could_hide_slips(self, fit: Fit) -> bool:
         """Whether the prediction is vague, or a fix lacks some of the redundancy that the formation was built with."""
-        validated = self._belief.ambiguities.validated
-        whole = every(validated) and every(fit.used) and not self._health.doubts_any()
-        return self._noise.is_strained() or (not whole and some(validated))
+        ambiguities = self._belief.ambiguities
+        whole = ambiguities.all_validated and every(fit.used) and not self._health.doubts_any()
+        return self._noise.is_strained() or (not whole and some(ambiguities.validated))
 
     def _doubt_hidden_slips(self, prediction: Prediction, fit: Fit) -> Fit:
         geometry, noise, dt_s = self.model.geometry, self._noise, prediction.dt_s
@@ -231,11 +231,10 @@ class CoupledFilter:
     def _check_against_ranges(self, fit: Fit) -> None:
         self._events += outlier_events(self.model, fit)
         alike = fit.problem.coasted and self._arcs.regular and every(fit.sigma_m == self.model.geometry.nominal_sigma_m)
-        validated = self._belief.ambiguities.validated
-        quiet = not (self._events or self._noise.manoeuvre_m_s2) and every(validated)
+        quiet = not (self._events or self._noise.manoeuvre_m_s2) and self._belief.ambiguities.all_validated
         as_before = self._steadiness.repeats(alike and quiet and every(fit.used))
         if not as_before:
-            self._hidden.add(fit, validated)
+            self._hidden.add(fit, self._belief.ambiguities.validated)
         self._monitor.add(fit, as_before)
         if (coordinate := self._monitor.pulled()) is not None:
             part = "attitude" if self.model.freedom.is_angle[coordinate] else "position"

@@ -31,7 +31,7 @@ class ProcessNoise(Stored):
 
     def __init__(self, model: Model) -> None:
         self._geometry, self._freedom, self._motion = model.geometry, model.freedom, model.motion
-        self._manoeuvre_m_s2 = 0.0
+        self._wavelength_m, self._manoeuvre_m_s2 = model.formation.signal.wavelength_m, 0.0
         self._unheard_s = np.zeros(model.freedom.craft_count)  # since each craft was measured about all its axes
         self._regained_rad = np.zeros(model.freedom.size)
         self._gyros = model.formation.crafts_with("gyro")
@@ -109,11 +109,10 @@ class ProcessNoise(Stored):
         return [Event("manoeuvre", "", f"beyond the motion model: allowing {manoeuvre_m_s2:.1e} m/s²")] * int(is_more)
 
     def allow_unwatched(self, dt_s: float) -> list[Event]:
-        wavelength_m = self._geometry.formation.signal.wavelength_m
-        return self.allow(unwatched_m_s2(self._manoeuvre_m_s2, wavelength_m, dt_s))
+        return self.allow(unwatched_m_s2(self._manoeuvre_m_s2, self._wavelength_m, dt_s))
 
     def hides_slips(self, dt_s: float) -> bool:
-        return hides_slips(self._manoeuvre_m_s2, self._geometry.formation.signal.wavelength_m, dt_s)
+        return self._manoeuvre_m_s2 > 0 and hides_slips(self._manoeuvre_m_s2, self._wavelength_m, dt_s)
 
     def curvature_m(self, manoeuvre_m_s2: float, dt_s: float) -> float:
         """The model's second-order term over the turn that this much acceleration could cause."""

@@ -67,7 +67,6 @@ class Fit:
     rows: Columns  # of the solution, by kind of measurement
     columns: Columns  # of the solution, by block
     converged: bool
-    obeys_motion: bool
     others_rejected: dict[str, Mask]  # for each aid; in a fit without them, the rows that it contradicts
     # A row for the ranges, and one for the phases:
     used: Mask
@@ -83,6 +82,12 @@ class Fit:
         if self._covariance_root is None:
             self._covariance_root = self.solution.covariance_root(self.columns[CLOCK].start)
         return self._covariance_root
+
+    def obeys_motion(self, sigmas: float = GATE_SIGMAS) -> bool:
+        """Whether the motion model's rows are within so many sigmas, singly and together."""
+        solution = self.solution
+        singly = solution.worst_score < sigmas or largest(np.abs(solution.score[: self.rows[RANGE].start])) < sigmas
+        return singly and not solution.fails_jointly(self.rows[POSE_MOTION], sigmas)
 
     def posterior(self, belief: Belief, held: Mask) -> Belief:
         model, paths, step, first = belief.model, self.point.paths, self.solution.step, self.columns[CLOCK].start
@@ -178,7 +183,6 @@ class _System:
             self._rows,
             self.columns,
             converged,
-            obeys_motion=self._obeys_motion(solution),
             others_rejected={name: misfits[self._rows[name]] for name in self._others},
             used=solution.used[radio].reshape(2, -1),
             rejected=rejected[radio].reshape(2, -1),
@@ -186,11 +190,6 @@ class _System:
             residual_m=solution.residual[radio].reshape(2, -1) * sigma_m,
             score=solution.score[radio].reshape(2, -1),
         )
-
-    def _obeys_motion(self, solution: Solution) -> bool:
-        scores = solution.score[: self._rows[RANGE].start]
-        singly = solution.worst_score < GATE_SIGMAS or largest(np.abs(scores)) < GATE_SIGMAS
-        return singly and not solution.fails_jointly(self._rows[POSE_MOTION])
 
 
 def _prior(belief: Belief, about: Kinematics | None, problem: Problem, columns: Columns) -> Floats:

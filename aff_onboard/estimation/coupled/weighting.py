@@ -23,9 +23,9 @@ _WORTH_A_LOOK = 0.05
 
 
 def problem_of(belief: Belief, prediction: Prediction, sigma_m: Floats) -> Problem:
-    epoch, shared = prediction.epoch, {}
-    validated = belief.ambiguities.validated
-    if every(np.isfinite(epoch.range_m + epoch.phase_cycles)) and (every(validated) or not some(validated)):
+    epoch, ambiguities, shared = prediction.epoch, belief.ambiguities, {}
+    partly_fixed = not ambiguities.all_validated and some(ambiguities.validated)
+    if every(np.isfinite(epoch.range_m + epoch.phase_cycles)) and not partly_fixed:
         least_sigma_m = smallest(sigma_m)
     else:
         offered = np.isfinite((epoch.range_m, epoch.phase_cycles))
@@ -48,7 +48,7 @@ def problem_of(belief: Belief, prediction: Prediction, sigma_m: Floats) -> Probl
         prediction.clock_m,
         prediction.coasted,
         prediction.start_curvature_m,
-        curved=_antennas_curvature_m(belief, prediction) > negligible_m and belief.ambiguities.count > 0,
+        curved=_antennas_curvature_m(belief, prediction) > negligible_m and ambiguities.count > 0,
     )
 
 

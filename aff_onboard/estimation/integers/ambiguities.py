@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Ints, Mask
+from aff_onboard.arrays import Floats, Ints, Mask, every
 from aff_onboard.channels import Channels
 from aff_onboard.estimation.model.state import Arcs
 
@@ -42,6 +42,7 @@ class Ambiguities:
         self.leader = self.arcs.partials.argmax(axis=0)  # each group's first channel
         self.size = np.bincount(group[self.tracked], minlength=self.count)
         self.validated = self.arcs.partials @ self.size > 1  # for each channel: tied to another by a fixed integer
+        self.all_validated = every(self.validated)
         link = channels.link[self.leader]
         order = np.lexsort((-self.size, link))  # each link's largest group first
         reference = order[np.searchsorted(link[order], link)]

@@ -36,7 +36,7 @@ class ArrayFrame:
         if not self.applies:
             return 0.0
         y_m, v_m_s = abs(state.coordinates.item(2, 1)), abs(state.rates.item(2, 1))
-        spin_rad_s = min(abs(state.rates.item(craft, 3)) for craft in range(3))
+        spin_rad_s = min(map(abs, state.rates[:3, 3].tolist()))
         sigma = (self._motion.acceleration_m_s2 + 2 * _LASTING * spin_rad_s * v_m_s) / max(y_m, v_m_s * dt_s, _LEAST_M)
         return sigma if sigma > self._motion.angular_acceleration_rad_s2 / _LASTING else 0.0
 

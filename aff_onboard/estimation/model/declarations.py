@@ -36,6 +36,7 @@ class Point:
     sigma_m: Floats  # a row for its ranges and one for its phases, as the estimator weighs them
     state: State
     paths: Paths  # between the antennas, at the state
+    apparent_m: Floats  # each path's length plus the receiver's clock less the transmitter's (Eq. 14)
     previous: Kinematics  # at the epoch before
     transition: Transition | None  # from there; None where epochs are not tied together
 

@@ -39,8 +39,12 @@ class Geometry:
         self.pair = self.ends.min(axis=0) * freedom.craft_count + self.ends.max(axis=0)  # the same both ways
         self.pairs = 1.0 * (self.pair[:, None] == np.unique(self.pair))  # a column for each, marking its channels
         self._body_m = np.stack([channels.rx_body_m, channels.tx_body_m])
-        # (channel, craft, end): +1 where the craft is the receiver, and −1 where it is the transmitter.
-        self._signs = np.stack([channels.incidence.clip(min=0), channels.incidence.clip(max=0)], axis=2)
+        # For each channel and free coordinate: +1 if that is the receiver's, −1 if the transmitter's, else 0; and its
+        # place among the six partials at each end of each channel.
+        self._signs = channels.incidence[:, freedom.craft_of].copy(order="C")
+        self._places = np.ravel_multi_index(
+            (self._signs < 0, np.arange(len(channels))[:, None], freedom.index % 6), (2, len(channels), 6)
+        )
         signal = formation.signal
         self.nominal_sigma_m = np.outer([signal.range_sigma_m, signal.phase_sigma_m], np.ones(len(channels)))
         self.nominal_sigma_m.flags.writeable = False
@@ -86,8 +90,8 @@ class Geometry:
             by_rotation = np.vecmat(by_rotation, self.freedom.axes(state)[self.ends])
         by_end = np.empty((2, len(by_position), 6))
         by_end[..., :3], by_end[..., 3:] = by_position, by_rotation
-        by_craft: Floats = self._signs @ by_end.swapaxes(0, 1)
-        return by_craft.reshape(len(by_position), -1).take(self.freedom.index, axis=1)
+        partials: Floats = self._signs * by_end.take(self._places)
+        return partials
 
     def by_turns(self, state: Kinematics, crafts: Ints, matrices: Floats) -> Floats:
         """Partials by the free pose errors of three rows for each of these craft, given theirs by its own turn."""

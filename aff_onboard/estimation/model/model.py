@@ -61,9 +61,9 @@ class Model:
         transition: Transition | None = None,
     ) -> Point:
         sigma_m = epoch.sigmas_m(self.geometry.nominal_sigma_m) if sigma_m is None else sigma_m
-        return Point(
-            epoch, sigma_m, state, self.geometry.paths(state.kinematics), previous or state.kinematics, transition
-        )
+        paths = self.geometry.paths(state.kinematics)
+        apparent_m = paths.distance_m + self.channels.incidence.dot(state.clock_m)
+        return Point(epoch, sigma_m, state, paths, apparent_m, previous or state.kinematics, transition)
 
     def motion_rows(self, at: Point, transition: Transition, coasted: bool = False) -> dict[str, Rows]:
         """`coasted` says that the point is the prediction itself."""

@@ -193,7 +193,8 @@ class AttitudeFilter:
 
     @property
     def is_fixed(self) -> bool:
-        return bool(self._fixed()[self._craft])
+        validated = self.ambiguities.validated
+        return some(validated) and (every(validated == self.own) or bool(self._fixed()[self._craft]))
 
     def _fixed(self) -> Mask:
         attitude_root = self.root[: self._size]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, every
 from aff_onboard.estimation.algebra.rotations import unit
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solve, solve_screened
 from aff_onboard.estimation.model.geometry import Geometry
@@ -221,6 +221,8 @@ def refine(
 
 def _near_a_fold(geometry: Geometry, sigma_rad: Floats, sigma_m: Floats, used: Mask) -> Mask:
     """A craft that misses ranges may be near a fold of the model: a turn that is barely seen there has a twin."""
+    if every(used):
+        return np.zeros(len(sigma_rad), dtype=bool)
     noise_rad = float(np.median(sigma_m[used] if used.any() else sigma_m)) / geometry.lever_m
     barely_seen = sigma_rad > _MAX_START_DILUTION * noise_rad
     return np.asarray(barely_seen & (~used @ geometry.channels.touches))

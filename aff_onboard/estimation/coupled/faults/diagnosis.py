@@ -9,13 +9,13 @@ from typing import Protocol
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, every, largest, some
+from aff_onboard.arrays import Floats, Mask, largest, some
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.coupled.faults.slips import find_slips
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.motion import POSE_MOTION, hides_slips, straying_m_s2, unwatched_m_s2
+from aff_onboard.estimation.model.motion import hides_slips, straying_m_s2, unwatched_m_s2
 from aff_onboard.estimation.model.state import POSE
 
 # The manoeuvres to try: how far the antennas may have strayed from their predicted places, in wavelengths, 1 sigma.
@@ -42,8 +42,8 @@ class Diagnosis:
 
 def is_routine(fit: Fit) -> bool:
     """Nothing is amiss but a few range outliers."""
-    if fit.solution.worst_score < GATE_SIGMAS and every(fit.solution.used):
-        return fit.converged and fit.obeys_motion
+    if fit.solution.worst_score < GATE_SIGMAS and fit.solution.all_used:
+        return fit.converged and fit.obeys_motion()
     # An aid is so much sharper than the ranges that, with no phases to check it, they take the blame for its fault.
     outvoted = bool(fit.others_rejected) and np.count_nonzero(fit.rejected[0]) > 1
     return _blames_only_ranges(fit) and not outvoted
@@ -66,7 +66,7 @@ def _is_sound(fit: Fit) -> bool:
     """Nor that, but perhaps some phases too."""
     outliers = np.count_nonzero(fit.rejected[0])
     few = outliers <= _FEW_RANGES or outliers <= _FEW_RANGES_SHARE * fit.used[0].sum()
-    return fit.converged and fit.obeys_motion and bool(few)
+    return fit.converged and fit.obeys_motion() and bool(few)
 
 
 def diagnose(model: Model, fit: Fit, refit: Refit, present_m_s2: float) -> Diagnosis:
@@ -216,9 +216,7 @@ class _Inquiry:
 
 def _moves_ordinarily(fit: Fit) -> bool:
     """A manoeuvre that only just passes the gate is still mostly taken for a turn, wherever a turn is weakly seen."""
-    solution = fit.solution
-    singly = largest(np.abs(solution.score[: fit.rows[RANGE].start])) < _ORDINARY_SIGMAS
-    return singly and not solution.fails_jointly(fit.rows[POSE_MOTION], _ORDINARY_SIGMAS)
+    return fit.obeys_motion(_ORDINARY_SIGMAS)
 
 
 def _faults(fit: Fit) -> float:

@@ -30,7 +30,7 @@ class HiddenErrors(Stored):
         pose_rows = fit.covariance_root[poses.start - first : poses.stop - first]
         gain = pose_rows @ fit.solution.influence[:, first:].T
         error = self._by_craft((np.abs(gain) * _largest_faults(self._geometry, fit)).max(axis=1))
-        variance_rad2 = self._freedom.spread(np.vecdot(pose_rows, pose_rows))[:, 3:].sum(axis=1)
+        variance_rad2 = self._freedom.total_variances(pose_rows)[1]
         if not every(validated):
             afloat = ~resting_on_integers(self._geometry, validated, variance_rad2) & (self._variance_rad2 > 0)
             lasting = np.divide(variance_rad2, self._variance_rad2, out=np.zeros(len(afloat)), where=afloat)
@@ -50,20 +50,21 @@ class HiddenErrors(Stored):
 def _largest_faults(geometry: Geometry, fit: Fit) -> Floats:
     """That each row could hide, in its own sigmas."""
     solution, measured = fit.solution, slice(fit.rows[RANGE].start, None)
+    per_residual = solution.used[measured] / np.sqrt(solution.variance[measured])  # each measurement's score
     largest_fault = np.zeros(len(solution.used))
-    largest_fault[measured] = GATE_SIGMAS * solution.used[measured] / np.sqrt(solution.variance[measured])
-    largest_fault[fit.rows[POSE_MOTION]] = _largest_manoeuvres(geometry, fit, measured)
+    largest_fault[measured] = GATE_SIGMAS * per_residual
+    largest_fault[fit.rows[POSE_MOTION]] = _largest_manoeuvres(geometry, fit, measured, per_residual)
     return largest_fault
 
 
-def _largest_manoeuvres(geometry: Geometry, fit: Fit, measured: slice) -> Floats:
+def _largest_manoeuvres(geometry: Geometry, fit: Fit, measured: slice, per_residual: Floats) -> Floats:
     """The step off the motion model, in its sigmas, that neither its own row nor any measurement's would show.
 
     It is 0 along a coordinate that nothing measures, since no level could allow for that.
     """
     solution, motion, transition = fit.solution, fit.rows[POSE_MOTION], fit.problem.transition
     by_measurement = solution.influence[motion] @ solution.influence[measured].T
-    scores = np.abs(by_measurement) * (solution.used[measured] / np.sqrt(solution.variance[measured]))
+    scores = np.abs(by_measurement) * per_residual
     score = np.maximum(scores.max(axis=1), np.sqrt(solution.variance[motion] - LEAST_REDUNDANCY))  # of a unit step
     unit_rad = pose_sigma(transition) / np.where(geometry.freedom.is_angle, 1.0, smallest(fit.point.paths.distance_m))
     seen = score * geometry.max_sigma_rad > GATE_SIGMAS * unit_rad

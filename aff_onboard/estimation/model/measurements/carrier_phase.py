@@ -10,9 +10,8 @@ class CarrierPhase(Measurement):
     def linearise(self, at: Point) -> Rows:
         geometry, arcs = self.geometry, at.state.arcs
         measured_m = (at.epoch.phase_cycles - arcs.whole_cycles) * geometry.formation.signal.wavelength_m
-        modelled_m = at.paths.distance_m + geometry.channels.incidence.dot(at.state.clock_m)
         return Rows(
-            measured_m - modelled_m - arcs.partials.dot(at.state.constant_m),
+            measured_m - at.apparent_m - arcs.partials.dot(at.state.constant_m),
             {POSE: at.paths.partials, CLOCK: geometry.clock_partials, CONSTANT: arcs.partials},
             at.sigma_m[1],
         )

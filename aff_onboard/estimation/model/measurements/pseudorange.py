@@ -8,10 +8,5 @@ class Pseudorange(Measurement):
     name = RANGE
 
     def linearise(self, at: Point) -> Rows:
-        geometry = self.geometry
-        modelled_m = at.paths.distance_m + geometry.channels.incidence.dot(at.state.clock_m)
-        return Rows(
-            at.epoch.range_m - modelled_m,
-            {POSE: at.paths.partials, CLOCK: geometry.clock_partials},
-            at.sigma_m[0],
-        )
+        partials = {POSE: at.paths.partials, CLOCK: self.geometry.clock_partials}
+        return Rows(at.epoch.range_m - at.apparent_m, partials, at.sigma_m[0])
