@@ -125,6 +125,16 @@ def test_a_thruster_that_did_not_fire_is_named_and_costs_no_fix():
     assert all(estimate.modes == FIXED for estimate in flight.estimates[20:])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_misfire_that_only_the_bearings_show_is_found_and_undone(seed):
+    misfire = {"kind": "misfire", "craft": "C", "at_s": 60, "by_m_s": [0, 0, 0.003]}  # square to the formation's plane
+    flight = fly(scenario("still", epochs=100, seed=seed, faults=[misfire], **IN_ORBIT))
+    found_s = [k for k, estimate in enumerate(flight.estimates) if any(e.kind == "manoeuvre" for e in estimate.events)]
+    assert 60 < found_s[0] < 80
+    assert not flight.errors.unprotected.any()
+    assert np.nanmax(np.abs(flight.errors.ratio("velocity_m_s")[80:])) < 4
+
+
 def test_trackers_settle_mirror_images_and_place_a_single_antenna():
     table = scenario("nodding", **ALL).model_dump()
     for craft in table["formation"]["craft"].values():

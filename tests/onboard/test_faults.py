@@ -233,6 +233,8 @@ def test_two_half_cycles_on_a_float_craft_do_not_lead_to_wrong_integers():
         ("orbiting", 1000247, 46),  # a gyro spike that slips would explain
         ("orbiting", 1000209, 140),  # a misfire, mostly across the formation's plane
         ("orbiting", 580, 138),  # one on the craft at the origin, which moves both the others
+        ("orbiting", 777, 130),  # one whose part along the lines is hidden by another craft's burn
+        ("orbiting", 2001539, 145),  # one with almost no such part
     ],
 )
 def test_faults_that_may_pass_the_sigmas_stay_within_the_protection_levels(name, seed, epochs):

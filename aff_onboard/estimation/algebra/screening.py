@@ -59,7 +59,7 @@ class Solution:
 
     def fails_jointly(self, rows: slice, sigmas: float) -> bool:
         """Whether these rows fail the gate together. One fault on several rows may leave each one's own score small."""
-        if self.chi_square < (gate := _joint_gate(rows.stop - rows.start, sigmas)):
+        if self.chi_square < (gate := joint_gate(rows.stop - rows.start, sigmas)):
             return False
         residual, influence = self.residual[rows], self.influence[rows]
         covariance = (1 + _JOINT_REDUNDANCY) * np.eye(len(residual)) - influence @ influence.T
@@ -67,7 +67,7 @@ class Solution:
 
 
 @cache
-def _joint_gate(count: int, sigmas: float) -> float:
+def joint_gate(count: int, sigmas: float) -> float:
     """The chi-square that so many sound rows pass as seldom as one passes these sigmas."""
     return float(chdtri(count, 2 * ndtr(-sigmas)))
 

@@ -17,6 +17,7 @@ from aff_onboard.estimation.coupled.curvature import TurnAllowance
 from aff_onboard.estimation.coupled.faults.confirmation import Confirmation
 from aff_onboard.estimation.coupled.faults.diagnosis import FEW_PHASES, diagnose, is_routine, is_usable
 from aff_onboard.estimation.coupled.faults.hidden_slips import hidden_slips, hides_a_craft_slip
+from aff_onboard.estimation.coupled.faults.motion_monitor import MotionMonitor
 from aff_onboard.estimation.coupled.faults.protection import HiddenErrors
 from aff_onboard.estimation.coupled.faults.range_monitor import RangeMonitor
 from aff_onboard.estimation.coupled.fixing import Fixer, Resolved
@@ -49,8 +50,8 @@ class CoupledFilter:
         self._arcs, self._turns = ArcFollower(model.geometry), TurnAllowance(model.geometry)
         self._fixer, self._reporter = Fixer(model.geometry), Reporter(model.geometry, covariance)
         self._cadence, self._confirmation = Cadence(model.channels), Confirmation(len(model.channels))
-        self._monitor, self._hidden = RangeMonitor(model.geometry), HiddenErrors(model.geometry)
-        self._steadiness = Steadiness()
+        self._range_monitor, self._hidden = RangeMonitor(model.geometry), HiddenErrors(model.geometry)
+        self._motion_monitor, self._steadiness = MotionMonitor(model.geometry), Steadiness()
         # Of the epoch in hand:
         self._events: list[Event] = []
         self._rest_s: Floats | None = None
@@ -88,6 +89,8 @@ class CoupledFilter:
             fit = self._explain(prediction, fit)
         if self._could_hide_slips(fit):
             fit = self._doubt_hidden_slips(prediction, fit)
+        if self._motion_monitor.lags(fit):
+            fit = self._catch_up(fit)
         fit = self._weigh_down_unlikely_ranges(fit)
         self._check_against_ranges(fit)
         self._accept(fit)
@@ -132,7 +135,8 @@ class CoupledFilter:
 
     def _parts(self) -> tuple[Any, ...]:
         filtering = self._health, self._noise, self._predictor, self._arcs, self._turns, self._fixer
-        return *filtering, self._cadence, self._confirmation, self._monitor, self._hidden, self._steadiness
+        checking = self._confirmation, self._range_monitor, self._motion_monitor, self._hidden, self._steadiness
+        return *filtering, self._cadence, *checking
 
     def _doubt_stale_trackers(self, newly_frozen: Mask) -> None:
         """A frozen reading shows only when it repeats. The first may have been stale, and have placed its craft."""
@@ -205,6 +209,12 @@ class CoupledFilter:
         """Whether the phases that followed it have begun new arcs, or may have slipped together."""
         return self._opened.sum() > FEW_PHASES or hides_a_craft_slip(self.model.geometry, fit)
 
+    def _catch_up(self, fit: Fit) -> Fit:
+        self._events += self._noise.allow_unwatched(dt_s := fit.problem.transition.dt_s)
+        self._release_unwatched_distances(dt_s)
+        wider = self._fit(fit.problem, self._noise.manoeuvre_m_s2)
+        return wider if is_usable(wider) else fit
+
     def _fit(self, problem: Problem, manoeuvre_m_s2: float, with_phases: bool = True, with_aids: bool = True) -> Fit:
         """The update, allowing for a manoeuvre."""
         dt_s = problem.transition.dt_s
@@ -235,8 +245,8 @@ class CoupledFilter:
         as_before = self._steadiness.repeats(alike and quiet and every(fit.used))
         if not as_before:
             self._hidden.add(fit, self._belief.ambiguities.validated)
-        self._monitor.add(fit, as_before)
-        if (coordinate := self._monitor.pulled()) is not None:
+        self._range_monitor.add(fit, as_before)
+        if (coordinate := self._range_monitor.pulled()) is not None:
             part = "attitude" if self.model.freedom.is_angle[coordinate] else "position"
             name = self.formation.names[self.model.freedom.craft_of[coordinate]]
             raise _Contradicted(f"the ranges have come to disagree with {name}'s {part}", keeps_line_biases=False)
@@ -247,7 +257,7 @@ class CoupledFilter:
         self._health.learn_noise(fit.score[1], fit.used[1])
 
     def _resolve_integers(self, fit: Fit) -> Resolved:
-        biased = len(self._belief.ambiguities.open) > 0 and self._monitor.ranges_are_biased()
+        biased = len(self._belief.ambiguities.open) > 0 and self._range_monitor.ranges_are_biased()
         resolved = self._fixer.resolve(self._belief, fit.covariance_root, fit.used[1], biased)
         self._events += resolved.events
         if resolved.belief is not self._belief:
@@ -287,7 +297,8 @@ class CoupledFilter:
         if keeps_line_biases and are_free(self.formation):  # they took a long turn to learn
             self._belief = self._belief.knowing(earlier, LINE_BIAS)
         self._confirmation = Confirmation(len(self.model.channels))
-        self._monitor, self._hidden = RangeMonitor(self.model.geometry), HiddenErrors(self.model.geometry)
+        self._range_monitor, self._hidden = RangeMonitor(self.model.geometry), HiddenErrors(self.model.geometry)
+        self._motion_monitor = MotionMonitor(self.model.geometry)
         self._predictor.start_over(discredited)
 
     def _unsolved(self, epoch: Epoch, cause: str = "") -> Estimate:
