@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from aff_ground.studies.covariance import covariance, trajectory_of
+from aff_onboard.arrays import Floats
+from aff_onboard.config import validate
 from aff_onboard.errors import InputError
-from aff_onboard.formation import Formation
+from aff_onboard.formation import Craft, Formation
 from simulator.scenario import Scenario
 
 
@@ -34,11 +36,18 @@ def standard_layouts(formation: Formation) -> dict[str, Formation]:
         mast_m = centre_m + forward / np.linalg.norm(forward) * np.ptp(antennas, axis=0).max()
         variants["masts"][name] = craft.model_dump() | spread
         for key, place_m in (("fourth receiver", (antennas[-1] + centre_m) / 2), ("fourth on a mast", mast_m)):
-            variants[key][name] = craft.model_dump() | {"receivers": [*craft.receivers, place_m.tolist()]}
+            variants[key][name] = _with_a_receiver(craft, place_m)
     table = formation.model_dump() | {"calibration": None}
     return {"as given": formation} | {
-        key: Formation.model_validate(table | {"craft": crafts}) for key, crafts in variants.items()
+        key: validate(Formation, table | {"craft": crafts}, f"the layout {key!r}") for key, crafts in variants.items()
     }
+
+
+def _with_a_receiver(craft: Craft, place_m: Floats) -> dict[str, object]:
+    """One more, with the first one's beam and line bias."""
+    each = {"receiver_beams": craft.receiver_beams, "line_biases_m": craft.line_biases_m}
+    like_the_first = {key: (*values, values[0]) for key, values in each.items() if values}
+    return craft.model_dump() | like_the_first | {"receivers": [*craft.receivers, place_m.tolist()]}
 
 
 def compare_layouts(scenario: Scenario, layouts: dict[str, Formation] | None = None) -> list[Layout]:
@@ -50,12 +59,13 @@ def compare_layouts(scenario: Scenario, layouts: dict[str, Formation] | None = N
         first = covariance(trajectory.at(trajectory.time_ns[:1]), formation, "range").estimates[0]
         fixed = covariance(trajectory, formation, "fixed")
         last, epoch = fixed.estimates[-1], fixed.earliest_fix_epoch
-        sigmas = (
-            float(sigma.max()) for sigma in (first.attitude_sigma_rad, last.attitude_sigma_rad, last.position_sigma_m)
-        )
         rows.append(
             Layout(
-                name, next(sigmas), next(sigmas), next(sigmas), None if epoch is None else epoch * scenario.interval_s
+                name,
+                range_attitude_rad=float(first.attitude_sigma_rad.max()),
+                fixed_attitude_rad=float(last.attitude_sigma_rad.max()),
+                fixed_position_m=float(last.position_sigma_m.max()),
+                earliest_fix_s=None if epoch is None else epoch * scenario.interval_s,
             )
         )
     return rows

@@ -154,6 +154,14 @@ def test_masts_that_double_the_baselines_halve_the_attitude_errors():
     assert layouts["fourth on a mast"].earliest_fix_s < layouts["as given"].earliest_fix_s
 
 
+@pytest.mark.parametrize(
+    ("name", "changes"), [("tumble", {}), ("paper", {"formation__craft__A__line_biases_m": [0, 1e-3, 2e-3]})]
+)
+def test_a_receiver_can_be_added_to_craft_with_beams_or_known_line_biases(name, changes):
+    layouts = {layout.name: layout for layout in compare_layouts(scenario(name, epochs=3, **changes))}
+    assert layouts["fourth on a mast"].fixed_attitude_rad < layouts["as given"].fixed_attitude_rad
+
+
 @sized(("seeds", "generations"), (1, 3), (5, 12))
 def test_the_best_manoeuvre_fixes_within_100_s_and_comes_back(seeds, generations):
     best = best_manoeuvre(load_scenario("still"), seeds=seeds, generations=generations)
