@@ -22,7 +22,11 @@ def unsolved_craft(names: Sequence[str], estimate: Estimate) -> dict[str, str]:
     return {cause: ", ".join(unsolved) for cause, unsolved in crafts.items()}
 
 
-def closing_lines(names: Sequence[str], history: WarningHistory, last: Estimate | None) -> list[str]:
+def unsolved_at_the_end(names: Sequence[str], last: Estimate | None) -> list[str]:
     unsolved = {} if last is None else unsolved_craft(names, last)
-    lines = [printable(f"{crafts} unsolved at the end: {cause}", 1000) for cause, crafts in unsolved.items()]
-    return lines + [f"warning ({when(spell)}): {described(spell.warning)}" for spell in history.spells]
+    return [printable(f"{crafts} unsolved at the end: {cause}", 1000) for cause, crafts in unsolved.items()]
+
+
+def closing_lines(names: Sequence[str], history: WarningHistory, last: Estimate | None) -> list[str]:
+    warnings = [f"warning ({when(spell)}): {described(spell.warning)}" for spell in history.spells]
+    return unsolved_at_the_end(names, last) + warnings

@@ -6,12 +6,12 @@ import numpy as np
 
 from aff_onboard.arrays import Floats
 from aff_onboard.channels import Channels
+from aff_onboard.estimation.algebra.robust import SIGMAS_PER_MEDIAN
 
 _LAGS = (1, 10, 100)
 _LEAST_CHANGES = 6
 _RATIO_TOLERANCE = 0.15
 _RATIO_SCATTER = 0.5  # a wrong unit scales every change alike; noise, multipath and drift do not
-_SIGMAS_PER_MEDIAN = 1.4826  # of the sizes of Gaussian errors
 
 Verdict = tuple[str, bool, str]
 
@@ -38,7 +38,7 @@ def _white_noise(values: Floats) -> float:
     """From second differences down each column, which smooth motion hardly enters."""
     sizes = np.abs(np.diff(values, 2, axis=0))
     sizes = sizes[np.isfinite(sizes)]
-    return float(_SIGMAS_PER_MEDIAN * np.median(sizes) / 6**0.5) if len(sizes) >= _LEAST_CHANGES else 0.0
+    return float(SIGMAS_PER_MEDIAN * np.median(sizes) / 6**0.5) if len(sizes) >= _LEAST_CHANGES else 0.0
 
 
 def _agreement(range_m: Floats, cycles: Floats, locks: Floats, sigma_m: float, wavelength_m: float) -> Verdict:

@@ -35,7 +35,7 @@ def show_values(values: dict[str, Any], as_json: bool) -> None:
         print_json(values)
     else:
         shown = [
-            [key, f"{value:.5g}" if isinstance(value, float) else str(value).replace("None", "never")]
+            [key, f"{value:.5g}" if isinstance(value, float) else "never" if value is None else str(value)]
             for key, value in values.items()
         ]
         console.print(table(["quantity", "value"], shown))

@@ -51,7 +51,6 @@ class Plots:
         self._details: list[AxisPlots | ChannelPlots] = [axes, *channels]
         self._craft = ColumnDataSource(name="craft")
         self._images = {key: ColumnDataSource(name=key) for key in _RESIDUALS if with_residuals}
-        self._chosen = self._choices()
         self._draw(history)
         lines = [self._lines(key) for key in _LINES if with_truth or key != "sigmas"]
         self.errors = _in_pairs([*lines, self._modes(), self._formation()])

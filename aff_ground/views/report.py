@@ -9,7 +9,7 @@ from bokeh.embed import components
 from bokeh.models import HoverTool
 from bokeh.resources import Resources
 
-from aff_ground.offline.closing import unsolved_craft
+from aff_ground.offline.closing import unsolved_at_the_end, unsolved_craft
 from aff_ground.offline.scoring import ARCSEC_PER_RAD
 from aff_ground.views.channel_plots import MAX_EMBEDDED_CHANNELS
 from aff_ground.views.figures import add_legend, colour_of, plot
@@ -46,8 +46,7 @@ def _angle(radians: str) -> str:
 def unsolved_lines(review: Review) -> list[str]:
     """Why a run never solved, or why it ends unsolved."""
     if not review.never_solved:
-        unsolved = {} if review.last is None else unsolved_craft(review.history.names, review.last)
-        return [f"{crafts} unsolved at the end: {cause}" for cause, crafts in unsolved.items()]
+        return unsolved_at_the_end(review.history.names, review.last)
     causes, epochs = review.unsolved_causes, review.score.epochs
     if not causes:
         return ["These estimates hold no cause. `aff check` on the observations gives one."]

@@ -69,14 +69,11 @@ def with_line_biases(
         return changed(
             formation, "signal", line_bias_sigma_m=max(signal.line_bias_sigma_m, signal.wavelength_m * suspect)
         )
-    if signal.line_bias_sigma_m < _MEASURED_CYCLES * signal.wavelength_m and np.abs(
-        bias_m
-    ).max() < _BEYOND_SIGMAS * np.hypot(signal.line_bias_sigma_m, known_m):
+    as_declared = np.abs(bias_m).max() < _BEYOND_SIGMAS * np.hypot(signal.line_bias_sigma_m, known_m)
+    if as_declared and signal.line_bias_sigma_m < _MEASURED_CYCLES * signal.wavelength_m:
         return formation
-    table, shares = (
-        formation.model_dump(),
-        np.split(bias_m, np.cumsum([len(c.receivers) for c in formation.craft.values()])),
-    )
+    table = formation.model_dump()
+    shares = np.split(bias_m, np.cumsum([len(craft.receivers) for craft in formation.craft.values()]))
     for craft, own_m in zip(table["craft"].values(), shares, strict=False):
         craft["line_biases_m"] = np.round(own_m + (craft["line_biases_m"] or 0.0), 7).tolist() or None
     formation = validate(Formation, table, "the tuned formation")
