@@ -34,8 +34,9 @@ def batch(
     if method not in METHODS:
         raise InputError(f"no method {method!r}; {suggestion(method, METHODS)}")
     formation = formation if isinstance(formation, Formation) else load_formation(formation)
-    if aids is not None and method != "smooth":
-        raise InputError(f"the method {method} is the paper's, and uses no aids; use smooth")
+    if method != "smooth" and (aids is not None or formation.frame == "inertial"):
+        needed = ", which the inertial frame needs" * (formation.frame == "inertial")
+        raise InputError(f"the method {method} is the paper's, and uses no aids{needed}; use smooth")
     if aids is not None and not isinstance(source, str | Path):
         raise InputError("aids goes with an observations table; epochs hold theirs in `others`")
     table = None if aids is None else Path(aids)

@@ -145,6 +145,12 @@ def test_trackers_settle_mirror_images_and_place_a_single_antenna():
     assert "none" not in score.mode_counts
 
 
+def test_the_papers_batch_methods_say_why_they_cannot_work_in_the_inertial_frame():
+    flying = scenario("orbiting", epochs=2)
+    with pytest.raises(InputError, match="uses no aids, which the inertial frame needs"):
+        batch([epoch for _, epoch in World(flying)], flying.formation, "range")
+
+
 def test_aids_are_checkpointed_and_smoothed():
     flying = scenario("nodding", epochs=30, **IN_ORBIT)
     (truths, epochs), original, copy = (
