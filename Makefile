@@ -13,7 +13,7 @@ test: $(VENV)/.test
 
 # The long tests, and the campaigns of docs/figures.md that need no outside data. Each runs even if one before it fails.
 FAULTY := --epochs 150 --set random_faults=6
-FIRST_SEED ?= 2000000
+FIRST_SEED ?= 3000000
 campaigns: $(VENV)/.test
 	@status=0; run() { echo "$$*"; "$(BIN)/$$@" || status=1; }; \
 	run pytest -q -n 2 -m campaign; \
@@ -24,7 +24,7 @@ campaigns: $(VENV)/.test
 	run aff montecarlo nodding --seeds 3 --epochs 21600 --set formation.signal.line_bias_time_s=600; \
 	run aff montecarlo still --seeds 50 --set formation.signal.range_bias_sigma_m=0.01; \
 	run aff montecarlo still --seeds 50 --set errors.range_bias_sigma_m=0.01; \
-	run aff montecarlo orbiting --seeds 2000 --first-seed $(FIRST_SEED) $(FAULTY); \
+	run aff montecarlo orbiting --seeds 4000 --first-seed $(FIRST_SEED) $(FAULTY); \
 	run aff montecarlo nodding --seeds 20000 --first-seed $(FIRST_SEED) $(FAULTY) --stanford docs/stanford.png; \
 	run python -m benchmarks.hardware 20 1000; \
 	run python -m benchmarks.tumble; \
