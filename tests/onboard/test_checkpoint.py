@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from aff_ground import Flight
 from aff_ground.tables.observations import read_observations
 from aff_onboard import Mode, load_formation, make_estimator
 from aff_onboard.live import checkpoint
@@ -54,6 +55,29 @@ def test_stored_integers_are_kept_only_if_new_data_agree(tmp_path, gap, slipped)
         miss_rad = 2 * np.linalg.norm(estimate.quaternion_xyzw - truths[k].quaternion_xyzw, axis=1)
         assert (miss_rad < 6 * np.linalg.norm(estimate.attitude_sigma_rad, axis=1)).all()
         assert slipped is not None or estimate.modes == [Mode.FIXED] * 3
+
+
+def test_stored_integers_are_given_up_where_missing_channels_could_hide_a_slip(tmp_path):
+    outage = {"kind": "outage", "receiver": "B", "rx_antenna": 1, "transmitter": "A", "at_s": 150, "duration_s": 99}
+    slip = {"kind": "slip", "cycles": 1, "receiver": "A", "rx_antenna": 3, "transmitter": "B", "at_s": 170}
+    level = scenario("still", epochs=181, faults=[outage, slip])
+    epochs, estimator = [epoch for _, epoch in World(level)], make_estimator(level.formation)
+    assert [estimator.step(epoch) for epoch in epochs[:160]][-1].modes[0] is Mode.FIXED
+    estimate = restored(saved(tmp_path, estimator), level.formation).step(epochs[180])
+    assert Mode.FIXED not in estimate.modes
+    assert "the stored integers cannot be checked" in estimate.events[-1].cause
+
+
+def test_a_slip_that_a_restart_cannot_see_stays_within_the_protection_level(tmp_path):
+    slip = {"kind": "slip", "cycles": 1, "receiver": "A", "rx_antenna": 3, "transmitter": "B", "at_s": 170}
+    level = scenario("still", epochs=700, faults=[slip])
+    (truths, epochs), estimator = zip(*World(level), strict=True), make_estimator(level.formation)
+    for epoch in epochs[:160]:
+        estimator.step(epoch)
+    estimator = restored(saved(tmp_path, estimator), level.formation)
+    errors = Flight(level, truths[180:], [estimator.step(epoch) for epoch in epochs[180:]]).errors
+    assert not errors.unprotected.any()
+    assert not errors.wrong_fix[-1].any()
 
 
 def test_any_damage_is_noticed(tmp_path):

@@ -38,7 +38,7 @@ class ArcFollower(Stored):
         self._silent_s = np.zeros(len(self._channels))  # since each phase was last heard
         self._interval_s = 0.0
         self._resuming = False  # the next gap is the filter's own: the receivers kept lock through it
-        self._on_trial = False  # this epoch follows such a gap, and must vouch for the stored integers
+        self.on_trial = False  # this epoch follows such a gap, and must vouch for the stored integers
         self.returning = False  # this epoch has phases that the last one lacked
         self.regular = False  # this epoch came after about the usual interval
 
@@ -53,7 +53,7 @@ class ArcFollower(Stored):
         epoch, tracked, dt_s = prediction.epoch, belief.ambiguities.tracked, prediction.dt_s
         heard, silent_s, usual_s = np.isfinite(epoch.phase_cycles), self._silent_s + dt_s, self._interval_s
         longest_s = largest(silent_s)
-        resuming, self._resuming, self._on_trial = self._resuming and some(tracked), False, False
+        resuming, self._resuming, self.on_trial = self._resuming and some(tracked), False, False
         self.returning = longest_s > dt_s and some(heard & tracked & (self._silent_s > 0))
         if longest_s > dt_s or not every(heard):
             self._silent_s = silent_s * ~heard
@@ -66,7 +66,7 @@ class ArcFollower(Stored):
                 prediction, silent_s, np.maximum(usual_s or dt_s, 0.0 if rest_s is None else rest_s)
             )
             if resuming and uncounted.any():
-                belief, self._on_trial = belief.releasing(uncounted), True
+                belief, self.on_trial = belief.releasing(uncounted), True
                 uncounted = self._channels.touches @ ~prediction.held
             elif (carried := uncounted & tracked & self._carried_by_aids(belief, prediction)).any():
                 # The integers are differences between one craft's antennas, so they outlast a doubt of the distances.
@@ -126,16 +126,16 @@ class ArcFollower(Stored):
         """Give the phases that have slipped, or may have, new constants."""
         if not slipped.any():
             return Followed(belief, slipped, [])
-        how = "unflagged" if certain else "or else a turn"
-        if self._on_trial:
-            events = [Event("reset", "", "the stored integers do not fit the new data")]
+        if self.on_trial:
+            cause = "do not fit the new data" if certain else "cannot be checked: a slip in the gap may pass for a turn"
+            events = [Event("reset", "", f"the stored integers {cause}")]
+            slipped = np.isfinite(prediction.epoch.phase_cycles) & belief.ambiguities.tracked
         else:
+            how = "unflagged" if certain else "or else a turn"
             events = [
                 channel_event(self._channels, "slip", c, f"{jump_m[c] / self._wavelength_m:+.2f} cycles, {how}")
                 for c in np.flatnonzero(slipped)
             ]
-        if self._on_trial:
-            slipped = np.isfinite(prediction.epoch.phase_cycles) & belief.ambiguities.tracked
         return Followed(self._opened(belief.dropping(slipped), prediction, slipped), slipped, events)
 
     def _opened(self, belief: Belief, prediction: Prediction, new: Mask) -> Belief:

@@ -245,6 +245,7 @@ class CoupledFilter:
         as_before = self._steadiness.repeats(alike and quiet and every(fit.used))
         if not as_before:
             self._hidden.add(fit, self._belief.ambiguities.validated)
+        self._hidden.count_epoch(self._arcs.on_trial and some(self._belief.ambiguities.validated))
         self._range_monitor.add(fit, as_before)
         if (coordinate := self._range_monitor.pulled()) is not None:
             part = "attitude" if self.model.freedom.is_angle[coordinate] else "position"

@@ -15,14 +15,22 @@ from aff_onboard.estimation.model.motion import POSE_MOTION, pose_sigma
 from aff_onboard.estimation.model.state import CLOCK, POSE
 from aff_onboard.estimation.model.stored import Stored
 
+_GAP_DOUBT_EPOCHS = 512  # four of the range monitor's longer memories, in which it finds a wrong integer
+
 
 class HiddenErrors(Stored):
-    STORED: ClassVar = {"hidden_pose_error": "error", "hidden_attitude_variance": "_variance_rad2"}
+    STORED: ClassVar = {
+        "hidden_pose_error": "error",
+        "hidden_attitude_variance": "_variance_rad2",
+        "hidden_in_gap": "_in_gap",
+        "gap_doubt_epochs": "_gap_doubt_epochs",
+    }
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._freedom = geometry, geometry.freedom
         self.error = np.zeros((self._freedom.craft_count, 2))  # the length of each craft's, in position and attitude
         self._variance_rad2 = np.zeros(self._freedom.craft_count)
+        self._in_gap, self._gap_doubt_epochs = self.error, 0
 
     def add(self, fit: Fit, validated: Mask) -> None:
         """Take an epoch's fit. A fault hidden earlier stays in a float attitude, until later ranges outweigh it."""
@@ -35,7 +43,16 @@ class HiddenErrors(Stored):
             afloat = ~resting_on_integers(self._geometry, validated, variance_rad2) & (self._variance_rad2 > 0)
             lasting = np.divide(variance_rad2, self._variance_rad2, out=np.zeros(len(afloat)), where=afloat)
             error[:, 1] = np.maximum(error[:, 1], self.error[:, 1] * np.minimum(lasting, 1.0))
+        if self._gap_doubt_epochs:
+            error = np.maximum(error, self._in_gap)
         self.error, self._variance_rad2 = error, variance_rad2
+
+    def count_epoch(self, kept_integers_over_a_gap: bool) -> None:
+        """A slip that a restarted filter could not see stays in its estimate, until the ranges have had their say."""
+        if kept_integers_over_a_gap:
+            self._in_gap, self._gap_doubt_epochs = self.error, _GAP_DOUBT_EPOCHS
+        elif self._gap_doubt_epochs:
+            self._gap_doubt_epochs -= 1
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         super().restore(stored)
