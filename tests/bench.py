@@ -94,6 +94,14 @@ class Receivers:
                 assert socket.poll(1000 * PATIENCE_S)
                 seen += socket.recv() in (b"\x01", b"\x01obs/" + name.encode())
 
+    def await_listener(self, listener):
+        """By its name: another subscriber's reconnection, after a silence, would pass for it in a count."""
+        for socket in self.sockets.values():
+            notice = None
+            while notice != b"\x01~" + listener.encode():
+                assert socket.poll(1000 * PATIENCE_S)
+                notice = socket.recv()
+
     def message(self, name, k):
         body = observation_body(self.channels, self.epochs[k], self.channels.names.index(name))
         return {"v": 1, "craft": name, "run": self.run, "seq": k, "time_ns": self.epochs[k].time_ns, **body}

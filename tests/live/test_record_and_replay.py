@@ -19,7 +19,7 @@ from tests.support import DATA, SAMPLES, scenario
 
 def recorder_of(bench, receivers, tap, *arguments, **options):
     recorder = bench.tool("record", "--out", bench.folder / "recording", *arguments, **options)
-    receivers.await_subscribers()
+    receivers.await_listener("recorder")
     tap.next("status/", lambda message: "recorder" in message["listeners"])
     return recorder
 
@@ -44,7 +44,7 @@ def test_solve_reproduces_a_live_run_with_losses_a_reset_and_a_crash(bench, aff)
             tap.next("status/")
             process.end(signal.SIGKILL)
             process, tap = bench.filter("B", "--deadline", 0.2, "--state-dir", state)
-            receivers.await_subscribers()
+            receivers.await_listener("filter/B")
             tap.next("status/", lambda message: "recorder" in message["listeners"])
     assert (process.end(), recorder.end()) == (0, 0)
 
