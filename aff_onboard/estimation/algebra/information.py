@@ -1,6 +1,7 @@
 """Square-root information arithmetic on LAPACK. A root R, upper triangular, stands for the covariance R⁻¹R⁻ᵀ."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -31,8 +32,13 @@ def block_diagonal(*blocks: Floats) -> Floats:
     return matrix
 
 
+def side_by_side(*blocks: Floats) -> Floats:
+    """As NumPy's `hstack`, in a third of its time."""
+    return np.concatenate(blocks, axis=1)
+
+
 def triangularise(rows: Floats) -> Floats:
-    return absorb(np.zeros((rows.shape[1],) * 2), rows)
+    return absorb(np.zeros((rows.shape[1],) * 2, order="F"), rows)
 
 
 def absorb_blocks(triangle: Floats, blocks: Iterable[Floats]) -> Floats:
@@ -57,11 +63,22 @@ def invert(root: Floats) -> Floats:
     return inverse
 
 
+def eigen(symmetric: Floats) -> tuple[Floats, Floats]:
+    """As NumPy's `eigh`, in half its time."""
+    values, vectors, status = lapack.dsyev(symmetric)
+    if status:
+        raise np.linalg.LinAlgError("eigenvalues did not converge")
+    return values, vectors
+
+
+def first_of_inverse(root: Floats, count: int) -> Floats:
+    """The first rows of root⁻¹."""
+    return divided(_identity(count, len(root)), root)
+
+
 def last_of_inverse(root: Floats) -> Floats:
     """The last column of root⁻¹."""
-    unit = np.zeros(len(root))
-    unit[-1] = 1.0
-    column: Floats = blas.dtrsv(root, unit)
+    column: Floats = blas.dtrsv(root, _identity(1, len(root), len(root) - 1)[0])
     return column
 
 
@@ -89,24 +106,31 @@ def marginalise(root: Floats, columns: Ints) -> Floats:
 def with_noise(root: Floats, partials: Floats) -> Floats:
     """The root after the states have shifted along each column of `partials`, by an error of unit variance."""
     touched = int(np.flatnonzero(partials.any(axis=1)).max(initial=0)) + 1
-    return _widened(root, root[:touched, :touched] @ partials[:touched])
+    return _widen(root.copy(order="F"), root[:touched, :touched] @ partials[:touched])
 
 
-def propagated(root: Floats, columns: Ints, lasting: Floats, new_sigma: Floats) -> Floats:
-    """The root after each of these states has become `lasting` times itself, plus noise of `new_sigma`."""
-    root = root.copy(order="F")
-    root[:, columns] /= np.maximum(lasting, _LEAST_LASTING)
-    return _widened(root, root[: columns.max() + 1, columns] * new_sigma)
+def propagated(root: Floats, drifts: Sequence[tuple[slice, float, Floats]]) -> Floats:
+    """The root after each block of states has become a share of itself, plus noise of these sigmas."""
+    root, touched = root.copy(order="F"), max(block.stop for block, _, _ in drifts)
+    for block, lasting, _ in drifts:
+        root[:, block] /= max(lasting, _LEAST_LASTING)
+    return _widen(root, side_by_side(*[root[:touched, block] * new_sigma for block, _, new_sigma in drifts]))
 
 
-def _widened(root: Floats, whitened: Floats) -> Floats:
-    """Given G = root @ the noise's partials, less its last rows of zeros, since those rows of the root do not change.
+def _widen(root: Floats, whitened: Floats) -> Floats:
+    """In place, given G = root @ the noise's partials, less its last rows of zeros: the root's stay as they are.
 
     Whitened, the covariance becomes I + G Gᵀ. Its upper triangular root comes from a QR factorisation taken from the
     last state to the first.
     """
     touched = len(whitened)
-    spread = absorb(np.eye(touched, order="F"), whitened[::-1].T)[::-1, ::-1].T
-    widened = root.copy(order="F")
-    widened[:touched] = blas.dtrsm(1.0, spread, root[:touched])
-    return widened
+    spread = absorb(_identity(touched, touched), whitened[::-1].T)[::-1, ::-1].T
+    root[:touched] = blas.dtrsm(1.0, spread, root[:touched])
+    return root
+
+
+@lru_cache(maxsize=16)
+def _identity(rows: int, columns: int, offset: int = 0) -> Floats:
+    matrix = np.eye(rows, columns, offset, order="F")
+    matrix.flags.writeable = False
+    return matrix

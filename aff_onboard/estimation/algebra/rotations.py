@@ -60,12 +60,13 @@ def matrices_of(rotation_vectors_rad: Floats) -> Floats:
     """Rodrigues' formula, for each row."""
     elements: list[float] = []
     for x, y, z in rotation_vectors_rad.tolist():
-        half = math.hypot(x, y, z) / 2
+        half = math.hypot(x, y, z) * 0.5
         scale = math.sin(half) / half if half else 1.0
-        a, b = scale * math.cos(half), scale * scale / 2
-        xy, xz, yz, xx, yy, zz = b * x * y, b * x * z, b * y * z, b * x * x, b * y * y, b * z * z
+        a, b = scale * math.cos(half), scale * scale * 0.5
+        xx, yy, zz = b * x * x, b * y * y, b * z * z
+        xy, xz, yz = b * x * y, b * x * z, b * y * z
         x, y, z = a * x, a * y, a * z
-        elements += (1 - yy - zz, xy - z, xz + y, xy + z, 1 - xx - zz, yz - x, xz - y, yz + x, 1 - xx - yy)
+        elements += (1.0 - yy - zz, xy - z, xz + y, xy + z, 1.0 - xx - zz, yz - x, xz - y, yz + x, 1.0 - xx - yy)
     return np.fromiter(elements, float, len(elements)).reshape(-1, 3, 3)
 
 
@@ -73,8 +74,8 @@ def quaternions_of(matrices: Floats) -> Floats:
     """Scalar last and not negative, from whichever part is largest (Shepperd)."""
     elements: list[float] = []
     for a, b, c, d, e, f, g, h, i in matrices.reshape(-1, 9).tolist():
-        if a + e + i >= max(a, e, i):
-            x, y, z, w = h - f, c - g, d - b, 1 + a + e + i
+        if (trace := a + e + i) >= a and trace >= e and trace >= i:
+            x, y, z, w = h - f, c - g, d - b, 1.0 + trace
         elif a >= e and a >= i:
             x, y, z, w = 1 + a - e - i, b + d, c + g, h - f
         elif e >= i:
@@ -104,5 +105,11 @@ def matrices_of_quaternions(quaternions_xyzw: Floats) -> Floats:
 
 
 def turn_jacobian(rotation_vectors_rad: Floats) -> Floats:
-    """To first order, what a small change of each rotation vector is, as a further turn in the turned axes."""
-    return np.asarray(_IDENTITY - skew(rotation_vectors_rad) / 2)
+    """To first order, what a small change of each rotation vector is, as a further turn in the turned axes:
+    I − skew ÷ 2. A missing vector counts as zero.
+    """
+    elements: list[float] = []
+    for x, y, z in rotation_vectors_rad.reshape(-1, 3).tolist():
+        x, y, z = (0.0, 0.0, 0.0) if math.isnan(x + y + z) else (x / 2, y / 2, z / 2)
+        elements += (1.0, z, -y, -z, 1.0, x, y, -x, 1.0)
+    return np.fromiter(elements, float, len(elements)).reshape(-1, 3, 3)

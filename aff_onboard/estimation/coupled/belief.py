@@ -17,10 +17,9 @@ from aff_onboard.estimation.model.state import CONSTANT, POSE, RATE, WIDE_CLOCK_
 _NEGLIGIBLE_M = 1e-6  # a tenth of the paper's phase noise
 
 
-def motion_sigma(model: Model, covariance_root: Floats, held: Mask) -> Floats:
-    """For `Belief.sigma`."""
-    clocks = len(model.freedom.free_clocks)
-    rows = covariance_root[clocks : clocks + 2 * model.freedom.size]
+def motion_sigma(model: Model, motion_root: Floats, held: Mask) -> Floats:
+    """For `Belief.sigma`, from the clocks', poses' and rates' rows of a covariance root."""
+    rows = motion_root[len(model.freedom.free_clocks) :]
     sigma: Floats = np.sqrt(np.vecdot(rows, rows)).reshape(2, -1)
     return sigma if every(held) else sigma * held[model.freedom.craft_of]
 
@@ -125,12 +124,9 @@ class Belief:
     def at(self, kinematics: Kinematics) -> "Belief":
         return replace(self, state=replace(self.state, kinematics=kinematics))
 
-    def drifted(self, drifts: dict[str, tuple[Floats, Floats]]) -> "Belief":
+    def drifted(self, drifts: dict[str, tuple[float, Floats]]) -> "Belief":
         """The time update of the biases that are not constant."""
-        lasting, new_sigma = map(np.concatenate, zip(*drifts.values(), strict=True))
-        every_column = np.arange(len(self.root))
-        columns = np.concatenate([every_column[self.columns[name]] for name in drifts])
-        root = propagated(self.root, columns, lasting, new_sigma)
+        root = propagated(self.root, [(self.columns[name], *drift) for name, drift in drifts.items()])
         biases = self.state.biases | {name: drift[0] * self.state.biases[name] for name, drift in drifts.items()}
         return replace(self, state=replace(self.state, biases=biases), root=root)
 
@@ -165,7 +161,8 @@ class Belief:
         partials[self.columns[CONSTANT]] = partials_m
         return replace(self, root=with_noise(self.root, partials))
 
-    def float_solution(self, covariance_root: Floats) -> FloatSolution:
+    def float_solution(self) -> FloatSolution:
+        covariance_root = invert(self.root)
         geometry, freedom, poses = self.model.geometry, self.model.freedom, covariance_root[self.columns[POSE]]
         (position_variance_m2, attitude_variance_rad2), leader = freedom.total_variances(poses), self.ambiguities.leader
         bearing_variance_rad2 = position_variance_m2[geometry.ends] / self.distance_m**2

@@ -9,6 +9,7 @@ import numpy as np
 from aff_onboard.arrays import NS_PER_S, Floats, Mask, every, some
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, Event
+from aff_onboard.estimation.algebra.information import first_of_inverse
 from aff_onboard.estimation.coupled.account import Trace, left_out_events, outlier_events, shown_residuals_m
 from aff_onboard.estimation.coupled.arcs import ArcFollower, Followed, informative
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
@@ -30,7 +31,6 @@ from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.health import Health
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.observability import require_observable
-from aff_onboard.estimation.model.state import CONSTANT, RATE
 from aff_onboard.estimation.model.terms.line_bias import LINE_BIAS, are_free
 from aff_onboard.estimation.reporting import Reporter, Uncertainty, Usage
 from aff_onboard.formation import Formation
@@ -55,7 +55,7 @@ class CoupledFilter:
         # Of the epoch in hand:
         self._events: list[Event] = []
         self._rest_s: Floats | None = None
-        self._opened = np.zeros(len(model.channels), dtype=bool)
+        self._opened = self._no_channels = np.zeros(len(model.channels), dtype=bool)
 
     def step(self, epoch: Epoch) -> Estimate:
         dt_s = 1.0 if self.time_ns is None else (epoch.time_ns - self.time_ns) / NS_PER_S
@@ -94,8 +94,8 @@ class CoupledFilter:
         fit = self._weigh_down_unlikely_ranges(fit)
         self._check_against_ranges(fit)
         self._accept(fit)
-        resolved = self._resolve_integers(fit)
-        return self._report(epoch, prediction, first, fit, resolved)
+        resolved, motion_root = self._resolve_integers(fit)
+        return self._report(epoch, prediction, first, fit, resolved, motion_root)
 
     def bearings(self, epoch: Epoch) -> Floats | None:
         return self._predictor.bearings(epoch)
@@ -149,7 +149,7 @@ class CoupledFilter:
         if prediction.fresh is not None:  # where a later cold start must take each craft's side from
             self._belief = self._belief.at(self._belief.kinematics.replacing(prediction.fresh, prediction.start))
         self._events += prediction.events
-        self._opened = np.zeros(len(self._opened), dtype=bool)
+        self._opened = self._no_channels
         return prediction
 
     def _take(self, followed: Followed, relocked: bool = True) -> None:
@@ -200,8 +200,7 @@ class CoupledFilter:
         if not (some(suspect) or (watched and noise.manoeuvre_m_s2 and self._loses_the_manoeuvre(fit))):
             return fit
         if watched:
-            self._events += noise.allow_unwatched(dt_s)
-            self._release_unwatched_distances(dt_s)
+            self._allow_unwatched(dt_s)
         self._take(self._arcs.reopen(self._belief, prediction, suspect, jump_m, certain=False), relocked=False)
         return _usable(self._fit(fit.problem, noise.manoeuvre_m_s2))
 
@@ -210,8 +209,7 @@ class CoupledFilter:
         return self._opened.sum() > FEW_PHASES or hides_a_craft_slip(self.model.geometry, fit)
 
     def _catch_up(self, fit: Fit) -> Fit:
-        self._events += self._noise.allow_unwatched(dt_s := fit.problem.transition.dt_s)
-        self._release_unwatched_distances(dt_s)
+        self._allow_unwatched(fit.problem.transition.dt_s)
         wider = self._fit(fit.problem, self._noise.manoeuvre_m_s2)
         return wider if is_usable(wider) else fit
 
@@ -227,6 +225,10 @@ class CoupledFilter:
             with_phases,
             with_aids,
         )
+
+    def _allow_unwatched(self, dt_s: float) -> None:
+        self._events += self._noise.allow_unwatched(dt_s)
+        self._release_unwatched_distances(dt_s)
 
     def _release_unwatched_distances(self, dt_s: float) -> None:
         if self._noise.hides_slips(dt_s):
@@ -257,30 +259,33 @@ class CoupledFilter:
         self._confirmation.note(fit)
         self._health.learn_noise(fit.score[1], fit.used[1])
 
-    def _resolve_integers(self, fit: Fit) -> Resolved:
+    def _resolve_integers(self, fit: Fit) -> tuple[Resolved, Floats]:
+        """With the clocks', poses' and rates' rows of the covariance root, once those integers are held."""
         biased = len(self._belief.ambiguities.open) > 0 and self._range_monitor.ranges_are_biased()
-        resolved = self._fixer.resolve(self._belief, fit.covariance_root, fit.used[1], biased)
+        resolved = self._fixer.resolve(self._belief, fit.used[1], biased)
         self._events += resolved.events
+        motion_root = fit.motion_root
         if resolved.belief is not self._belief:
-            sigma = motion_sigma(self.model, resolved.covariance_root, self._predictor.held)
-            self._belief = replace(resolved.belief, sigma=sigma)
+            motion_root = first_of_inverse(resolved.belief.root, len(motion_root))
+            self._belief = replace(resolved.belief, sigma=motion_sigma(self.model, motion_root, self._predictor.held))
         self.trace = Trace(self._belief, fit, self._opened)
-        return resolved
+        return resolved, motion_root
 
-    def _report(self, epoch: Epoch, prediction: Prediction, first: Fit, fit: Fit, resolved: Resolved) -> Estimate:
-        belief, root, ambiguities = self._belief, resolved.covariance_root, self._belief.ambiguities
+    def _report(
+        self, epoch: Epoch, prediction: Prediction, first: Fit, fit: Fit, resolved: Resolved, motion_root: Floats
+    ) -> Estimate:
+        belief = self._belief
         used = informative(belief, fit.used, self._opened)
         resting = None if self._rest_s is None else self._cadence.resting(self._rest_s)
         self._noise.end(
             belief, prediction.start, used if resting is None else used | resting, self._predictor.held, prediction.dt_s
         )
         uncertainty = Uncertainty(
-            root[: belief.columns[RATE].stop],
-            self._predictor.release_vague(belief),
-            self._hidden.error,
-            ambiguities.open_sigma_cycles(root[belief.columns[CONSTANT]]),
+            motion_root, self._predictor.release_vague(belief), self._hidden.error, resolved.open_sigma_cycles
         )
-        usage = Usage(shown_residuals_m(first, fit, resolved), used, ambiguities.validated, self._events, resting)
+        usage = Usage(
+            shown_residuals_m(first, fit, resolved), used, belief.ambiguities.validated, self._events, resting
+        )
         estimate = self._reporter.estimate(epoch.time_ns, belief.kinematics, belief.state.clock_m, uncertainty, usage)
         if not every(self._predictor.held):
             for craft in np.flatnonzero(~self._predictor.held):

@@ -7,7 +7,6 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, some
 from aff_onboard.estimate import Event
-from aff_onboard.estimation.algebra.information import invert
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.integers.ambiguities import Ambiguities
 from aff_onboard.estimation.integers.line_biases import free_integer
@@ -33,7 +32,7 @@ _HALF_WITHIN_CYCLES = 0.1  # three sigma of a noisy relock
 @dataclass(slots=True)
 class Resolved:
     belief: Belief
-    covariance_root: Floats
+    open_sigma_cycles: Floats  # for each craft, of its least known open integer
     off_m: dict[int, float] = field(default_factory=dict)  # by channel: how far one left out is off the integers
     events: list[Event] = field(default_factory=list)
     hopeless: bool = False  # the float solution has refuted every integer for so long that it must be wrong itself
@@ -55,17 +54,16 @@ class Fixer(Stored):
         cycles = jump_m / self._geometry.formation.signal.wavelength_m
         self._halved = self._halved | (slipped & (np.abs(cycles % 1 - 0.5) < _HALF_WITHIN_CYCLES))
 
-    def resolve(self, belief: Belief, covariance_root: Floats, used: Mask, ranges_are_biased: bool) -> Resolved:
+    def resolve(self, belief: Belief, used: Mask, ranges_are_biased: bool) -> Resolved:
         """`used` marks this epoch's phases. Averaged ranges lead to wrong integers if they are biased."""
         off_m: dict[int, float] = {}
         events: list[Event] = []
         refuted = False
         while len((ambiguities := belief.ambiguities).open):
-            solution = belief.float_solution(covariance_root)
+            solution = belief.float_solution()
             fixed = resting_on_integers(self._geometry, ambiguities.validated & used, solution.attitude_variance_rad2)
             if self._free and (datum := self._datum(ambiguities, solution, used)) is not None:
                 belief = belief.holding(datum)
-                covariance_root = invert(belief.root)
                 continue
             self._trusts_line_biases |= some(ambiguities.validated)
             decision, refuted = self._resolver.decide(
@@ -89,8 +87,10 @@ class Fixer(Stored):
                 off_m[int(channel)] = decision.cycles * self._geometry.formation.signal.wavelength_m
             else:
                 break
-            covariance_root = invert(belief.root)
-        return Resolved(belief, covariance_root, off_m, events, self._is_hopeless(refuted))
+        sigma_cycles = np.zeros(len(self._channels.names))
+        if len(ambiguities.open):
+            sigma_cycles = ambiguities.open_sigma_cycles(solution.constant_rows)
+        return Resolved(belief, sigma_cycles, off_m, events, self._is_hopeless(refuted))
 
     def _datum(self, ambiguities: Ambiguities, solution: FloatSolution, used: Mask) -> Fix | None:
         """Once turning has shown a free line bias, let it take up one link's whole cycles. Until then each channel

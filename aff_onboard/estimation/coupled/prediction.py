@@ -111,10 +111,10 @@ class Predictor:
     def predict(self, belief: Belief, epoch: Epoch, transition: Transition) -> Prediction:
         dt_s, variance, curvature = (
             transition.dt_s,
-            belief.sigma * belief.sigma,
+            np.square(belief.sigma),
             self._geometry.curvature(belief.distance_m),
         )
-        stray_variance = variance[1] * dt_s**2 + transition.acceleration * transition.acceleration * (dt_s**3 / 3)
+        stray_variance = variance[1] * dt_s**2 + np.square(transition.acceleration) * (dt_s**3 / 3)
         if transition.frame_rad_s2:
             stray_variance += self._freedom.is_angle * transition.frame_rad_s2**2 * (dt_s**3 / 3)
         coasted = Prediction(
@@ -139,7 +139,7 @@ class Predictor:
 
     def release_vague(self, belief: Belief) -> float:
         """Let go of the craft that an update has left too uncertain. Returns the model's curvature over the errors."""
-        curvature_m = largest(self._geometry.curvature(belief.distance_m) * belief.sigma[0] ** 2)
+        curvature_m = largest(self._geometry.curvature(belief.distance_m) * np.square(belief.sigma[0]))
         if curvature_m >= self._sharp_m:
             sigma_rad = belief.sigma[0] / np.where(self._freedom.is_angle, 1.0, belief.distance_m.max())
             vague = self._freedom.spread(sigma_rad).max(axis=1) > self._geometry.max_sigma_rad

@@ -4,10 +4,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Ints, Mask, every, largest
+from aff_onboard.arrays import Floats, Ints, Mask, every, largest, some
 from aff_onboard.epoch import TURN, Epoch
 from aff_onboard.estimate import Event
-from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -34,7 +33,8 @@ class ProcessNoise(Stored):
         self._wavelength_m, self._manoeuvre_m_s2 = model.formation.signal.wavelength_m, 0.0
         self._unheard_s = np.zeros(model.freedom.craft_count)  # since each craft was measured about all its axes
         self._regained_rad = np.zeros(model.freedom.size)
-        self._gyros = model.formation.crafts_with("gyro")
+        # For each free coordinate: whether it is an angle that a gyro measures.
+        self._has_gyro = model.freedom.is_angle & np.isin(model.freedom.craft_of, model.formation.crafts_with("gyro"))
         self._felt_rad_s2: Floats | None = None
         everything = np.ones(len(model.channels), dtype=bool)
         self._sources_needed = np.minimum(2, self._sources(everything))  # one leaves the roll about it unseen
@@ -55,10 +55,7 @@ class ProcessNoise(Stored):
 
     def begin(self, belief: Belief, epoch: Epoch, held: Mask, dt_s: float) -> Transition:
         """The way to the epoch."""
-        if self._gyros and TURN in epoch.others:
-            self._felt_rad_s2 = self._felt(belief, epoch, dt_s)
-        else:
-            self._felt_rad_s2 = None
+        self._felt_rad_s2 = self._felt(belief, epoch, dt_s) if TURN in epoch.others and some(self._has_gyro) else None
         if largest(self._unheard_s):
             self._regained_rad = self._regained(belief, epoch.range_m, held)
         frame_rad_s2 = self._motion.frame.spin_rad_s2(belief.kinematics, dt_s) if every(held[:3]) else 0.0
@@ -78,12 +75,13 @@ class ProcessNoise(Stored):
         """The process noise that makes what the gyros felt an ordinary step: a turn that they report is no fault."""
         freedom, pose = self._freedom, belief.kinematics
         span_s = epoch.aid_spans_s(freedom.craft_count, dt_s)
-        frame_rad_s = np.vecmat(belief.state.biases.get(FRAME_RATE, np.zeros(3)), pose.array_from_body)
-        rate_rad_s = np.matvec(freedom.body_from_angles(pose), pose.rates[:, 3:]) + frame_rad_s
-        change_rad_s = np.abs(or_zero(epoch.others[TURN] / span_s[:, None] - rate_rad_s)).max(axis=1)
-        felt_rad_s2 = np.zeros(freedom.craft_count)
-        felt_rad_s2[self._gyros] = change_rad_s[self._gyros] * np.sqrt(3 / dt_s) / _SEEN_SIGMAS
-        return np.asarray(felt_rad_s2[freedom.craft_of] * freedom.is_angle)
+        rate_rad_s = np.matvec(freedom.body_from_angles(pose), pose.rates[:, 3:])
+        if (frame_rad_s := belief.state.biases.get(FRAME_RATE)) is not None:
+            rate_rad_s += np.vecmat(frame_rad_s, pose.array_from_body)
+        # fmax passes over a missing reading.
+        change_rad_s = np.fmax.reduce(np.abs(epoch.others[TURN] / span_s[:, None] - rate_rad_s), axis=1, initial=0.0)
+        felt_rad_s2: Floats = change_rad_s.take(freedom.craft_of) * self._has_gyro * ((3 / dt_s) ** 0.5 / _SEEN_SIGMAS)
+        return felt_rad_s2
 
     def _lasting_factor(self, rate_sigma: Floats, acceleration: Floats, dt_s: float) -> Floats:
         """A real acceleration lasts, so the sigma of a rate that is not measured must grow as time, not as its root."""

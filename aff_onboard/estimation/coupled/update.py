@@ -15,7 +15,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, largest, smallest
 from aff_onboard.epoch import Epoch
-from aff_onboard.estimation.algebra.information import absorb
+from aff_onboard.estimation.algebra.information import absorb, first_of_inverse
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solve_screened
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Rows, Transition, design_matrix
@@ -74,16 +74,24 @@ class Fit:
     sigma_m: Floats
     residual_m: Floats
     score: Floats
-    _covariance_root: Floats | None = None
+    _motion_root: Floats | None = None
+    _obeys_motion: bool | None = None
 
     @property
-    def covariance_root(self) -> Floats:
-        """Of the new belief. Only the fit that is kept needs it."""
-        if self._covariance_root is None:
-            self._covariance_root = self.solution.covariance_root(self.columns[CLOCK].start)
-        return self._covariance_root
+    def motion_root(self) -> Floats:
+        """The new clocks', poses' and rates' rows of the covariance root. Only the fit that is kept needs them."""
+        if self._motion_root is None:
+            first = self.columns[CLOCK].start
+            self._motion_root = first_of_inverse(self.solution.root[first:, first:], self.columns[RATE].stop - first)
+        return self._motion_root
 
-    def obeys_motion(self, sigmas: float = GATE_SIGMAS) -> bool:
+    def obeys_motion(self) -> bool:
+        """Whether the motion model's rows pass the gate. A diagnosis asks this of one fit many times."""
+        if self._obeys_motion is None:
+            self._obeys_motion = self.moves_within(GATE_SIGMAS)
+        return self._obeys_motion
+
+    def moves_within(self, sigmas: float) -> bool:
         """Whether the motion model's rows are within so many sigmas, singly and together."""
         solution = self.solution
         singly = solution.worst_score < sigmas or largest(np.abs(solution.score[: self.rows[RANGE].start])) < sigmas
@@ -103,7 +111,7 @@ class Fit:
             paths.distance_m + paths.partials.dot(step[self.columns[POSE]]),
             paths.partials,
             self.point.state.kinematics,
-            motion_sigma(model, self.covariance_root, held),
+            motion_sigma(model, self.motion_root, held),
             belief.releases,
         )
 
@@ -130,7 +138,7 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids
         solution = system.solve(_prior(belief, old if problem.curved or iteration else None, problem, system.columns))
 
         step, columns, curvature = solution.step, system.columns, geometry.curvature(point.paths.distance_m)
-        curvature_m = largest(curvature * step[columns[POSE]] ** 2)
+        curvature_m = largest(curvature * np.square(step[columns[POSE]]))
         clock_jumped = math.hypot(*step[columns[CLOCK]].tolist()) > _CLOCK_JUMP_M
         if (max(curvature_m, slack_m) < tolerance_m and not clock_jumped) or iteration == _MAX_ITERATIONS - 1:
             break
@@ -146,13 +154,15 @@ class _System:
     """Rows of unit variance, on the columns: old poses and rates, this epoch's shared noise, the new belief's."""
 
     def __init__(self, belief: Belief, groups: dict[str, Rows], with_phases: bool, with_aids: bool) -> None:
-        size = belief.model.freedom.size
-        shared = {name: partials.shape[1] for group in groups.values() for name, partials in group.shared.items()}
-        blocks = belief.model.sizes(belief.ambiguities.count)
-        self.columns = columns_of({PREVIOUS_POSE: size, PREVIOUS_RATE: size} | shared | blocks)
-        self._rows = columns_of({name: len(group.residual) for name, group in groups.items()})
-        self._others = [measurement.name for measurement in belief.model.aids]
-        self._sigma = np.concatenate([group.sigma for group in groups.values()])
+        size, heights, sigmas = belief.model.freedom.size, {}, []
+        widths = {PREVIOUS_POSE: size, PREVIOUS_RATE: size}
+        for name, group in groups.items():
+            heights[name] = len(group.sigma)
+            sigmas.append(group.sigma)
+            if group.shared:
+                widths |= {noise: partials.shape[1] for noise, partials in group.shared.items()}
+        self.columns = columns_of(widths | belief.model.sizes(belief.ambiguities.count))
+        self._rows, self._sigma, self._aids = columns_of(heights), np.concatenate(sigmas), belief.model.aids
         shape = len(self._sigma), self.columns[CONSTANT].stop + 1
         self._design = design_matrix(groups, self._rows, self.columns, shape)
         self._offered = np.isfinite(self._design[:, -1])
@@ -170,11 +180,10 @@ class _System:
 
     def fit(self, problem: Problem, point: Point, solution: Solution, converged: bool) -> Fit:
         radio, rejected = slice(self._rows[RANGE].start, self._rows[PHASE].stop), self._offered > solution.used
-        misfits = (
-            self._measured & ~solution.used & (rejected | (np.abs(solution.score) > GATE_SIGMAS))
-            if self._others
-            else rejected
-        )
+        others_rejected = {}
+        if self._aids:
+            misfits = (self._measured > solution.used) & (rejected | (np.abs(solution.score) > GATE_SIGMAS))
+            others_rejected = {aid.name: misfits[self._rows[aid.name]] for aid in self._aids}
         sigma_m = self._sigma[radio].reshape(2, -1)
         return Fit(
             problem,
@@ -183,7 +192,7 @@ class _System:
             self._rows,
             self.columns,
             converged,
-            others_rejected={name: misfits[self._rows[name]] for name in self._others},
+            others_rejected,
             used=solution.used[radio].reshape(2, -1),
             rejected=rejected[radio].reshape(2, -1),
             sigma_m=sigma_m,
@@ -194,15 +203,15 @@ class _System:
 
 def _prior(belief: Belief, about: Kinematics | None, problem: Problem, columns: Columns) -> Floats:
     """The belief as a triangle on the system's columns and a right-hand side, about its own mean or another pose."""
-    root, misfit = _relinearised(belief, about, problem)
+    (root, misfit), clocks = _relinearised(belief, about, problem), columns[CLOCK]
     moving, lasting = columns[PREVIOUS_RATE].stop, columns[RATE].stop  # the old pose and rate; biases and constants
     prior = np.zeros((columns[CONSTANT].stop + 1,) * 2, order="F")
     prior[:moving, :moving], prior[:moving, lasting:-1] = root[:moving, :moving], root[:moving, moving:]
     prior[lasting:-1, lasting:-1] = root[moving:, moving:]
     if misfit is not None:
         prior[:moving, -1], prior[lasting:-1, -1] = misfit[:moving], misfit[moving:]
-    for column in range(moving, columns[CLOCK].stop):  # shared noise has unit variance, and the clocks start afresh
-        prior[column, column] = 1.0 if column < columns[CLOCK].start else 1 / WIDE_CLOCK_M
+    for column in range(moving, clocks.stop):  # shared noise has unit variance, and the clocks start afresh
+        prior[column, column] = 1.0 if column < clocks.start else 1 / WIDE_CLOCK_M
     return prior
 
 

@@ -19,7 +19,7 @@ from aff_onboard.estimation.model.declarations import Effect
 
 # The sideways allowance is at most 2 × SIDEWAYS_SAFETY times the prediction's curvature, so below this share of what
 # is negligible it need not be worked out.
-_WORTH_A_LOOK = 0.05
+_WORTH_A_LOOK = 0.5
 
 
 def problem_of(belief: Belief, prediction: Prediction, sigma_m: Floats) -> Problem:

@@ -79,13 +79,12 @@ class Ambiguities:
         target[fixed.group], cycles[fixed.group] = fixed.reference, integers
         return self._renumbered(target[self.group], self.whole_cycles + cycles[self.group])[0]
 
-    def open_sigma_cycles(self, constant_rows_m: Floats) -> Floats:
+    def open_sigma_cycles(self, constant_rows_cycles: Floats) -> Floats:
         """For each craft, the sigma of its least known open integer, given the constants' rows of a covariance root."""
         sigma_cycles = np.zeros(len(self._channels.names))
         if len(self.open):
-            rows = constant_rows_m[self.open.group] - constant_rows_m[self.open.reference]
-            sigma_m = np.sqrt(np.vecdot(rows, rows))
-            np.maximum.at(sigma_cycles, self.open.craft, sigma_m / self._channels.formation.signal.wavelength_m)
+            rows = constant_rows_cycles[self.open.group] - constant_rows_cycles[self.open.reference]
+            np.maximum.at(sigma_cycles, self.open.craft, np.sqrt(np.vecdot(rows, rows)))
         return sigma_cycles
 
     def _renumbered(self, group: Ints, whole_cycles: Floats) -> tuple["Ambiguities", Ints]:

@@ -45,6 +45,8 @@ class Geometry:
         self._places = np.ravel_multi_index(
             (self._signs < 0, np.arange(len(channels))[:, None], freedom.index % 6), (2, len(channels), 6)
         )
+        # For each craft, three rows that pick its angles from the free coordinates.
+        self._angles_of = np.eye(freedom.free.size).reshape(freedom.craft_count, 6, -1)[:, 3:].take(freedom.index, 2)
         signal = formation.signal
         self.nominal_sigma_m = np.outer([signal.range_sigma_m, signal.phase_sigma_m], np.ones(len(channels)))
         self.nominal_sigma_m.flags.writeable = False
@@ -95,18 +97,16 @@ class Geometry:
 
     def by_turns(self, state: Kinematics, crafts: Ints, matrices: Floats) -> Floats:
         """Partials by the free pose errors of three rows for each of these craft, given theirs by its own turn."""
-        freedom = self.freedom
-        by_craft = np.zeros((len(crafts), 3, freedom.craft_count, 6))
-        by_craft[np.arange(len(crafts)), :, crafts, 3:] = (
-            matrices @ freedom.axes(state)[crafts] if freedom.any_euler else matrices
-        )
-        return by_craft.reshape(3 * len(crafts), -1).take(freedom.index, axis=1)
+        if self.freedom.any_euler:
+            matrices = matrices @ self.freedom.axes(state)[crafts]
+        partials: Floats = matrices @ self._angles_of.take(crafts, axis=0)
+        return partials.reshape(3 * len(crafts), -1)
 
     def curvature(self, distance_m: Floats) -> Floats:
         """For each free coordinate, a bound on the distances' second derivative by it: the lever for an angle, and
         for a position 1 ÷ the shortest distance, rounded up to a power of two so that noise does not move it.
         """
-        return self._curvature_from(math.frexp(max(smallest(distance_m), self.lever_m))[1] - 1)
+        return self._curvature_from(math.frexp(smallest(distance_m))[1] - 1)
 
     def _curvature_at_octave(self, octave: int) -> Floats:
         return np.where(self.freedom.is_angle, self.lever_m, min(2.0**-octave, 1 / self.lever_m))

@@ -54,6 +54,7 @@ class Freedom:
         self.any_euler = bool(self.uses_euler.any())
         clock_m = np.array([values.clock_m for values in known], dtype=float)
         self.free_clocks = np.flatnonzero(np.isnan(clock_m))
+        self._clock_from_free = np.eye(self.craft_count)[:, self.free_clocks]
         self.known_clock_m = np.nan_to_num(clock_m)
 
     def at_rest(self, position_m: Floats, array_from_body: Floats) -> Kinematics:
@@ -92,8 +93,7 @@ class Freedom:
         return self._shifted(state, self.spread(pose_step), rates)
 
     def moved_clocks(self, clock_m: Floats, step_m: Floats) -> Floats:
-        moved_m = clock_m.copy()
-        moved_m.put(self.free_clocks, clock_m.take(self.free_clocks) + step_m)
+        moved_m: Floats = clock_m + self._clock_from_free.dot(step_m)
         return moved_m
 
     def coasted(self, state: Kinematics, dt_s: float) -> Kinematics:

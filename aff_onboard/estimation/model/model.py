@@ -67,7 +67,7 @@ class Model:
 
     def motion_rows(self, at: Point, transition: Transition, coasted: bool = False) -> dict[str, Rows]:
         """`coasted` says that the point is the prediction itself."""
-        pushes = self._pushes(at, transition)
+        pushes = self._pushes(at, transition) if self.forces else []
         return self.motion.linearise(transition, at.previous, at.state.kinematics, coasted and not pushes, pushes)
 
     def predicted(self, epoch: Epoch, state: State, transition: Transition) -> Kinematics:
@@ -85,7 +85,7 @@ class Model:
         acting = [force for force in self.forces if force.acts(at.epoch)]
         return [push for force in acting if (push := force.push(at, transition.dt_s)) is not None]
 
-    def drifts(self, epoch: Epoch, previous: Kinematics, transition: Transition) -> dict[str, tuple[Floats, Floats]]:
+    def drifts(self, epoch: Epoch, previous: Kinematics, transition: Transition) -> dict[str, tuple[float, Floats]]:
         """For each bias that is not constant: the share that lasts to this epoch, and the sigma of what is new."""
         drifts = {bias.name: bias.drift(transition.dt_s) for bias in self.drifting}
         for part in self._parts:

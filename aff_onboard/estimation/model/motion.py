@@ -77,6 +77,7 @@ class Motion:
         # Each such craft's 3 × 3 block on the diagonal.
         self._turn_cells = np.ravel_multi_index((angles[:, :, None], angles[:, None, :]), (freedom.size,) * 2)
         self._identity, self.frame = np.eye(freedom.size), ArrayFrame(geometry)
+        self._zeros = np.zeros(freedom.size)
         self._rate_partials = {PREVIOUS_RATE: -self._identity, RATE: self._identity}
         self._start_pose_sigma = np.where(freedom.is_angle, WIDE_ANGLE_RAD, WIDE_POSITION_M)
         self.start_rate_sigma = np.where(freedom.is_angle, _START_RATE_RAD_S, _START_SPEED_M_S)
@@ -107,7 +108,7 @@ class Motion:
         the change of rate. `coasted` says that `new` lies on the straight line from `old`, so that both are zero.
         """
         freedom, identity, dt_s = self._freedom, self._identity, transition.dt_s
-        pose_residual = rate_residual = np.zeros(freedom.size)
+        pose_residual = rate_residual = self._zeros
         if not coasted:
             old_rate, new_rate = old.rates.take(freedom.index), new.rates.take(freedom.index)
             pose_residual = dt_s * (old_rate + new_rate) / 2 - freedom.difference(new, old)

@@ -9,6 +9,7 @@
 | `constant` | the carrier's ambiguities, in metres     | constant for as long as the phase keeps lock  |
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -42,10 +43,10 @@ class Bias:
     def is_constant(self) -> bool:
         return self.time_s is None and not self.walks
 
-    def drift(self, dt_s: float) -> tuple[Floats, Floats]:
+    def drift(self, dt_s: float) -> tuple[float, Floats]:
         """First-order Gauss-Markov: the share of each error that lasts, and the sigma of what is new."""
-        decay = dt_s / (self.time_s or np.inf)
-        return np.full(len(self.sigma), np.exp(-decay)), self.sigma * np.sqrt(-np.expm1(-2 * decay))
+        decay = dt_s / (self.time_s or math.inf)
+        return math.exp(-decay), self.sigma * math.sqrt(-math.expm1(-2 * decay))
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,5 +1,6 @@
 """One craft's phase filter in the paper's scheme. Its states: attitude, rate, biases, phase constants."""
 
+import math
 import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,13 +11,14 @@ import numpy as np
 from aff_onboard.arrays import Floats, Ints, Mask, every, some
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Event
-from aff_onboard.estimation.algebra.information import block_diagonal, divided, invert, triangularise
+from aff_onboard.estimation.algebra.information import block_diagonal, divided, invert, side_by_side, triangularise
 from aff_onboard.estimation.algebra.rotations import matrices_of
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, solve_screened
 from aff_onboard.estimation.integers.ambiguities import Ambiguities
 from aff_onboard.estimation.integers.resolution import Fix, FloatSolution, Resolver, resting_on_integers
 from aff_onboard.estimation.model.health import channel_event
 from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.state import columns_of
 from aff_onboard.estimation.model.terms.line_bias import LINE_BIAS
 from aff_onboard.estimation.model.terms.range_bias import RANGE_BIAS
 from aff_onboard.estimation.rtg import square_root
@@ -44,17 +46,26 @@ class AttitudeFilter:
     """Keeps the error of the craft's attitude and rate in `mean`, until the estimator folds that into its pose."""
 
     def __init__(self, model: Model, craft: int) -> None:
-        self._geometry, self._craft = model.geometry, craft
+        self._geometry, self._craft, self._wavelength_m = model.geometry, craft, model.formation.signal.wavelength_m
         freedom, channels = model.freedom, model.channels
         self.angles = np.flatnonzero(freedom.is_angle & (freedom.craft_of == craft))
         self.own, self._size = channels.receiver == craft, len(self.angles)
-        self._biases = [model.biases[name] for name in (LINE_BIAS, RANGE_BIAS) if name in model.biases]
-        partials = _bias_partials(model, [bias.name for bias in self._biases])
-        self._mine = partials[0].any(axis=0) | partials[1, self.own].any(axis=0)
-        self._bias_partials, self._constants = partials[..., self._mine], 2 * self._size + int(self._mine.sum())
+        biases = [model.biases[name] for name in (LINE_BIAS, RANGE_BIAS) if name in model.biases]
+        partials = _bias_partials(model, [bias.name for bias in biases])
+        mine = partials[0].any(axis=0) | partials[1, self.own].any(axis=0)
+        self._bias_partials, self._constants = partials[..., mine], 2 * self._size + int(mine.sum())
+        state_of, places = 2 * self._size + np.cumsum(mine) - 1, columns_of({b.name: len(b.sigma) for b in biases})
+        self._drifting = [  # each such bias, which of its values this filter holds, and as which states
+            (bias, own := mine[places[bias.name]], state_of[places[bias.name]][own])
+            for bias in biases
+            if not bias.is_constant
+        ]
+        self._links = 1.0 * (
+            channels.link[:, None] == np.unique(channels.link[self.own])
+        )  # a column for each of its own
         self._resolver, self._kalman = Resolver(model.geometry), square_root.Kalman()
         self.ambiguities = Ambiguities.none(channels)
-        bias_sigma_m = np.concatenate([np.zeros(0), *(bias.sigma for bias in self._biases)])[self._mine]
+        bias_sigma_m = np.concatenate([np.zeros(0), *(bias.sigma for bias in biases)])[mine]
         self.root: Floats = np.diag(
             np.concatenate([np.ones(self._size), model.motion.start_rate_sigma[self.angles], bias_sigma_m])
         )
@@ -73,13 +84,13 @@ class AttitudeFilter:
         return step
 
     def predict(self, dt_s: float, rate_rad_s: Floats, acceleration: Floats) -> None:
-        size, constants = self._size, self.ambiguities.count
+        size = self._size
         if not len(self.root):
             return
-        drifts = np.concatenate([np.zeros((2, 0)), *(bias.drift(dt_s) for bias in self._biases)], axis=1)
-        lasting, new_sigma_m = drifts.compress(self._mine, axis=1)
-        transition = np.diag(np.concatenate([np.ones(2 * size), lasting, np.ones(constants)]))
-        noise_root = np.diag(np.concatenate([np.zeros(2 * size), new_sigma_m, np.zeros(constants)]))
+        transition, noise_root = np.eye(len(self.root)), np.zeros(self.root.shape)
+        for bias, mine, states in self._drifting:
+            lasting, new_sigma_m = bias.drift(dt_s)
+            transition[states, states], noise_root[states, states] = lasting, new_sigma_m[mine]
         angle, rate, identity = slice(size), slice(size, 2 * size), np.eye(size)
         turn = identity if self._geometry.freedom.uses_euler[self._craft] else matrices_of(rate_rad_s[None] * dt_s)[0]
         transition[angle, angle], transition[angle, rate] = turn, dt_s / 2 * (turn + identity)
@@ -94,10 +105,10 @@ class AttitudeFilter:
         if self._size:
             partials, own_gain = np.eye(self._size, len(self.root)), gain[self.angles]
             partials[:, 2 * self._size : self._constants] = own_gain @ self._bias_partials[0]
-            residual = offset_rad[self.angles] - partials @ self.mean
+            residual = offset_rad[self.angles] - partials.dot(self.mean)
             noise_root = square_root.squared_up(own_gain * sigma_m)
-            spread = square_root.squared_up(np.hstack([partials @ self.root, noise_root]))
-            if np.linalg.norm(divided(residual[None], spread.T)) > _GATE_3D_SIGMAS:
+            spread = square_root.squared_up(partials.dot(self.root), noise_root)
+            if math.hypot(*divided(residual[None], spread.T)[0].tolist()) > _GATE_3D_SIGMAS:
                 raise Contradicted("the ranges disagree with its attitude")
             self._update(partials, residual, noise_root)
 
@@ -105,25 +116,25 @@ class AttitudeFilter:
         self, misfit_m: Floats, pose_partials: Floats, others: Floats, sigma_m: Floats
     ) -> PhaseOutcome:
         """`misfit_m` is each phase less its distance; `others` is a root of the rest of the pose's covariance."""
-        channels, wavelength_m = self._geometry.channels, self._geometry.formation.signal.wavelength_m
+        channels, wavelength_m = self._geometry.channels, self._wavelength_m
         heard = self.own & np.isfinite(misfit_m)
         self.drop(~heard)
         opened = heard & ~self.ambiguities.tracked
         residual_m, score, events = np.full(len(channels), np.nan), np.zeros(len(channels)), list[Event]()
         if not some(heard):
             return PhaseOutcome(residual_m, heard, score, events)
-        link, by_pose = channels.link[heard], pose_partials[heard]
-        links = (link[:, None] == sorted(set(link.tolist()))).astype(float)
+        links, by_others = self._links[heard], pose_partials[heard].dot(others)
+        links = links if every(heard == self.own) else links[:, links.any(axis=0)]
+        noise_root, apart = square_root.squared_up(np.diag(sigma_m[heard]), by_others), _within(links, by_others)
+        spread_m = np.hypot(sigma_m[heard], np.sqrt(np.vecdot(apart, apart)))
         for retry in (False, True):
             partials, residual = self._phase_rows(misfit_m, pose_partials, heard)
-            noise_root = square_root.squared_up(np.hstack([np.diag(sigma_m[heard]), by_pose @ others]))
             # Each link's common phase, clocks included, is a state of this epoch alone.
             root = block_diagonal(self.root, _OPEN_M * np.eye(links.shape[1]))
-            partials = np.hstack([partials, links])
-            spread_m = np.hypot(sigma_m[heard], np.linalg.norm(_within(links, by_pose) @ others, axis=1))
-            prior = triangularise(np.column_stack([invert(root.T).T, np.zeros(len(root))]))
+            partials = side_by_side(partials, links)
+            prior = triangularise(side_by_side(invert(root.T).T, np.zeros((len(root), 1))))
             everything = np.ones(len(residual), dtype=bool)
-            screened = solve_screened(prior, np.column_stack([partials, residual]) / spread_m[:, None], everything)
+            screened = solve_screened(prior, side_by_side(partials, residual[:, None]) / spread_m[:, None], everything)
             if not retry:
                 residual_m[heard] = screened.residual * spread_m
             if every(screened.used):
@@ -145,11 +156,10 @@ class AttitudeFilter:
 
     def _phase_rows(self, misfit_m: Floats, pose_partials: Floats, heard: Mask) -> tuple[Floats, Floats]:
         """Partials and residuals, with each link's bulk taken out and a constant added for each new channel."""
-        ambiguities, link = self.ambiguities, self._geometry.channels.link
-        wavelength_m = self._geometry.formation.signal.wavelength_m
-        moving = np.hstack([pose_partials[:, self.angles], np.zeros((len(link), self._size)), self._bias_partials[1]])
-        partials = np.hstack([moving, ambiguities.arcs.partials])
-        residual_m = misfit_m - partials @ self.mean
+        ambiguities, link, wavelength_m = self.ambiguities, self._geometry.channels.link, self._wavelength_m
+        moving = pose_partials.take(self.angles, axis=1), np.zeros((len(link), self._size)), self._bias_partials[1]
+        partials = side_by_side(*moving, ambiguities.arcs.partials)
+        residual_m = misfit_m - partials.dot(self.mean)
         residual_m -= wavelength_m * ambiguities.whole_cycles * ambiguities.tracked
         for index in set(link[ambiguities.tracked].tolist()):
             on_link = link == index
@@ -158,11 +168,11 @@ class AttitudeFilter:
             self.ambiguities, rest_cycles = ambiguities.adding(new, residual_m / wavelength_m)
             self.mean = np.append(self.mean, wavelength_m * rest_cycles)
             self.root = block_diagonal(self.root, _OPEN_M * np.eye(int(new.sum())))
-            partials, residual_m[new] = np.hstack([moving, self.ambiguities.arcs.partials]), 0
+            partials, residual_m[new] = side_by_side(*moving, self.ambiguities.arcs.partials), 0
         return partials[heard], residual_m[heard]
 
     def _resolve_integers(self) -> list[Event]:
-        events, wavelength_m = list[Event](), self._geometry.formation.signal.wavelength_m
+        events, wavelength_m = list[Event](), self._wavelength_m
         while len((ambiguities := self.ambiguities).open):
             solution = FloatSolution(
                 self.mean[self._constants :] / wavelength_m,
@@ -189,7 +199,7 @@ class AttitudeFilter:
 
     @property
     def open_sigma_cycles(self) -> Floats:
-        return self.ambiguities.open_sigma_cycles(self.root[self._constants :])
+        return self.ambiguities.open_sigma_cycles(self.root[self._constants :] / self._wavelength_m)
 
     @property
     def is_fixed(self) -> bool:
@@ -228,5 +238,5 @@ def _bias_partials(model: Model, names: list[str]) -> Floats:
 
 def _within(links: Floats, values: Floats) -> Floats:
     """Each row less the mean of its link's rows."""
-    deviations: Floats = values - links @ (links.T @ values / links.sum(axis=0)[:, None])
+    deviations: Floats = values - links.dot((links / links.sum(axis=0)).T.dot(values))
     return deviations

@@ -6,16 +6,16 @@ curvature, or the moving linearisation point would pass for rotation and lead to
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from aff_onboard.arrays import NS_PER_S, Floats, Mask, every
+from aff_onboard.arrays import NS_PER_S, Floats, Ints, Mask, every
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
 from aff_onboard.estimate import Estimate, Event
-from aff_onboard.estimation.algebra.information import block_diagonal
+from aff_onboard.estimation.algebra.information import block_diagonal, side_by_side
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Rows
 from aff_onboard.estimation.model.geometry import Paths
 from aff_onboard.estimation.model.health import Health
@@ -44,6 +44,14 @@ class _RangeSolution:
     gain: Floats
     used: Mask
     residual_m: Floats
+    _given: dict[bytes, tuple[Floats, Floats]] = field(default_factory=dict)
+
+    def given(self, angles: Ints) -> tuple[Floats, Floats]:
+        """How each state moves with these angles, and the root of what is left once they are known."""
+        if (key := angles.tobytes()) not in self._given:  # each phase filter asks, mostly of the same ones
+            slope = square_root.regression(self.root, angles)
+            self._given[key] = slope, self.root - slope @ self.root[angles]
+        return self._given[key]
 
 
 class RtgEstimator(Stored):
@@ -65,6 +73,7 @@ class RtgEstimator(Stored):
         self.filters = [AttitudeFilter(model, craft) for craft in range(self._freedom.craft_count)]
         self.kinematics = self._freedom.placeholder(model.geometry.lever_m)
         self.clock_m = self._freedom.known_clock_m
+        self._unbiased = model.state(self.kinematics, self.clock_m)
         self.pose_sigma = np.zeros(self._freedom.size)
         self.time_ns: int | None = None
         self.solved_ns: int | None = None
@@ -130,11 +139,11 @@ class RtgEstimator(Stored):
         geometry, freedom, used = self.geometry, self._freedom, fix.solution.used
         rows, paths = self._linearised(epoch, fix.kinematics, fix.clock_m)
         misfit_m = rows[RANGE].residual
-        design = np.hstack([paths.partials, geometry.clock_partials])
+        design = side_by_side(paths.partials, geometry.clock_partials)
         prior = _AFRESH * np.eye(design.shape[1])
         step, root = self._kalman.updated(prior, design[used], misfit_m[used], np.diag(sigma_m[used]))
         gain = root @ (design @ root).T * (used / sigma_m**2)
-        root = square_root.squared_up(np.hstack([root, gain * self.formation.signal.range_bias_sigma_m]))
+        root = square_root.squared_up(root, gain * self.formation.signal.range_bias_sigma_m)
         clock_m = freedom.moved_clocks(fix.clock_m, step[freedom.size :])
         pose = freedom.moved(fix.kinematics, step[: freedom.size])
         return _RangeSolution(pose, clock_m, root, gain, used, misfit_m - design @ step)
@@ -197,7 +206,7 @@ class RtgEstimator(Stored):
 
     def _linearised(self, epoch: Epoch, kinematics: Kinematics, clock_m: Floats) -> tuple[dict[str, Rows], Paths]:
         """With no bias taken out. Whole turns of wind-up need no counting: they go into each link's common phase."""
-        point = self.model.point(epoch, self.model.state(kinematics, clock_m))
+        point = self.model.point(epoch, replace(self._unbiased, kinematics=kinematics, clock_m=clock_m))
         return self.model.linearise(point), point.paths
 
     def _place(self, ranges: _RangeSolution) -> Floats:
@@ -207,11 +216,9 @@ class RtgEstimator(Stored):
         step, root = np.zeros(len(ranges.root)), ranges.root.copy()
         if fixed:
             angles = np.concatenate([f.angles for f in fixed])
-            slope = square_root.regression(root, angles)
+            slope, rest = ranges.given(angles)
             step = slope @ freedom.difference(self.kinematics, ranges.kinematics)[angles]
-            root = np.hstack(
-                [root - slope @ root[angles], slope @ block_diagonal(*(f.root[: len(f.angles)] for f in fixed))]
-            )
+            root = side_by_side(rest, slope @ block_diagonal(*(f.root[: len(f.angles)] for f in fixed)))
         coordinates = self.kinematics.coordinates.copy()
         coordinates[:, :3] = ranges.kinematics.position_m + freedom.spread(step[: freedom.size])[:, :3]
         self.kinematics = Kinematics(coordinates, self.kinematics.rates, self.kinematics.array_from_body)
@@ -240,7 +247,7 @@ class RtgEstimator(Stored):
         motion = np.diag(np.concatenate([sigma, rate_sigma]))
         for attitude_filter in self.filters:
             own = np.concatenate([attitude_filter.angles, size + attitude_filter.angles])
-            motion[np.ix_(own, own)] = attitude_filter.root[: len(own), : len(own)]
+            motion[own[:, None], own] = attitude_filter.root[: len(own), : len(own)]
         spread = block_diagonal(np.diag(np.linalg.norm(root[size:], axis=1)), motion)
         curvature = self.geometry.curvature(self.geometry.paths(self.kinematics).distance_m)
         open_sigma_cycles = np.max([f.open_sigma_cycles for f in self.filters], axis=0)

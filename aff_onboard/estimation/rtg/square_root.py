@@ -4,7 +4,7 @@ import numpy as np
 from filterpy.kalman import SquareRootKalmanFilter
 
 from aff_onboard.arrays import Floats, Ints
-from aff_onboard.estimation.algebra.information import invert, triangularise
+from aff_onboard.estimation.algebra.information import invert, side_by_side, triangularise
 
 _KEPT_SIZES = 8  # a steady filter uses three
 
@@ -38,9 +38,9 @@ class Kalman:
         return kalman
 
 
-def squared_up(rows: Floats) -> Floats:
-    """A square root with the same covariance as a wide one."""
-    return triangularise(rows.T).T if len(rows) else np.zeros((0, 0))
+def squared_up(*roots: Floats) -> Floats:
+    """One square root for the sum of these roots' covariances, which may be wide."""
+    return triangularise(side_by_side(*roots).T).T if len(roots[0]) else np.zeros((0, 0))
 
 
 def regression(root: Floats, given: Ints) -> Floats:

@@ -216,7 +216,7 @@ class _Inquiry:
 
 def _moves_ordinarily(fit: Fit) -> bool:
     """A manoeuvre that only just passes the gate is still mostly taken for a turn, wherever a turn is weakly seen."""
-    return fit.obeys_motion(_ORDINARY_SIGMAS)
+    return fit.moves_within(_ORDINARY_SIGMAS)
 
 
 def _faults(fit: Fit) -> float:

@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from aff_onboard.arrays import some
+from aff_onboard.estimation.algebra.information import eigen
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, LEAST_REDUNDANCY, joint_gate
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.geometry import Geometry
@@ -33,12 +34,12 @@ class MotionMonitor(Stored):
         if not self._applies:
             return False
         rows = fit.rows[RATE_MOTION].start + self._linear
-        influence, residual = fit.solution.influence[rows], fit.solution.residual[rows]
-        leverage, directions = np.linalg.eigh(influence @ influence.T)
+        influence, residual = fit.solution.influence[rows], fit.solution.residual.take(rows)
+        leverage, directions = eigen(influence.dot(influence.T))
         unchecked = (variance := 1.0 - leverage) < LEAST_REDUNDANCY
-        scores = directions @ (unchecked * (residual @ directions) / np.sqrt(np.maximum(variance, _ROUNDING)))
+        scores = directions.dot(unchecked * residual.dot(directions) / np.sqrt(np.maximum(variance, _ROUNDING)))
         self._scores = _MEMORY * self._scores + (1 - _MEMORY**2) ** 0.5 * scores
-        if some(unchecked) and self._scores @ self._scores > joint_gate(np.count_nonzero(unchecked), GATE_SIGMAS):
+        if some(unchecked) and self._scores.dot(self._scores) > joint_gate(np.count_nonzero(unchecked), GATE_SIGMAS):
             self._scores = np.zeros(len(rows))
             return True
         return False

@@ -7,6 +7,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, smallest
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, LEAST_REDUNDANCY
+from aff_onboard.estimation.coupled.faults.range_monitor import LONG_MEMORY_EPOCHS
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.integers.resolution import resting_on_integers
 from aff_onboard.estimation.model.declarations import RANGE
@@ -15,7 +16,7 @@ from aff_onboard.estimation.model.motion import POSE_MOTION, pose_sigma
 from aff_onboard.estimation.model.state import CLOCK, POSE
 from aff_onboard.estimation.model.stored import Stored
 
-_GAP_DOUBT_EPOCHS = 512  # four of the range monitor's longer memories, in which it finds a wrong integer
+_GAP_DOUBT_EPOCHS = 4 * LONG_MEMORY_EPOCHS  # in which the range monitor finds a wrong integer
 
 
 class HiddenErrors(Stored):
@@ -35,8 +36,8 @@ class HiddenErrors(Stored):
     def add(self, fit: Fit, validated: Mask) -> None:
         """Take an epoch's fit. A fault hidden earlier stays in a float attitude, until later ranges outweigh it."""
         first, poses = fit.columns[CLOCK].start, fit.columns[POSE]
-        pose_rows = fit.covariance_root[poses.start - first : poses.stop - first]
-        gain = pose_rows @ fit.solution.influence[:, first:].T
+        pose_rows = fit.motion_root[poses.start - first : poses.stop - first]
+        gain = pose_rows.dot(fit.solution.influence[:, first:].T)
         error = self._by_craft((np.abs(gain) * _largest_faults(self._geometry, fit)).max(axis=1))
         variance_rad2 = self._freedom.total_variances(pose_rows)[1]
         if not every(validated):
@@ -80,7 +81,7 @@ def _largest_manoeuvres(geometry: Geometry, fit: Fit, measured: slice, per_resid
     It is 0 along a coordinate that nothing measures, since no level could allow for that.
     """
     solution, motion, transition = fit.solution, fit.rows[POSE_MOTION], fit.problem.transition
-    by_measurement = solution.influence[motion] @ solution.influence[measured].T
+    by_measurement = solution.influence[motion].dot(solution.influence[measured].T)
     scores = np.abs(by_measurement) * per_residual
     score = np.maximum(scores.max(axis=1), np.sqrt(solution.variance[motion] - LEAST_REDUNDANCY))  # of a unit step
     unit_rad = pose_sigma(transition) / np.where(geometry.freedom.is_angle, 1.0, smallest(fit.point.paths.distance_m))

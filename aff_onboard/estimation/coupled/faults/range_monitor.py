@@ -15,9 +15,10 @@ from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.stored import Stored
 
-# Two time scales, in epochs: a wrong integer moves a range by a wavelength, one sigma in the paper, and shows within
+# Two time scales: a wrong integer moves a range by a wavelength, one sigma in the paper, and shows within
 # the first or the second according to how many ranges it moves.
-_MEMORY = 1 - 1 / np.array([[8.0], [128.0]])
+_SHORT_MEMORY_EPOCHS, LONG_MEMORY_EPOCHS = 8, 128
+_MEMORY = 1 - 1 / np.array([[_SHORT_MEMORY_EPOCHS], [LONG_MEMORY_EPOCHS]])
 _ALARM_SIGMAS = 5.7  # 1e-8 for each sum: with the paper's 24, a false reset less than once in 40 days at 1 Hz
 _BIAS_FALSE_ALARM = 1e-5  # for each fix that is due
 _LEAST_VARIANCE = 1e-3  # a sum with less has been wholly absorbed by the estimate, and holds only rounding
@@ -51,7 +52,7 @@ class RangeMonitor(Stored):
 
     def pulled(self) -> int | None:
         """The coordinate that the ranges most clearly disagree with, if any."""
-        squared = self._totals[0] ** 2 / np.maximum(self._totals[1], self._least_variances)
+        squared = np.square(self._totals[0]) / np.maximum(self._totals[1], self._least_variances)
         return int(squared.max(axis=0).argmax()) if largest(squared) > _ALARM_SIGMAS**2 else None
 
     def ranges_are_biased(self) -> bool:

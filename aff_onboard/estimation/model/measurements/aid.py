@@ -13,6 +13,8 @@ from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.state import Bias
 from aff_onboard.formation import Formation
 
+_NO_BIAS = np.zeros(3)
+
 
 class Aid(Measurement):
     """Its `name` is its key in the formation file."""
@@ -30,8 +32,10 @@ class Aid(Measurement):
         self.crafts = np.array(formation.crafts_with(self.name))
         self._names = [formation.names[craft] for craft in self.crafts]
         self.sensors = [getattr(formation.craft[name], self.name) for name in self._names]
+        self._bias_names = [f"{self.name} {name}" for name in self._names]
+        self._own_rows = np.eye(len(self.crafts)).repeat(3, axis=1)[..., None].repeat(3, axis=2)  # of each sensor
         self._bias_of = {
-            place: Bias(f"{self.name} {name}", np.full(3, sigma), key=f"craft.{name}.{self.name}.{bias_key}")
+            place: Bias(self._bias_names[place], np.full(3, sigma), key=f"craft.{name}.{self.name}.{bias_key}")
             for place, (name, sensor) in enumerate(zip(self._names, self.sensors, strict=True))
             if (sigma := getattr(sensor, bias_key))
         }
@@ -47,17 +51,12 @@ class Aid(Measurement):
         )
 
     def bias_values(self, at: Point) -> Floats:
-        values = np.zeros((len(self.crafts), 3))
-        for place, bias in self._bias_of.items():
-            values[place] = at.state.biases[bias.name]
-        return values
+        return np.array([at.state.biases.get(name, _NO_BIAS) for name in self._bias_names])
 
     def by_biases(self, matrices: Floats) -> dict[str, Floats]:
         """All the rows' partials by each sensor's bias, given a 3 × 3 matrix for its own rows."""
-        partials = {bias.name: np.zeros((3 * len(self.crafts), 3)) for bias in self._bias_of.values()}
-        for place, bias in self._bias_of.items():
-            partials[bias.name][3 * place : 3 * place + 3] = matrices[place]
-        return partials
+        by_bias = self._own_rows * matrices.reshape(-1, 3)
+        return {bias.name: by_bias[place] for place, bias in self._bias_of.items()}
 
     def sources(self, rows: Mask) -> list[tuple[str, str]]:
         faulty = np.asarray(rows.reshape(-1, 3).any(axis=1))

@@ -18,6 +18,7 @@ from aff_onboard.estimation.model.state import POSE, PREVIOUS_POSE, RATE, WIDE_A
 
 FRAME_RATE = "frame_rate_rad_s"
 _FRAME_RATE_RAD_S = 2e-3  # twice a low orbit's
+_AT_REST = np.zeros(3)
 _SAME_SPAN = 0.01  # of the step; the rest of a turn is made up at the predicted rate
 _MAX_TURN_RAD = 2.0  # a rotation vector says nothing of whole turns
 
@@ -36,10 +37,10 @@ class Gyro(Aid):
         """A turn over just this step ties the two attitudes. Over any other span, it is taken as the present rate."""
         freedom, transition = self.geometry.freedom, at.transition
         dt_s = 1.0 if transition is None else transition.dt_s
-        span_s = at.epoch.aid_spans_s(freedom.craft_count, dt_s)[self.crafts]
+        span_s = at.epoch.aid_spans_s(freedom.craft_count, dt_s).take(self.crafts)
         turn_rad = self.readings(at.epoch) - self.bias_values(at) * span_s[:, None]
-        frame_rad_s = at.state.biases.get(FRAME_RATE, np.zeros(3))
-        rows = self._as_turn(at, turn_rad * (dt_s / span_s)[:, None], frame_rad_s * dt_s, dt_s)
+        frame_rad_s = at.state.biases.get(FRAME_RATE, _AT_REST)
+        rows = self._as_turn(at, turn_rad * (dt_s / span_s)[:, None], frame_rad_s, dt_s)
         if transition is None:
             rows.sigma = np.full(len(rows.sigma), WIDE_ANGLE_RAD)
             return rows
@@ -56,22 +57,21 @@ class Gyro(Aid):
             }
         return rows
 
-    def _as_turn(self, at: Point, turn_rad: Floats, frame_turn_rad: Floats, dt_s: float) -> Rows:
+    def _as_turn(self, at: Point, turn_rad: Floats, frame_rad_s: Floats, dt_s: float) -> Rows:
         new, by_turns = at.state.kinematics, self.geometry.by_turns
         body_from_new = new.array_from_body.take(self.crafts, axis=0).swapaxes(1, 2)
-        body_from_old = body_from_new @ matrices_of(-frame_turn_rad[None]) if self._frame_turns else body_from_new
+        body_from_old = body_from_new @ matrices_of(-dt_s * frame_rad_s[None]) if self._frame_turns else body_from_new
         residual_rad = rotation_vectors_of(
             body_from_old @ at.previous.array_from_body.take(self.crafts, axis=0) @ matrices_of(turn_rad)
         )
-        known_rad = or_zero(residual_rad)
-        slope = turn_jacobian(known_rad)
+        slope = turn_jacobian(residual_rad)
         partials = {
             POSE: by_turns(new, self.crafts, slope @ body_from_new),
             PREVIOUS_POSE: by_turns(at.previous, self.crafts, -slope @ body_from_old),
-            **self.by_biases(dt_s * turn_jacobian(or_zero(turn_rad) - known_rad)),
+            **self.by_biases(dt_s * turn_jacobian(turn_rad - residual_rad)),
         }
         if self._frame_turns:
-            partials[FRAME_RATE] = dt_s * (slope @ body_from_new @ turn_jacobian(frame_turn_rad)).reshape(-1, 3)
+            partials[FRAME_RATE] = dt_s * (slope @ body_from_new @ turn_jacobian(dt_s * frame_rad_s)).reshape(-1, 3)
         return Rows(residual_rad.ravel(), partials, (self._noise_rad_s * dt_s**0.5).repeat(3))
 
     def _as_rate(

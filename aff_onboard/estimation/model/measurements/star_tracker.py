@@ -3,7 +3,6 @@
 import numpy as np
 
 from aff_onboard.epoch import QUATERNION
-from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.algebra.rotations import (
     matrices_of,
     matrices_of_quaternions,
@@ -25,9 +24,9 @@ class StarTracker(Aid):
 
     def linearise(self, at: Point) -> Rows:
         pose, mounting_rad = at.state.kinematics, self.bias_values(at)
-        tracker_from_frame = (pose.array_from_body[self.crafts] @ matrices_of(mounting_rad)).swapaxes(1, 2)
+        tracker_from_frame = (pose.array_from_body.take(self.crafts, axis=0) @ matrices_of(mounting_rad)).swapaxes(1, 2)
         residual_rad = rotation_vectors_of(tracker_from_frame @ matrices_of_quaternions(self.readings(at.epoch)))
-        slope = turn_jacobian(or_zero(residual_rad))
+        slope = turn_jacobian(residual_rad)
         by_pose = self.geometry.by_turns(pose, self.crafts, slope @ tracker_from_frame)
         by_mounting = self.by_biases(slope @ turn_jacobian(mounting_rad))
         return Rows(residual_rad.ravel(), {POSE: by_pose} | by_mounting, self._sigma_rad)
