@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.integrate import solve_ivp
-from scipy.interpolate import CubicHermiteSpline
 
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.errors import InputError
@@ -27,6 +25,8 @@ def coast(state: Floats, time_s: Floats) -> Floats:
     """From a row of position and a row of velocity at 0 s, the same at each of the times, which lead away from 0."""
     if not time_s[-1]:
         return np.tile(state, (len(time_s), 1, 1))
+
+    from scipy.integrate import solve_ivp  # slow to import, and only an orbit needs it
 
     def slope(_: float, flat: Floats) -> Floats:
         return np.concatenate([flat[3:], gravity_m_s2(flat[:3])])
@@ -73,5 +73,7 @@ class Fall:
             c = slope(states[-1] + b * step_s / 2, node + 1)
             states.append(states[-1] + (a + 2 * b + 2 * c + slope(states[-1] + c * step_s, node + 2)) * step_s / 6)
         self._end, added = states[-1], np.array(states)[:, :, 1:]
+        from scipy.interpolate import CubicHermiteSpline  # likewise
+
         spline: Callable[[Floats], Floats] = CubicHermiteSpline(time_s[::2], added[:, 0], added[:, 1])
         return spline

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -11,7 +12,9 @@ from aff_onboard.errors import InputError
 from aff_onboard.formation import POSE_KEYS
 from simulator.gravity import Fall, state_at
 from simulator.scenario import Scenario, Shift
-from simulator.tabulated import Tabulated
+
+if TYPE_CHECKING:
+    from simulator.tabulated import Tabulated
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +55,9 @@ class Trajectory:
         self._fall: Fall | None = None
         self._fallen_m: Callable[[Floats], Floats] | None = None
         if scenario.trajectory is not None:
-            self.table = Tabulated(scenario, relative=self._inertial or self._array_frame)
+            from simulator import tabulated  # SciPy's splines are slow to import
+
+            self.table = tabulated.Tabulated(scenario, relative=self._inertial or self._array_frame)
         if formation.orbit is not None:
             self._fall = Fall(state_at(formation.orbit, scenario.start_time_ns), len(flights))
             self._start[:, :3] -= self._start[0, :3].copy()

@@ -1,5 +1,7 @@
 """The `aff` command. Each command imports what it needs when it runs, so that help is quick."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -75,6 +77,7 @@ def options(
 def main() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[variable] = "1"  # before NumPy loads: its matrices here are too small for threads
+    atexit.register(gc.freeze)  # or Python would spend a tenth of a short command searching its modules for garbage
     try:
         with standard_output_restored():
             app(prog_name="aff")

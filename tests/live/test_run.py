@@ -25,15 +25,8 @@ def assert_all_end(pids):
         os.close(handle)
 
 
-@pytest.mark.parametrize("estimator", ["coupled", "rtg"])
-def test_three_live_filters_give_what_solve_gives(bench, aff, tmp_path, estimator):
+def assert_solve_gives_the_same(aff, tmp_path, estimator):
     out = tmp_path / "run"
-    run = bench.start("run", "--speed", "max", "--epochs", 45, "--out", out, "--estimator", estimator)
-    assert run.wait() == 0, run.output
-    assert "Mission (1 cm, 1 arcmin): met" in run.output
-    assert max(len(line) for line in run.output.splitlines() if "Endpoints" not in line) <= 80
-    assert len(read_poses(out / "truth.csv")) == 45
-
     assert aff("log", "export", out, "--out", tmp_path / "tables")[0] == 0
     table, solved = tmp_path / "tables/observations.csv", tmp_path / "solved.csv"
     assert aff("solve", table, "--formation", out / "formation.toml", "--estimator", estimator, "--out", solved)[0] == 0
@@ -42,19 +35,37 @@ def test_three_live_filters_give_what_solve_gives(bench, aff, tmp_path, estimato
     assert all(difference.within for difference in compare(live, load_estimates(solved), 1e-9))
 
 
+def test_three_live_filters_give_what_solve_gives(bench, aff, tmp_path):
+    run = bench.start("run", "--speed", "max", "--epochs", 45, "--out", tmp_path / "run")
+    assert run.wait() == 0, run.output
+    assert "Mission (1 cm, 1 arcmin): met" in run.output
+    assert max(len(line) for line in run.output.splitlines() if "Endpoints" not in line) <= 80
+    assert len(read_poses(tmp_path / "run/truth.csv")) == 45
+    assert_solve_gives_the_same(aff, tmp_path, "coupled")
+
+
+def test_rtg_flies_until_it_has_fixed_and_a_scenarios_own_limits_are_judged(bench, aff, tmp_path):
+    limits = 'require=["fix_s=20", "wrong_fixes=0"]'
+    run = bench.start("run", "--estimator", "rtg", "--speed", "max", "--set", limits, "--out", tmp_path / "run")
+    assert run.wait() == 1
+    words = " ".join(run.output.split())
+    assert "Mission (1 cm, 1 arcmin): met; all fixed at epoch 3" in words
+    assert re.search(r"fix_s <= 20 3\d MISSED wrong_fixes <= 0 0 met", words)
+    assert_solve_gives_the_same(aff, tmp_path, "rtg")
+
+
 def test_a_missed_mission_is_exit_status_1(bench):
     run = bench.start("run", "--speed", "max", "--set", "formation.signal.phase_sigma_m=1e-3")
     assert run.wait() == 1
     assert "Mission" in run.output
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
-def test_no_process_outlives_the_launcher(bench, ending):
+def test_no_process_outlives_a_killed_launcher(bench):
     run = bench.start("run", "nodding", "--epochs", 100_000)
     run.said("t = ")
     children = run.children()
     assert len(children) == 4
-    assert run.end(ending) == (0 if ending == signal.SIGINT else -ending)
+    assert run.end(signal.SIGKILL) == -signal.SIGKILL
     assert_all_end(children)
 
 
@@ -70,7 +81,9 @@ def test_a_killed_filter_is_restarted_and_fixed_again_while_the_others_go_on(ben
     assert after["seq"] < 100  # from cold it takes over 130
     steady = other.next("est/", lambda message: message["time_ns"] > after["time_ns"] + 10**11)
     assert steady["seq"] == steady["time_ns"] // 10**9
-    assert run.end() == 0
+    children = run.children()
+    assert (len(children), run.end(signal.SIGINT)) == (5, 0)
+    assert_all_end(children)
     assert "filter B died" in run.output
 
 
@@ -119,11 +132,3 @@ def test_near_tags_and_a_slow_receiver_are_flown_live_and_reproduced(bench, aff,
     for options in ((), ("--fresh",)):
         assert aff("solve", out, *options, "--out", tmp_path / "again.csv")[0] == 0
         assert aff("diff", out, tmp_path / "again.csv")[0] == 0
-
-
-def test_a_scenarios_own_limits_are_judged_and_rtg_flies_until_it_has_fixed(bench):
-    run = bench.start("run", "--estimator", "rtg", "--speed", "max", "--set", 'require=["fix_s=20", "wrong_fixes=0"]')
-    assert run.wait() == 1
-    words = " ".join(run.output.split())
-    assert "met; all fixed at epoch 3" in words
-    assert re.search(r"fix_s <= 20 3\d MISSED wrong_fixes <= 0 0 met", words)

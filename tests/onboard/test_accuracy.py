@@ -17,7 +17,7 @@ def assert_honest(score, quantities=("position_m", "attitude_rad", "clock_m"), m
     assert (score.wrong_fixes, score.unprotected) == (0, 0)
 
 
-@sized("seeds", 30, 60)
+@sized("seeds", 20, 60)
 def test_a_slew_fixes_early_and_honestly(seeds):
     score, fixes = campaign(scenario("paper"), seeds)
     assert np.median(fixes) <= 12
@@ -27,7 +27,7 @@ def test_a_slew_fixes_early_and_honestly(seeds):
     assert_honest(score)
 
 
-@sized("seeds", 10, 20)
+@sized("seeds", 6, 20)
 def test_a_still_formation_fixes_by_averaging_ranges(seeds):
     score, fixes = campaign(scenario("still", epochs=180), seeds)
     assert 120 < np.median(fixes) <= 160

@@ -4,7 +4,7 @@ import pytest
 from aff_ground import fly
 from aff_onboard import InputError, Mode, make_estimator
 from benchmarks.layouts import ball
-from tests.support import assert_never_confidently_wrong, campaign, fly_spoiled, scenario
+from tests.support import assert_never_confidently_wrong, campaign, fly_spoiled, scenario, sized
 
 FACE = [[0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [0.5, -0.5, -0.5]]
 AT_ORIGIN = dict.fromkeys(("x_m", "y_m", "z_m", "yaw_rad", "pitch_rad", "roll_rad"), 0)
@@ -17,8 +17,9 @@ def assert_flies(flown, seeds=3, estimator="coupled"):
 
 
 @pytest.mark.parametrize("name", ["known-roll-pair", "array", "flat-floor", "reconfigure"])
-def test_the_built_in_formations(name):
-    assert_flies(scenario(name), 1 if name == "reconfigure" else 4)
+@sized("seeds", 2, 4)
+def test_the_built_in_formations(name, seeds):
+    assert_flies(scenario(name), 1 if name == "reconfigure" else seeds)
 
 
 @pytest.mark.parametrize("name", ["known-roll-pair", "array", "flat-floor"])
@@ -41,10 +42,11 @@ def test_a_square_that_is_flat_or_nearly(height_m):
 
 
 @pytest.mark.parametrize("place_m", [(30, 4, -3), (1000, 100, 50)])
-def test_a_pair_in_the_first_crafts_own_frame(place_m):
+@sized("seeds", 2, 4)
+def test_a_pair_in_the_first_crafts_own_frame(place_m, seeds):
     known = {"formation__craft__A__known": AT_ORIGIN, "formation__craft__B__known": {"y_m": None, "z_m": None}}
     flown = scenario("known-roll-pair", epochs=260, craft__A__nod=None, craft__B__position_m=place_m, **known)
-    assert_flies(flown, 4)
+    assert_flies(flown, seeds)
 
 
 def test_several_transmitters_and_a_craft_with_none():

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from aff_ground import fly
 from aff_onboard import Mode
-from tests.support import assert_never_confidently_wrong, scenario
+from tests.support import assert_never_confidently_wrong, scenario, sized
 
 FRONT, REAR = {"axis": [1, 0, 0]}, {"axis": [-1, 0, 0]}
 ANTENNAS = {
@@ -24,13 +24,14 @@ def flight(seed, attitudes, epochs):
     return fly(scenario("nodding", seed=seed, epochs=epochs, **antennas, **turned))
 
 
-def test_a_start_at_any_attitude_never_ends_on_the_mirror():
+@sized("seeds", 12, 24)
+def test_a_start_at_any_attitude_never_ends_on_the_mirror(seeds):
     fixed = 0
-    for seed in range(24):
+    for seed in range(seeds):
         flown = flight(seed, {"B": Rotation.random(rng=seed).as_euler("ZYX").tolist()}, 30)
         assert_never_confidently_wrong(flown.score)
         fixed += flown.estimates[-1].modes == [Mode.FIXED] * 3
-    assert fixed >= 4  # a third of all attitudes have both of the others in front
+    assert fixed >= seeds / 6  # a third of all attitudes have both of the others in front
 
 
 def test_an_unsolved_craft_says_where_it_hears_the_others():

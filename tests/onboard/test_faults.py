@@ -136,8 +136,9 @@ def test_random_faults_never_make_it_confidently_wrong(seeds):
     assert score.fixed_share > 0.8
 
 
-def test_the_hostile_scenario():
-    score, _ = campaign(scenario("hostile"), 3)
+@sized("seeds", 1, 3)
+def test_the_hostile_scenario(seeds):
+    score, _ = campaign(scenario("hostile"), seeds)
     assert_never_confidently_wrong(score)
     assert score.fixed_share > 0.7
 
@@ -176,8 +177,9 @@ def test_a_slew_through_the_antennas_plane_stays_honest():
         ("known-roll-pair", 70, {"at_s": 23, "duration_s": 17, "receiver": "B"}),
     ],
 )
-def test_a_turn_that_nothing_sees_is_not_taken_as_measured(name, epochs, outage):
-    score, _ = campaign(scenario(name, epochs=epochs, faults=[{"kind": "outage"} | outage]), 4)
+@sized("seeds", 2, 4)
+def test_a_turn_that_nothing_sees_is_not_taken_as_measured(name, epochs, outage, seeds):
+    score, _ = campaign(scenario(name, epochs=epochs, faults=[{"kind": "outage"} | outage]), seeds)
     assert_never_confidently_wrong(score)
     assert score.fixed_share > 0.1
 

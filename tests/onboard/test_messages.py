@@ -3,14 +3,14 @@ import math
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from aff_ground import Flight
 from aff_onboard import Channels, make_estimator
 from aff_onboard.messages import BadPacket, decode_observations, epoch_of, estimate_body
 from simulator import World
-from tests.support import scenario
+from tests.support import scenario, sized
 
 FLOWN = scenario("paper", epochs=14)
 CHANNELS = Channels(FLOWN.formation)
@@ -73,15 +73,20 @@ def test_any_value_under_any_key_is_finite_or_refused(header, entry):
         assert str(error).isprintable()
 
 
-@given(st.integers(0, 13), st.lists(st.tuples(st.integers(0, 35), st.floats(-1e12, 1e12)), max_size=36))
-def test_no_numbers_that_pass_the_decoder_break_the_estimator(when, changes):
-    estimator = make_estimator(FLOWN.formation)
-    for k, (_, epoch) in enumerate(World(FLOWN)):
-        for index, value in changes if k == when else ():
-            (epoch.range_m, epoch.phase_cycles)[index // 18][index % 18] = value
-        estimate = estimator.step(epoch)
-        solved = np.array(estimate.modes) != "none"
-        assert np.isfinite(estimate.position_m[solved] + estimate.attitude_sigma_rad[solved]).all()
+@sized("examples", 40, 200)
+def test_no_numbers_that_pass_the_decoder_break_the_estimator(examples):
+    @settings(max_examples=examples)
+    @given(st.integers(0, 13), st.lists(st.tuples(st.integers(0, 35), st.floats(-1e12, 1e12)), max_size=36))
+    def fly_with(when, changes):
+        estimator = make_estimator(FLOWN.formation)
+        for k, (_, epoch) in enumerate(World(FLOWN)):
+            for index, value in changes if k == when else ():
+                (epoch.range_m, epoch.phase_cycles)[index // 18][index % 18] = value
+            estimate = estimator.step(epoch)
+            solved = np.array(estimate.modes) != "none"
+            assert np.isfinite(estimate.position_m[solved] + estimate.attitude_sigma_rad[solved]).all()
+
+    fly_with()
 
 
 def test_the_pose_covariance_whitens_the_errors():
