@@ -33,7 +33,7 @@ def block_diagonal(*blocks: Floats) -> Floats:
 
 
 def side_by_side(*blocks: Floats) -> Floats:
-    """As NumPy's `hstack`, in a third of its time."""
+    """As NumPy's `hstack`, in half its time."""
     return np.concatenate(blocks, axis=1)
 
 
@@ -118,7 +118,7 @@ def propagated(root: Floats, drifts: Sequence[tuple[slice, float, Floats]]) -> F
 
 
 def _widen(root: Floats, whitened: Floats) -> Floats:
-    """In place, given G = root @ the noise's partials, less its last rows of zeros: the root's stay as they are.
+    """In place, given G = root @ the noise's partials, less its last rows of zeros, where the root does not change.
 
     Whitened, the covariance becomes I + G Gᵀ. Its upper triangular root comes from a QR factorisation taken from the
     last state to the first.

@@ -9,7 +9,6 @@ import numpy as np
 from aff_onboard.arrays import NS_PER_S, Floats, Mask, every, some
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, Event
-from aff_onboard.estimation.algebra.information import first_of_inverse
 from aff_onboard.estimation.coupled.account import Trace, left_out_events, outlier_events, shown_residuals_m
 from aff_onboard.estimation.coupled.arcs import ArcFollower, Followed, informative
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
@@ -94,8 +93,8 @@ class CoupledFilter:
         fit = self._weigh_down_unlikely_ranges(fit)
         self._check_against_ranges(fit)
         self._accept(fit)
-        resolved, motion_root = self._resolve_integers(fit)
-        return self._report(epoch, prediction, first, fit, resolved, motion_root)
+        resolved = self._resolve_integers(fit)
+        return self._report(epoch, prediction, first, fit, resolved)
 
     def bearings(self, epoch: Epoch) -> Floats | None:
         return self._predictor.bearings(epoch)
@@ -259,33 +258,27 @@ class CoupledFilter:
         self._confirmation.note(fit)
         self._health.learn_noise(fit.score[1], fit.used[1])
 
-    def _resolve_integers(self, fit: Fit) -> tuple[Resolved, Floats]:
-        """With the clocks', poses' and rates' rows of the covariance root, once those integers are held."""
+    def _resolve_integers(self, fit: Fit) -> Resolved:
         biased = len(self._belief.ambiguities.open) > 0 and self._range_monitor.ranges_are_biased()
-        resolved = self._fixer.resolve(self._belief, fit.used[1], biased)
+        resolved = self._fixer.resolve(self._belief, fit.motion_root, fit.used[1], biased)
         self._events += resolved.events
-        motion_root = fit.motion_root
         if resolved.belief is not self._belief:
-            motion_root = first_of_inverse(resolved.belief.root, len(motion_root))
-            self._belief = replace(resolved.belief, sigma=motion_sigma(self.model, motion_root, self._predictor.held))
+            sigma = motion_sigma(self.model, resolved.motion_root, self._predictor.held)
+            self._belief = replace(resolved.belief, sigma=sigma)
         self.trace = Trace(self._belief, fit, self._opened)
-        return resolved, motion_root
+        return resolved
 
-    def _report(
-        self, epoch: Epoch, prediction: Prediction, first: Fit, fit: Fit, resolved: Resolved, motion_root: Floats
-    ) -> Estimate:
-        belief = self._belief
+    def _report(self, epoch: Epoch, prediction: Prediction, first: Fit, fit: Fit, resolved: Resolved) -> Estimate:
+        belief, validated = self._belief, self._belief.ambiguities.validated
         used = informative(belief, fit.used, self._opened)
         resting = None if self._rest_s is None else self._cadence.resting(self._rest_s)
         self._noise.end(
             belief, prediction.start, used if resting is None else used | resting, self._predictor.held, prediction.dt_s
         )
         uncertainty = Uncertainty(
-            motion_root, self._predictor.release_vague(belief), self._hidden.error, resolved.open_sigma_cycles
+            resolved.motion_root, self._predictor.release_vague(belief), self._hidden.error, resolved.open_sigma_cycles
         )
-        usage = Usage(
-            shown_residuals_m(first, fit, resolved), used, belief.ambiguities.validated, self._events, resting
-        )
+        usage = Usage(shown_residuals_m(first, fit, resolved), used, validated, self._events, resting)
         estimate = self._reporter.estimate(epoch.time_ns, belief.kinematics, belief.state.clock_m, uncertainty, usage)
         if not every(self._predictor.held):
             for craft in np.flatnonzero(~self._predictor.held):

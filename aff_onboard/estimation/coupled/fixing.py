@@ -7,6 +7,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, some
 from aff_onboard.estimate import Event
+from aff_onboard.estimation.algebra.information import first_of_inverse
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.integers.ambiguities import Ambiguities
 from aff_onboard.estimation.integers.line_biases import free_integer
@@ -32,6 +33,7 @@ _HALF_WITHIN_CYCLES = 0.1  # three sigma of a noisy relock
 @dataclass(slots=True)
 class Resolved:
     belief: Belief
+    motion_root: Floats  # as a fit's, but with the new integers held
     open_sigma_cycles: Floats  # for each craft, of its least known open integer
     off_m: dict[int, float] = field(default_factory=dict)  # by channel: how far one left out is off the integers
     events: list[Event] = field(default_factory=list)
@@ -54,11 +56,11 @@ class Fixer(Stored):
         cycles = jump_m / self._geometry.formation.signal.wavelength_m
         self._halved = self._halved | (slipped & (np.abs(cycles % 1 - 0.5) < _HALF_WITHIN_CYCLES))
 
-    def resolve(self, belief: Belief, used: Mask, ranges_are_biased: bool) -> Resolved:
+    def resolve(self, belief: Belief, motion_root: Floats, used: Mask, ranges_are_biased: bool) -> Resolved:
         """`used` marks this epoch's phases. Averaged ranges lead to wrong integers if they are biased."""
         off_m: dict[int, float] = {}
         events: list[Event] = []
-        refuted = False
+        given, refuted = belief, False
         while len((ambiguities := belief.ambiguities).open):
             solution = belief.float_solution()
             fixed = resting_on_integers(self._geometry, ambiguities.validated & used, solution.attitude_variance_rad2)
@@ -87,10 +89,12 @@ class Fixer(Stored):
                 off_m[int(channel)] = decision.cycles * self._geometry.formation.signal.wavelength_m
             else:
                 break
+        if belief is not given:
+            motion_root = first_of_inverse(belief.root, len(motion_root))
         sigma_cycles = np.zeros(len(self._channels.names))
         if len(ambiguities.open):
             sigma_cycles = ambiguities.open_sigma_cycles(solution.constant_rows)
-        return Resolved(belief, sigma_cycles, off_m, events, self._is_hopeless(refuted))
+        return Resolved(belief, motion_root, sigma_cycles, off_m, events, self._is_hopeless(refuted))
 
     def _datum(self, ambiguities: Ambiguities, solution: FloatSolution, used: Mask) -> Fix | None:
         """Once turning has shown a free line bias, let it take up one link's whole cycles. Until then each channel

@@ -109,11 +109,8 @@ class Predictor:
         )
 
     def predict(self, belief: Belief, epoch: Epoch, transition: Transition) -> Prediction:
-        dt_s, variance, curvature = (
-            transition.dt_s,
-            np.square(belief.sigma),
-            self._geometry.curvature(belief.distance_m),
-        )
+        dt_s, variance = transition.dt_s, np.square(belief.sigma)
+        curvature = self._geometry.curvature(belief.distance_m)
         stray_variance = variance[1] * dt_s**2 + np.square(transition.acceleration) * (dt_s**3 / 3)
         if transition.frame_rad_s2:
             stray_variance += self._freedom.is_angle * transition.frame_rad_s2**2 * (dt_s**3 / 3)

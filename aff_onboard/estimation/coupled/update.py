@@ -203,13 +203,14 @@ class _System:
 
 def _prior(belief: Belief, about: Kinematics | None, problem: Problem, columns: Columns) -> Floats:
     """The belief as a triangle on the system's columns and a right-hand side, about its own mean or another pose."""
-    (root, misfit), clocks = _relinearised(belief, about, problem), columns[CLOCK]
+    root, misfit = _relinearised(belief, about, problem)
     moving, lasting = columns[PREVIOUS_RATE].stop, columns[RATE].stop  # the old pose and rate; biases and constants
     prior = np.zeros((columns[CONSTANT].stop + 1,) * 2, order="F")
     prior[:moving, :moving], prior[:moving, lasting:-1] = root[:moving, :moving], root[:moving, moving:]
     prior[lasting:-1, lasting:-1] = root[moving:, moving:]
     if misfit is not None:
         prior[:moving, -1], prior[lasting:-1, -1] = misfit[:moving], misfit[moving:]
+    clocks = columns[CLOCK]
     for column in range(moving, clocks.stop):  # shared noise has unit variance, and the clocks start afresh
         prior[column, column] = 1.0 if column < clocks.start else 1 / WIDE_CLOCK_M
     return prior

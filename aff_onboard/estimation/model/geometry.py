@@ -106,7 +106,7 @@ class Geometry:
         """For each free coordinate, a bound on the distances' second derivative by it: the lever for an angle, and
         for a position 1 ÷ the shortest distance, rounded up to a power of two so that noise does not move it.
         """
-        return self._curvature_from(math.frexp(smallest(distance_m))[1] - 1)
+        return self._curvature_from(math.frexp(max(smallest(distance_m), self.lever_m))[1] - 1)
 
     def _curvature_at_octave(self, octave: int) -> Floats:
         return np.where(self.freedom.is_angle, self.lever_m, min(2.0**-octave, 1 / self.lever_m))

@@ -60,9 +60,7 @@ class AttitudeFilter:
             for bias in biases
             if not bias.is_constant
         ]
-        self._links = 1.0 * (
-            channels.link[:, None] == np.unique(channels.link[self.own])
-        )  # a column for each of its own
+        self._links = 1.0 * (channels.link[:, None] == np.unique(channels.link[self.own]))  # a column for each
         self._resolver, self._kalman = Resolver(model.geometry), square_root.Kalman()
         self.ambiguities = Ambiguities.none(channels)
         bias_sigma_m = np.concatenate([np.zeros(0), *(bias.sigma for bias in biases)])[mine]

@@ -25,18 +25,14 @@ _CONE_SIGMAS, _CONE_MARGIN_RAD = 4.0, 0.15
 
 
 class Acquisition(Stored):
-    STORED: ClassVar = {"held": "_held", "turned_away": "_turned_away"}
+    STORED: ClassVar = {"held": "held", "turned_away": "_turned_away"}
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._frame = geometry, ArrayFrame(geometry)
         self._boresights = Sides.from_boresights(geometry)
-        self._held = np.zeros(geometry.freedom.craft_count, dtype=bool)
-        self._turned_away = np.zeros_like(self._held)  # last seen with the others behind its boresight
+        self.held = np.zeros(geometry.freedom.craft_count, dtype=bool)
+        self._turned_away = np.zeros_like(self.held)  # last seen with the others behind its boresight
         self._obstacle = ""
-
-    @property
-    def held(self) -> Mask:
-        return self._held
 
     @property
     def obstacle(self) -> str:
@@ -48,20 +44,20 @@ class Acquisition(Stored):
 
     def discredit(self) -> None:
         """The craft were placed wrongly, so where they seemed to be says nothing of their sides."""
-        self._held = np.zeros_like(self._held)
+        self.held = np.zeros_like(self.held)
 
     def hold(self, crafts: Mask) -> None:
-        self._held = self._held | crafts
+        self.held = self.held | crafts
 
     def release(self, crafts: Mask, last_seen: Kinematics) -> None:
         """Let go of craft. A boresight speaks of start-up, so it is void for one that has since turned away."""
         self._note_sides(last_seen)
-        self._held = self._held & ~crafts
+        self.held = self.held & ~crafts
 
     def _note_sides(self, last_seen: Kinematics) -> None:
-        if self._held.sum() > 1:
-            bearing = mean_bearings(last_seen.position_m, last_seen.array_from_body, self._held)
-            self._turned_away = np.where(self._held, self._boresights.contradicted(bearing), self._turned_away)
+        if self.held.sum() > 1:
+            bearing = mean_bearings(last_seen.position_m, last_seen.array_from_body, self.held)
+            self._turned_away = np.where(self.held, self._boresights.contradicted(bearing), self._turned_away)
 
     def search(
         self,
@@ -81,7 +77,7 @@ class Acquisition(Stored):
         axis = np.where(self._turned_away[:, None], 0.0, self._boresights.axis)
         least_cosine = np.zeros(len(axis))
         heard = self._geometry.channels.touches[np.isfinite(range_m)].any(axis=0)
-        if (guided := self._held & (sigma_rad < self._geometry.max_sigma_rad)).any() and (self._held == heard).all():
+        if (guided := self.held & (sigma_rad < self._geometry.max_sigma_rad)).any() and (self.held == heard).all():
             axis[guided] = mean_bearings(predicted.position_m, predicted.array_from_body, heard)[guided]
             least_cosine[guided] = np.cos(_CONE_MARGIN_RAD + _CONE_SIGMAS * sigma_rad[guided])
         try:
@@ -97,6 +93,6 @@ class Acquisition(Stored):
             is_new, self._obstacle = str(obstacle) != self._obstacle, str(obstacle)
             return None, [Event("unsolved", "", self._obstacle)] * is_new
         self._obstacle = ""
-        if self._held.any() and self._frame.is_turned_over(predicted):  # to stand beside the craft that are kept
+        if self.held.any() and self._frame.is_turned_over(predicted):  # to stand beside the craft that are kept
             fix = replace(fix, kinematics=self._frame.turned_over(fix.kinematics))
         return fix, []

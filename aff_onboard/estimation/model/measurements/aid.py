@@ -33,7 +33,8 @@ class Aid(Measurement):
         self._names = [formation.names[craft] for craft in self.crafts]
         self.sensors = [getattr(formation.craft[name], self.name) for name in self._names]
         self._bias_names = [f"{self.name} {name}" for name in self._names]
-        self._own_rows = np.eye(len(self.crafts)).repeat(3, axis=1)[..., None].repeat(3, axis=2)  # of each sensor
+        # (sensor, row, axis of its bias): 1 on the sensor's own three rows.
+        self._own_rows = np.eye(len(self.crafts)).repeat(3, axis=1)[..., None].repeat(3, axis=2)
         self._bias_of = {
             place: Bias(self._bias_names[place], np.full(3, sigma), key=f"craft.{name}.{self.name}.{bias_key}")
             for place, (name, sensor) in enumerate(zip(self._names, self.sensors, strict=True))
