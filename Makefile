@@ -17,7 +17,7 @@ manual: $(VENV)/.test
 
 # The long tests, and the campaigns of docs/figures.md that need no outside data. Each runs even if one before it fails.
 FAULTY := --epochs 150 --set random_faults=6
-FIRST_SEED ?= 3000000
+FIRST_SEED ?= 4000000
 campaigns: $(VENV)/.test
 	@status=0; run() { echo "$$*"; "$(BIN)/$$@" || status=1; }; \
 	run pytest -q -n 2 -m campaign; \

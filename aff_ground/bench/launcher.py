@@ -1,5 +1,6 @@
 """The simulator, a filter and any controller for each craft, and a recorder, as processes of their own."""
 
+import gc
 import math
 import tempfile
 import time
@@ -73,6 +74,7 @@ class Launcher:
 
     def fly(self, stop: Stop, *on_tick: Callable[[], None]) -> None:
         """Until the scenario ends and the filters have answered all of it, or until asked to stop."""
+        gc.freeze()  # what start-up made is never garbage, and at 400 Hz scanning it would take a twentieth of a core
         give_up_s = time.monotonic() + _START_UP_S
         while not stop and (awaited := self._not_ready()):
             self._tick(on_tick)

@@ -65,6 +65,7 @@ def test_no_process_outlives_a_killed_launcher(bench):
     run.said("t = ")
     children = run.children()
     assert len(children) == 4
+    assert {os.sched_getscheduler(pid) for pid in children} == {os.sched_getscheduler(0) or os.SCHED_BATCH}
     assert run.end(signal.SIGKILL) == -signal.SIGKILL
     assert_all_end(children)
 
