@@ -36,7 +36,7 @@ _PATIENCE_EPOCHS = 48
 _KEPT_TRUTHS = 1024  # more than the queues can put a simulator ahead of its filters
 _KEPT_ACTUATIONS = 4096
 _BATCH_S = 0.05
-_GATHER_S = 0.005  # waking for each message would cost as much as reading it
+_GATHER_S = 0.02  # waking for each message would cost as much as reading it
 
 
 @dataclass(slots=True)
@@ -89,7 +89,7 @@ class Observer:
         self._gathered_at_s = time.monotonic() + _GATHER_S
         for subscription in self._answers:
             self._inbox.pause(subscription, self._merger.is_ahead(subscription.owner))
-        for subscription, frames in self._inbox.receive(timeout_s, most=16):
+        for subscription, frames in self._inbox.receive(timeout_s, most=32):
             try:
                 self._take(subscription.owner, frames)
             except BadPacket:
