@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test manual campaigns bench lint
+.PHONY: run test acceptance campaigns bench lint
 
 run: $(VENV)/.run
 	$(BIN)/aff run
@@ -11,9 +11,9 @@ test: $(VENV)/.test
 	$(BIN)/python -m compileall -q aff_onboard simulator aff_ground  # once, not in each process that a test starts
 	$(BIN)/pytest -q -n 3 --dist worksteal
 
-# The commands of the README and the walk-through, as a new user would type them.
-manual: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 -m manual
+# As a user meets it: the commands of the README and the walk-through in a shell, and the pages in a browser.
+acceptance: $(VENV)/.test
+	$(BIN)/pytest -q -n 2 -m 'acceptance and not campaign'
 
 # The long tests, and the campaigns of docs/figures.md that need no outside data. Each runs even if one before it fails.
 FAULTY := --epochs 150 --set random_faults=6

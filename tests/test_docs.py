@@ -34,7 +34,7 @@ def shell(bench, script):
     return process.output
 
 
-@pytest.mark.manual
+@pytest.mark.acceptance
 def test_the_walk_through(bench):
     (folder := bench.folder / "user").mkdir()
     first, *rest, _ = blocks("docs/walkthrough.md", "sh")
@@ -55,7 +55,7 @@ def test_the_walk_through(bench):
     assert "replayed 240 messages" in output
 
 
-@pytest.mark.manual
+@pytest.mark.acceptance
 def test_the_walk_throughs_controller_stops_a_drift(bench):
     (folder := bench.folder / "user").mkdir()
     scenario = (ROOT / "docs/examples/drift.toml").read_text()
@@ -72,7 +72,7 @@ def test_the_walk_throughs_controller_stops_a_drift(bench):
     assert speed_m_s[-20:].max() < 1e-4
 
 
-@pytest.mark.manual
+@pytest.mark.acceptance
 def test_the_readmes_commands(bench):
     (bench.folder / "user").mkdir()
     make, others = blocks("README.md", "sh")

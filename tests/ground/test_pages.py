@@ -42,6 +42,7 @@ def page():
     assert complaints == []
 
 
+@pytest.mark.acceptance
 def test_the_monitor_shows_a_live_formation_and_a_silent_filter(bench, page):
     receivers, filters = bench.receivers(), {name: bench.filter(name) for name in "AB"}
     receivers.await_subscribers(2)
@@ -78,6 +79,7 @@ def test_the_monitor_shows_a_live_formation_and_a_silent_filter(bench, page):
     assert max(map(len, monitor.output.splitlines())) <= 80
 
 
+@pytest.mark.acceptance
 def test_run_serves_the_page_with_errors_on_it(bench, page):
     run = bench.start("run", "nodding", "--web", "--epochs", 100_000, "--speed", 20)
     run.said("Live page: ")
@@ -104,6 +106,7 @@ def test_text_from_packets_stays_text_in_the_terminal(bench):
     assert ("\x1b" in monitor.output, "[red]x" in monitor.output, monitor.end()) == (False, True, 0)
 
 
+@pytest.mark.acceptance
 def test_the_report_of_a_recording(aff, page, tmp_path):
     def spoilt(recorded):
         if recorded.topic == "est/A":
@@ -131,6 +134,7 @@ def test_the_report_of_a_recording(aff, page, tmp_path):
 
 
 @sized("epochs", 14_400, 86_400)
+@pytest.mark.acceptance
 def test_a_days_report_is_small_and_keeps_a_spike(aff, page, tmp_path, epochs):
     one = read_poses(RECORDING / "estimates.csv")
     day = one.at(np.full(epochs, one.time_ns[-1]))
@@ -147,6 +151,7 @@ def test_a_days_report_is_small_and_keeps_a_spike(aff, page, tmp_path, epochs):
     assert (page.title(), page.get_by_text("There is no truth").count()) == ("day.csv", 1)
 
 
+@pytest.mark.acceptance
 def test_a_bias_shows_with_its_sign_and_axis(aff, page, tmp_path):
     poses = read_poses(RECORDING / "estimates.csv")
     poses.fields["position_m"][:, 2, 1] += 0.004  # the truth of C is 4 mm further along y
