@@ -17,7 +17,8 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError, RunError, suggestion
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation.algebra.lattice import Lattice
-from aff_onboard.estimation.start.cold_start import NoSolution, RangeFix, Sides, cold_start, refine
+from aff_onboard.estimation.start.cold_start import NoSolution, RangeFix, cold_start, refine
+from aff_onboard.estimation.start.sides import Sides
 from aff_onboard.formation import Formation, load_formation
 
 METHODS = ("smooth", "range", "double", "case1", "case2", "case3")

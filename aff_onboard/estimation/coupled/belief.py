@@ -64,7 +64,7 @@ class Belief:
         return self.state.kinematics
 
     @property
-    def _wavelength_m(self) -> float:
+    def wavelength_m(self) -> float:
         return self.model.formation.signal.wavelength_m
 
     def save(self) -> dict[str, Any]:
@@ -135,7 +135,7 @@ class Belief:
         ambiguities, rest_cycles = self.ambiguities.adding(chosen, constant_cycles)
         root = np.eye(len(self.root) + len(rest_cycles)) / WIDE_CLOCK_M
         root[: len(self.root), : len(self.root)] = self.root
-        return self._regrouped(ambiguities, np.append(self.state.constant_m, self._wavelength_m * rest_cycles), root)
+        return self._regrouped(ambiguities, np.append(self.state.constant_m, self.wavelength_m * rest_cycles), root)
 
     def dropping(self, chosen: Mask) -> "Belief":
         """Without these channels' constants."""
@@ -167,12 +167,12 @@ class Belief:
         (position_variance_m2, attitude_variance_rad2), leader = freedom.total_variances(poses), self.ambiguities.leader
         bearing_variance_rad2 = position_variance_m2[geometry.ends] / self.distance_m**2
         return FloatSolution(
-            self.state.constant_m / self._wavelength_m,
-            covariance_root[self.columns[CONSTANT]] / self._wavelength_m,
+            self.state.constant_m / self.wavelength_m,
+            covariance_root[self.columns[CONSTANT]] / self.wavelength_m,
             poses,
             attitude_variance_rad2,
             float(bearing_variance_rad2[:, leader].max()),
-            lambda step: self.curvature(freedom.moved(self.kinematics, step), step)[0][leader] / self._wavelength_m,
+            lambda step: self.curvature(freedom.moved(self.kinematics, step), step)[0][leader] / self.wavelength_m,
         )
 
     def curvature(self, kinematics: Kinematics, pose_step: Floats) -> tuple[Floats, Floats]:
@@ -185,9 +185,12 @@ class Belief:
         geometry = self.model.geometry
         paths = geometry.paths(kinematics)
         beyond_m, tilt = paths.distance_m - self.distance_m - self.partials @ pose_step, paths.partials - self.partials
-        if (pose_step**2).max(where=~geometry.freedom.is_angle, initial=0.0) > _NEGLIGIBLE_M * self.distance_m.min():
-            start, end = geometry.centre_paths(self.kinematics), geometry.centre_paths(kinematics)
-            beyond_m = beyond_m - (end.distance_m - start.distance_m - start.partials @ pose_step)
+        moved_m = kinematics.coordinates - self.partials_at.coordinates
+        if np.square(moved_m[:, :3]).max() > _NEGLIGIBLE_M * self.distance_m.min():
+            start, end = geometry.centre_paths(self.partials_at), geometry.centre_paths(kinematics)
+            beyond_m = beyond_m - (
+                end.distance_m - start.distance_m - start.partials @ moved_m.take(geometry.freedom.index)
+            )
             tilt = tilt - (end.partials - start.partials)
         return beyond_m, tilt
 
@@ -212,7 +215,7 @@ class Belief:
         # The first pass finds where the fix leads; the second allows for the curvature on the way there.
         for _ in range(2):
             straight_m = constant_m - beyond_m
-            miss_m = straight_m[groups] - straight_m[references] - fix.integers * self._wavelength_m
+            miss_m = straight_m[groups] - straight_m[references] - fix.integers * self.wavelength_m
             factor = triangularise(np.column_stack([merged, self.root[:, first + groups] @ miss_m]))
             step = invert(factor[:-1, :-1]) @ factor[:-1, -1]
             moved = self.model.freedom.moved(self.kinematics, step[poses])

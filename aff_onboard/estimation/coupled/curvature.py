@@ -20,6 +20,10 @@ from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.stored import Stored
 from aff_onboard.estimation.start.cold_start import MAX_DILUTION, RangeFix
 
+SIDEWAYS = "sideways"  # the name of that allowance
+# An attitude or a bearing that is known to this is one that a filter copes with, by relinearising a single step and
+# by these allowances. It is an angle, so it is the same for any radio: the partials are right to that share.
+LINEAR_SIGMA_RAD = 0.02
 NEGLIGIBLE_SHARE = 0.1  # of a sigma: it adds 1% to the variance
 # Each move of the estimate tilts the lines of sight, which looks like new information about the sideways position:
 # about 1 ÷ SIDEWAYS_SAFETY² of what is known already, in every epoch.

@@ -14,7 +14,6 @@ from aff_onboard.estimation.coupled.arcs import ArcFollower, Followed, informati
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.cadence import Cadence
 from aff_onboard.estimation.coupled.curvature import TurnAllowance
-from aff_onboard.estimation.coupled.faults.confirmation import Confirmation
 from aff_onboard.estimation.coupled.faults.diagnosis import FEW_PHASES, diagnose, is_routine, is_usable
 from aff_onboard.estimation.coupled.faults.hidden_slips import hidden_slips, hides_a_craft_slip
 from aff_onboard.estimation.coupled.faults.motion_monitor import MotionMonitor
@@ -23,6 +22,7 @@ from aff_onboard.estimation.coupled.faults.range_monitor import RangeMonitor
 from aff_onboard.estimation.coupled.fixing import Fixer, Resolved
 from aff_onboard.estimation.coupled.prediction import Prediction, Predictor
 from aff_onboard.estimation.coupled.process_noise import ProcessNoise
+from aff_onboard.estimation.coupled.starting.start import Start
 from aff_onboard.estimation.coupled.steadiness import Steadiness
 from aff_onboard.estimation.coupled.update import Fit, Problem, update
 from aff_onboard.estimation.coupled.weighting import problem_of, reweighted
@@ -48,7 +48,7 @@ class CoupledFilter:
         self._health, self._noise, self._predictor = Health(model.geometry), ProcessNoise(model), Predictor(model)
         self._arcs, self._turns = ArcFollower(model.geometry), TurnAllowance(model.geometry)
         self._fixer, self._reporter = Fixer(model.geometry), Reporter(model.geometry, covariance)
-        self._cadence, self._confirmation = Cadence(model.channels), Confirmation(len(model.channels))
+        self._cadence, self._start = Cadence(model.channels), Start(model)
         self._range_monitor, self._hidden = RangeMonitor(model.geometry), HiddenErrors(model.geometry)
         self._motion_monitor, self._steadiness = MotionMonitor(model.geometry), Steadiness()
         # Of the epoch in hand:
@@ -80,9 +80,11 @@ class CoupledFilter:
     def _advance(self, epoch: Epoch, dt_s: float) -> Estimate:
         prediction = self._predict(epoch, dt_s)
         if not prediction.coasted and every(self.model.channels.touches @ ~prediction.held):
-            self._start_over()
+            self._forget()
+            self._start.open(self._belief, prediction.fresh)
+            self._start.add(self._belief, epoch, prediction.transition, None, prediction.held)
             return self._unsolved(epoch)
-        self._take(self._arcs.follow(self._belief, prediction, self._rest_s))
+        self._take(self._arcs.follow(self._belief, prediction, self._rest_s), placed=prediction.placed)
         first = fit = self._update(prediction)
         if not is_routine(fit):
             fit = self._explain(prediction, fit)
@@ -94,6 +96,7 @@ class CoupledFilter:
         self._check_against_ranges(fit)
         self._accept(fit)
         resolved = self._resolve_integers(fit)
+        self._start.add(self._belief, epoch, fit.problem.transition, fit, self._predictor.held)
         return self._report(epoch, prediction, first, fit, resolved)
 
     def bearings(self, epoch: Epoch) -> Floats | None:
@@ -129,12 +132,13 @@ class CoupledFilter:
         for name, bias in heir.model.biases.items():
             if (bias.sigma > self.model.biases[name].sigma).any():
                 heir._belief = heir._belief.doubting(name)
+                heir._start.doubt(name)
         heir.trace = self.trace
         return heir
 
     def _parts(self) -> tuple[Any, ...]:
-        filtering = self._health, self._noise, self._predictor, self._arcs, self._turns, self._fixer
-        checking = self._confirmation, self._range_monitor, self._motion_monitor, self._hidden, self._steadiness
+        filtering = self._health, self._noise, self._predictor, self._arcs, self._turns, self._fixer, self._start
+        checking = self._range_monitor, self._motion_monitor, self._hidden, self._steadiness
         return *filtering, self._cadence, *checking
 
     def _doubt_stale_trackers(self, newly_frozen: Mask) -> None:
@@ -144,15 +148,18 @@ class CoupledFilter:
 
     def _predict(self, epoch: Epoch, dt_s: float) -> Prediction:
         transition = self._noise.begin(self._belief, epoch, self._predictor.held, dt_s)
-        prediction = self._predictor.predict(self._belief, epoch, transition)
+        prediction = self._predictor.predict(self._belief, epoch, transition, self._start)
         if prediction.fresh is not None:  # where a later cold start must take each craft's side from
             self._belief = self._belief.at(self._belief.kinematics.replacing(prediction.fresh, prediction.start))
         self._events += prediction.events
         self._opened = self._no_channels
         return prediction
 
-    def _take(self, followed: Followed, relocked: bool = True) -> None:
+    def _take(self, followed: Followed, relocked: bool = True, placed: Mask | None = None) -> None:
         self._belief, self._opened = followed.belief, self._opened | followed.opened
+        # The arcs of a craft that has just been placed began in the window.
+        begun = followed.opened if placed is None else followed.opened & ~(self.model.channels.touches @ placed)
+        self._start.follow(self._belief, begun, self._predictor.held)
         if relocked:
             self._health.note_locks(followed.opened)
         self._events += followed.events
@@ -162,10 +169,21 @@ class CoupledFilter:
         if problem.curved:
             self._belief = self._turns.added_to(self._belief, prediction.dt_s, self._arcs.returning)
         self._release_unwatched_distances(prediction.dt_s)
-        fit = update(self._belief, problem)
-        if (disputed := self._confirmation.disputed(fit)) is not None:
+        self._start.open(self._belief.dropping(self._opened), prediction.fresh) if not prediction.coasted else None
+        self._follow_the_belief()
+        fit = None if self._start.is_due(problem) else update(self._belief, problem)
+        if fit is None or (self._start.is_vague(self._belief) and not is_routine(fit)):
+            fit, nodes = self._start.solved(self._belief, problem, prediction.held)
+            if is_routine(fit):
+                self._start.adopt(nodes)
+            elif prediction.placed is None or not some(prediction.placed):
+                fit = update(self._belief, problem)
+        if (disputed := self._start.disputed(fit)) is not None and (some(disputed) or not is_usable(fit)):
             raise _Contradicted("the first epochs disagree, and either may be at fault", disputed)
         return fit
+
+    def _follow_the_belief(self) -> None:
+        self._start.follow(self._belief, self._no_channels, self._predictor.held, self._noise.manoeuvre_m_s2 > 0)
 
     def _explain(self, prediction: Prediction, misfit: Fit) -> Fit:
         """Find why the epoch does not fit, and fit it again without the cause."""
@@ -254,8 +272,8 @@ class CoupledFilter:
             raise _Contradicted(f"the ranges have come to disagree with {name}'s {part}", keeps_line_biases=False)
 
     def _accept(self, fit: Fit) -> None:
+        self._follow_the_belief()
         self._belief = fit.posterior(self._belief, self._predictor.held)
-        self._confirmation.note(fit)
         self._health.learn_noise(fit.score[1], fit.used[1])
 
     def _resolve_integers(self, fit: Fit) -> Resolved:
@@ -264,7 +282,18 @@ class CoupledFilter:
         self._events += resolved.events
         if resolved.belief is not self._belief:
             sigma = motion_sigma(self.model, resolved.motion_root, self._predictor.held)
-            self._belief = replace(resolved.belief, sigma=sigma)
+            floating, self._belief = self._belief, replace(resolved.belief, sigma=sigma)
+            self._follow_the_belief()
+            if self._start.is_open and self._belief.ambiguities.validated.sum() > floating.ambiguities.validated.sum():
+                # A fix can move a far craft a long way round, and holding it moved the belief along a straight line.
+                problem = replace(
+                    fit.problem, start=floating.kinematics, start_clock_m=floating.state.clock_m, start_curvature_m=0.0
+                )
+                again, nodes = self._start.solved(self._belief, problem, self._predictor.held)
+                if is_usable(again):
+                    self._start.adopt(nodes)
+                    self._belief = again.posterior(self._belief, self._predictor.held)
+                    resolved.motion_root = again.motion_root
         self.trace = Trace(self._belief, fit, self._opened)
         return resolved
 
@@ -285,17 +314,17 @@ class CoupledFilter:
                 estimate.withdraw(int(craft), self._predictor.cause(epoch, int(craft)))
         if resolved.hopeless:
             self._start_over(NO_INTEGERS_FIT, keeps_line_biases=False)
-        elif self._predictor.provisional:
-            self._start_over()
         return estimate
 
-    def _start_over(self, cause: str = "", keeps_line_biases: bool = True, discredited: bool = False) -> None:
-        if cause:
-            self._events.append(Event("reset", "", cause))
+    def _start_over(self, cause: str, keeps_line_biases: bool = True, discredited: bool = False) -> None:
+        self._events.append(Event("reset", "", cause))
+        self._start.close()
+        self._forget(keeps_line_biases, discredited)
+
+    def _forget(self, keeps_line_biases: bool = True, discredited: bool = False) -> None:
         earlier, self._belief = self._belief, self._belief.forgotten()
         if keeps_line_biases and are_free(self.formation):  # they took a long turn to learn
             self._belief = self._belief.knowing(earlier, LINE_BIAS)
-        self._confirmation = Confirmation(len(self.model.channels))
         self._range_monitor, self._hidden = RangeMonitor(self.model.geometry), HiddenErrors(self.model.geometry)
         self._motion_monitor = MotionMonitor(self.model.geometry)
         self._predictor.start_over(discredited)

@@ -8,25 +8,21 @@ from typing import Any
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, largest, smallest
-from aff_onboard.epoch import AID_WIDTHS, QUATERNION, Epoch
+from aff_onboard.epoch import QUATERNION, Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
-from aff_onboard.estimation.coupled.curvature import cold_start_sigma
+from aff_onboard.estimation.coupled.starting.batch import only_of
+from aff_onboard.estimation.coupled.starting.search import Placing
+from aff_onboard.estimation.coupled.starting.start import Start
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.health import channel_event
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.motion import MAX_TURN_RAD
 from aff_onboard.estimation.start.acquisition import Acquisition
-from aff_onboard.estimation.start.averaging import RangeAverager
-from aff_onboard.estimation.start.cold_start import RangeFix
 from aff_onboard.estimation.start.tracked import Tracked
 
 _USELESS_SIGMA_RAD = np.pi  # any attitude is within this
-_MAX_TURN_RAD = 1.0  # in one step: the motion rows are first order in it
-_MOSTLY_NOISE = 0.7  # of a range's sigma: half its variance
-_PATIENT_SHARE = 0.5  # of the largest sigma: an average is too costly to lose by starting at the very limit
-# With a vaguer bearing, the tilting line of sight passes for information: at 0.15 rad, errors reached 8 sigma.
-_MAX_BEARING_RAD = 0.02
 _RESTART_SIGMA_RAD = 0.05  # the least that a contradicted pose is doubted: a few wrong integers' worth
 
 
@@ -43,6 +39,7 @@ class Prediction:
     held: Mask  # for each craft
     fresh: Mask | None = None  # the craft that have no tie to the past; None if all have simply coasted
     events: list[Event] = field(default_factory=list)
+    placed: Mask | None = None  # the craft that a start has just found
 
     @property
     def dt_s(self) -> float:
@@ -57,13 +54,7 @@ class Predictor:
     def __init__(self, model: Model) -> None:
         self._model, self._geometry, self._freedom = model, model.geometry, model.freedom
         self._sharp_m = model.geometry.lever_m * model.geometry.max_sigma_rad**2  # with less curvature, none is vague
-        self._acquisition, self._averager = Acquisition(model.geometry), RangeAverager(model.geometry)
-        self._starting_over = self._provisional = False
-
-    @property
-    def provisional(self) -> bool:
-        """The last start is good for its own epoch only: the next starts again, from a longer average."""
-        return self._provisional
+        self._acquisition, self._starting_over = Acquisition(model.geometry), False
 
     @property
     def held(self) -> Mask:
@@ -71,16 +62,11 @@ class Predictor:
         return self._acquisition.held
 
     def save(self) -> dict[str, Any]:
-        return (
-            self._acquisition.save()
-            | self._averager.save()
-            | {"starting_over": self._starting_over, "provisional": self._provisional}
-        )
+        return self._acquisition.save() | {"starting_over": self._starting_over}
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         self._acquisition.restore(stored)
-        self._averager.restore(stored)
-        self._starting_over, self._provisional = stored["starting_over"], stored.get("provisional", False)
+        self._starting_over = stored["starting_over"]
 
     def successor(self, model: Model) -> "Predictor":
         """One that starts over with another error model, and knows which side of each craft the others are on."""
@@ -108,7 +94,7 @@ class Predictor:
             f"{self._geometry.max_sigma_rad:.2g} rad"
         )
 
-    def predict(self, belief: Belief, epoch: Epoch, transition: Transition) -> Prediction:
+    def predict(self, belief: Belief, epoch: Epoch, transition: Transition, start: Start) -> Prediction:
         dt_s, variance = transition.dt_s, np.square(belief.sigma)
         curvature = self._geometry.curvature(belief.distance_m)
         stray_variance = variance[1] * dt_s**2 + np.square(transition.acceleration) * (dt_s**3 / 3)
@@ -126,13 +112,13 @@ class Predictor:
             held=self.held,
         )
         sharp = coasted.curvature_m + coasted.start_curvature_m < self._sharp_m
-        slow = math.hypot(*belief.kinematics.rates[:, 3:].ravel().tolist()) * dt_s <= _MAX_TURN_RAD
+        slow = math.hypot(*belief.kinematics.rates[:, 3:].ravel().tolist()) * dt_s <= MAX_TURN_RAD
         if sharp and slow and every(self.held) and not self._starting_over:
             return coasted
         # A position's sigma counts by the angle that it subtends from the nearest craft.
         nearest_m = max(smallest(belief.distance_m), self._geometry.lever_m)
         sigma_rad = np.sqrt(variance[0] + stray_variance) / np.where(self._freedom.is_angle, 1.0, nearest_m)
-        return self._acquire(belief, coasted, sigma_rad)
+        return self._acquire(belief, coasted, sigma_rad, start)
 
     def release_vague(self, belief: Belief) -> float:
         """Let go of the craft that an update has left too uncertain. Returns the model's curvature over the errors."""
@@ -143,50 +129,42 @@ class Predictor:
             self._acquisition.release(vague, belief.kinematics)
         return curvature_m
 
-    def _acquire(self, belief: Belief, coasted: Prediction, sigma_rad: Floats) -> Prediction:
-        """Place, from this epoch's ranges, the craft that the prediction is too vague about."""
+    def _acquire(self, belief: Belief, coasted: Prediction, sigma_rad: Floats, starting: Start) -> Prediction:
+        """Place the craft that the prediction is too vague about."""
         freedom, channels, epoch, was_held = self._freedom, self._model.channels, coasted.epoch, self.held
-        spun = (np.abs(belief.kinematics.rates[:, 3:]).max(axis=1) * coasted.dt_s > _MAX_TURN_RAD) & ~freedom.uses_euler
+        spun = (np.abs(belief.kinematics.rates[:, 3:]).max(axis=1) * coasted.dt_s > MAX_TURN_RAD) & ~freedom.uses_euler
         fresh = ~was_held | (freedom.worst_angle(sigma_rad) > _USELESS_SIGMA_RAD) | spun | self._starting_over
         worst_rad = freedom.spread(sigma_rad).max(axis=1)
         vague = fresh | (worst_rad > self._geometry.max_sigma_rad)
         if not vague.any():
             return coasted
-        if not was_held.any() or self._provisional:
-            epoch = self._averager.averaged(epoch)
-        fix, events, sigma_m = None, list[Event](), self._model.uncorrected_range_sigma_m(epoch)
-        # While white noise is most of a range's error, a longer average gives a better start.
-        white_share = (epoch.sigmas_m(self._geometry.nominal_sigma_m)[0] / sigma_m)[np.isfinite(epoch.range_m)]
-        averaging = epoch is not coasted.epoch and np.median(white_share) > _MOSTLY_NOISE
+        if (vague & was_held).any():
+            starting.close()
+        placing, events = None, list[Event]()
         if (vague & channels.touches[np.isfinite(epoch.range_m)].any(axis=0)).any():
             worst_rad = np.maximum(worst_rad, _RESTART_SIGMA_RAD * self._starting_over)
-            share = _PATIENT_SHARE if averaging else 1.0
-            fix, events = self._acquisition.search(
-                epoch.range_m, sigma_m, coasted.start, worst_rad, share, self._tracked(coasted, sigma_rad, vague)
+            sides = self._acquisition.sides(epoch.range_m, coasted.start, worst_rad)
+            tracked = self._tracked(coasted, sigma_rad, vague)
+            placing, events = self._acquisition.attempt(
+                lambda: starting.place(belief, epoch, coasted.transition, coasted.start, vague, sides, tracked)
             )
-        found = vague & (False if fix is None else fix.solved)
+        found = vague & (False if placing is None else placing.solved)
         self._acquisition.release(vague & ~found, belief.kinematics)
         self._acquisition.hold(found)
         self._starting_over, held, names = False, self.held, channels.names
         events += [Event("lost", names[i], "its pose is no longer known") for i in np.flatnonzero(was_held & ~held)]
-        events += [
-            Event("acquired", names[i], "cold start from ranges")
-            for i in np.flatnonzero(found & fresh & ~(was_held & self._provisional))
-        ]
-        epoch, outliers = self._usable(epoch, fix)
+        events += [Event("acquired", names[i], "cold start from ranges") for i in np.flatnonzero(found & fresh)]
+        epoch, outliers = self._usable(epoch, placing)
         fresh |= ~held
 
         start, clock_m, pose_sigma = coasted.start, coasted.clock_m, coasted.pose_sigma * held[freedom.craft_of]
-        if fix is not None:
-            start, clock_m = start.replacing(found, fix.kinematics), np.where(found, fix.clock_m, clock_m)
-            pose_sigma = np.where(found[freedom.craft_of], cold_start_sigma(self._geometry, fix, sigma_m), pose_sigma)
-        start = replace(start, rates=coasted.start.rates * ~fresh[:, None])
+        rates = start.rates * ~fresh[:, None]
+        if placing is not None:
+            start, clock_m = start.replacing(found, placing.kinematics), np.where(found, placing.clock_m, clock_m)
+            pose_sigma = np.where(found[freedom.craft_of], placing.pose_sigma, pose_sigma)
+            rates = np.where((found & fresh)[:, None], placing.kinematics.rates, rates)
+        start = replace(start, rates=rates)
         distance_m = self._geometry.paths(start).distance_m
-        self._provisional = bool(
-            averaging and freedom.worst_position(pose_sigma).max() > _MAX_BEARING_RAD * distance_m.max()
-        )
-        if held.any() and not self._provisional:
-            self._averager.clear()
         curvature, stray = self._geometry.curvature(distance_m), belief.sigma[1] * coasted.dt_s
         stray_variance = stray**2 * ~vague[freedom.craft_of] + pose_sigma**2 * found[freedom.craft_of]
         return Prediction(
@@ -201,6 +179,7 @@ class Predictor:
             held=held,
             fresh=fresh,
             events=events + outliers,
+            placed=found,
         )
 
     def _tracked(self, coasted: Prediction, sigma_rad: Floats, vague: Mask) -> Tracked | None:
@@ -210,14 +189,10 @@ class Predictor:
         kept_rad = np.where(vague | self._freedom.uses_euler, np.inf, self._freedom.worst_angle(sigma_rad))
         return Tracked.of(self._geometry, coasted.epoch.others.get(QUATERNION)).or_predicted(coasted.start, kept_rad)
 
-    def _usable(self, epoch: Epoch, fix: RangeFix | None) -> tuple[Epoch, list[Event]]:
-        channels = self._model.channels
-        lost = channels.touches @ ~self.held
-        bad = np.zeros_like(lost) if fix is None else ~fix.solution.used & ~(channels.touches @ ~fix.solved)
-        bad &= np.isfinite(epoch.range_m) & ~lost
+    def _usable(self, epoch: Epoch, placing: Placing | None) -> tuple[Epoch, list[Event]]:
+        channels, epoch = self._model.channels, only_of(self._model, self.held, epoch)
+        if placing is None:
+            return epoch, []
+        bad = ~placing.used & ~(channels.touches @ ~placing.solved) & np.isfinite(epoch.range_m)
         events = [channel_event(channels, "outlier", c, "left out of the cold start") for c in np.flatnonzero(bad)]
-        aids = {
-            key: np.where(self.held[:, None], epoch.others[key], np.nan)
-            for key in AID_WIDTHS.keys() & epoch.others.keys()
-        }
-        return replace(epoch.without(ranges=lost | bad, phases=lost), others=epoch.others | aids), events
+        return epoch.without(ranges=bad), events

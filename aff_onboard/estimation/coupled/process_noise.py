@@ -8,6 +8,7 @@ from aff_onboard.arrays import Floats, Ints, Mask, every, largest, some
 from aff_onboard.epoch import TURN, Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.curvature import LINEAR_SIGMA_RAD
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.measurements.gyro import FRAME_RATE
@@ -21,7 +22,6 @@ _FAST_DECAY, _SLOW_DECAY = 0.5, 0.9
 _SEEN_SIGMAS = 2.0  # the allowance is kept at no less than makes the acceleration seen an ordinary one
 _NEGLIGIBLE_SHARE = 0.1  # of the usual process noise: 1% of its variance
 _NOISE_SIGMAS = 5.0  # of a pose: the most that its noise changes a rate, over one epoch
-_CURVED_SIGMA_RAD = 0.02  # a little over what one epoch's ranges give, within which relinearising copes
 _MAX_MANOEUVRE_CURVATURE = 0.03  # in levers: about the square of the largest turn that the motion model allows
 
 
@@ -99,7 +99,7 @@ class ProcessNoise(Stored):
         missing = ~np.isfinite(range_m) & ~(touches @ ~held)
         regained = (self._unheard_s > 0) & (belief.ambiguities.tracked @ touches) & ~(missing @ touches)
         sigma_rad = freedom.worst_angle(belief.sigma[0]) * regained
-        doubt_rad: Floats = (sigma_rad * (sigma_rad > _CURVED_SIGMA_RAD)).take(freedom.craft_of) * freedom.is_angle
+        doubt_rad: Floats = (sigma_rad * (sigma_rad > LINEAR_SIGMA_RAD)).take(freedom.craft_of) * freedom.is_angle
         return doubt_rad
 
     def allow(self, manoeuvre_m_s2: float) -> list[Event]:

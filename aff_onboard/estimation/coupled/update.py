@@ -18,7 +18,9 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.estimation.algebra.information import absorb, first_of_inverse
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solve_screened
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
+from aff_onboard.estimation.coupled.curvature import NEGLIGIBLE_SHARE, SIDEWAYS
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Rows, Transition, design_matrix
+from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.motion import POSE_MOTION
 from aff_onboard.estimation.model.state import (
@@ -49,7 +51,7 @@ class Problem:
     epoch: Epoch  # with only the measurements to be offered
     sigma_m: Floats  # a row for its ranges and one for its phases, in place of its own
     least_sigma_m: float  # of those offered
-    allowances: list[Effect]
+    shared: dict[str, Floats]  # allowances: the partials of ranges and phases alike, by errors of unit variance
     transition: Transition
     start: Kinematics  # where the search for the new state begins
     start_clock_m: Floats
@@ -57,6 +59,18 @@ class Problem:
     start_curvature_m: float  # how far from straight the model may be, between `start` and the answer
     curved: bool  # the old state is so uncertain that the model curves within its errors
     manoeuvre_curvature_m: float = 0.0  # and further still, if the transition allows for a manoeuvre
+
+    @property
+    def allowances(self) -> list[Effect]:
+        return [Effect(shared=self.shared)] if self.shared else []
+
+    def curvature_m(self, geometry: Geometry, pose_step: Floats, distance_m: Floats) -> float:
+        """The second-order term of a step, but for what the sideways allowance has room for."""
+        curvature_m = largest(geometry.curvature(distance_m) * np.square(pose_step))
+        if SIDEWAYS not in self.shared:
+            return curvature_m
+        beyond_m = curvature_m - NEGLIGIBLE_SHARE * smallest(self.shared[SIDEWAYS].max(axis=0))
+        return max(beyond_m, geometry.turn_curvature_m(pose_step, distance_m))
 
 
 @dataclass(slots=True)
@@ -116,31 +130,33 @@ class Fit:
         )
 
 
+def tolerance_m(problem: Problem) -> float:
+    return min(_SHARE_OF_LEAST_SIGMA * problem.least_sigma_m, _SHARE_OF_RANGE_SIGMA * smallest(problem.sigma_m[0]))
+
+
 def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids: bool = True) -> Fit:
     """Gauss-Newton until the model is straight over the last step.
 
     Without its phases or its aids, a fit still has their residuals from its prediction.
     """
     model, geometry, freedom, prior = belief.model, belief.model.geometry, belief.model.freedom, belief.state
-    tolerance_m = min(
-        _SHARE_OF_LEAST_SIGMA * problem.least_sigma_m, _SHARE_OF_RANGE_SIGMA * smallest(problem.sigma_m[0])
-    )
+    straight_m = tolerance_m(problem)
     old, new, clock_m = prior.kinematics, problem.start, problem.start_clock_m
     slack_m = problem.start_curvature_m + problem.manoeuvre_curvature_m
     for iteration in range(_MAX_ITERATIONS):
         state = State(new, clock_m, prior.biases, prior.arcs, prior.constant_m, prior.carried)
         point = model.point(problem.epoch, state, old, problem.sigma_m, problem.transition)
         # Far from the answer, the model's own error must not pass for a fault.
-        slack = [] if slack_m < tolerance_m else [Effect(sigma=np.full(len(model.channels), slack_m))]
+        slack = [] if slack_m < straight_m else [Effect(sigma=np.full(len(model.channels), slack_m))]
         groups = model.motion_rows(point, problem.transition, problem.coasted and iteration == 0)
         groups |= model.linearise(point, problem.allowances + slack)
-        system = _System(belief, groups, with_phases, with_aids)
-        solution = system.solve(_prior(belief, old if problem.curved or iteration else None, problem, system.columns))
+        system = System(belief, groups, with_phases, with_aids)
+        solution = system.solve(*relinearised(belief, old if problem.curved or iteration else None, problem))
 
         step, columns, curvature = solution.step, system.columns, geometry.curvature(point.paths.distance_m)
-        curvature_m = largest(curvature * np.square(step[columns[POSE]]))
+        curvature_m = problem.curvature_m(geometry, step[columns[POSE]], point.paths.distance_m)
         clock_jumped = math.hypot(*step[columns[CLOCK]].tolist()) > _CLOCK_JUMP_M
-        if (max(curvature_m, slack_m) < tolerance_m and not clock_jumped) or iteration == _MAX_ITERATIONS - 1:
+        if (max(curvature_m, slack_m) < straight_m and not clock_jumped) or iteration == _MAX_ITERATIONS - 1:
             break
         step = step * geometry.step_share(curvature_m)
         slack_m = min(slack_m, largest(curvature * (step[columns[POSE]] - step[columns[PREVIOUS_POSE]]) ** 2))
@@ -150,10 +166,12 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids
     return system.fit(problem, point, solution, converged=max(curvature_m, slack_m) < problem.least_sigma_m)
 
 
-class _System:
+class System:
     """Rows of unit variance, on the columns: old poses and rates, this epoch's shared noise, the new belief's."""
 
-    def __init__(self, belief: Belief, groups: dict[str, Rows], with_phases: bool, with_aids: bool) -> None:
+    def __init__(
+        self, belief: Belief, groups: dict[str, Rows], with_phases: bool = True, with_aids: bool = True
+    ) -> None:
         size, heights, sigmas = belief.model.freedom.size, {}, []
         widths = {PREVIOUS_POSE: size, PREVIOUS_RATE: size}
         for name, group in groups.items():
@@ -175,7 +193,16 @@ class _System:
             self._offered = self._offered & (np.arange(len(self._sigma)) < self._rows[PHASE].stop)
         self._design /= self._sigma[:, None]
 
-    def solve(self, prior: Floats) -> Solution:
+    @property
+    def measurements(self) -> int:
+        return int(np.count_nonzero(self._offered[self._rows[RANGE].start :]))
+
+    def absorbed(self, root: Floats, misfit: Floats | None) -> Floats:
+        """The triangular factor of a prior and all the rows, unscreened."""
+        return absorb(_prior(root, misfit, self.columns), self._design.compress(self._offered, axis=0))
+
+    def solve(self, root: Floats, misfit: Floats | None) -> Solution:
+        prior = _prior(root, misfit, self.columns)
         return solve_screened(prior, self._design, self._offered, self._rows[RANGE].start, self._rows.values())
 
     def fit(self, problem: Problem, point: Point, solution: Solution, converged: bool) -> Fit:
@@ -201,9 +228,8 @@ class _System:
         )
 
 
-def _prior(belief: Belief, about: Kinematics | None, problem: Problem, columns: Columns) -> Floats:
-    """The belief as a triangle on the system's columns and a right-hand side, about its own mean or another pose."""
-    root, misfit = _relinearised(belief, about, problem)
+def _prior(root: Floats, misfit: Floats | None, columns: Columns) -> Floats:
+    """What was known at the epoch before, as a triangle on the system's columns and a right-hand side."""
     moving, lasting = columns[PREVIOUS_RATE].stop, columns[RATE].stop  # the old pose and rate; biases and constants
     prior = np.zeros((columns[CONSTANT].stop + 1,) * 2, order="F")
     prior[:moving, :moving], prior[:moving, lasting:-1] = root[:moving, :moving], root[:moving, moving:]
@@ -216,8 +242,8 @@ def _prior(belief: Belief, about: Kinematics | None, problem: Problem, columns: 
     return prior
 
 
-def _relinearised(belief: Belief, about: Kinematics | None, problem: Problem) -> tuple[Floats, Floats | None]:
-    """The root of all but the old clocks, and its right-hand side."""
+def relinearised(belief: Belief, about: Kinematics | None, problem: Problem) -> tuple[Floats, Floats | None]:
+    """The root of all but the old clocks, and its right-hand side, about the belief's own mean or another pose."""
     freedom, clocks = belief.model.freedom, belief.columns[CLOCK].stop
     root = belief.root[clocks:, clocks:]
     if about is None:

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, every, largest, smallest, some
+from aff_onboard.arrays import Floats, Mask, every, smallest, some
 from aff_onboard.estimation.algebra.screening import suspect_factors, tail_factors
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.curvature import (
     NEGLIGIBLE_SHARE,
+    SIDEWAYS,
     SIDEWAYS_SAFETY,
     blind_turn_allowance,
     sideways_allowance,
 )
 from aff_onboard.estimation.coupled.prediction import Prediction
 from aff_onboard.estimation.coupled.update import Fit, Problem
-from aff_onboard.estimation.model.declarations import Effect
 
 # The sideways allowance is at most 2 × SIDEWAYS_SAFETY times the prediction's curvature, so below this share of what
 # is negligible it need not be worked out.
@@ -37,12 +37,12 @@ def problem_of(belief: Belief, prediction: Prediction, sigma_m: Floats) -> Probl
     if prediction.curvature_m > _WORTH_A_LOOK * negligible_m:
         sideways_m = sideways_allowance(belief.model.geometry, prediction.pose_sigma, prediction.distance_m)
         if sideways_m.max() >= SIDEWAYS_SAFETY * negligible_m:
-            shared["sideways"] = sideways_m
+            shared[SIDEWAYS] = sideways_m
     return Problem(
         epoch,
         sigma_m,
         least_sigma_m,
-        [Effect(shared=shared)] if shared else [],
+        shared,
         prediction.transition,
         prediction.start,
         prediction.clock_m,
@@ -67,8 +67,7 @@ def _antennas_curvature_m(belief: Belief, prediction: Prediction) -> float:
     geometry = belief.model.geometry
     if geometry.formation.frame != "inertial":
         return prediction.curvature_m
-    sigma_rad = prediction.pose_sigma / np.where(geometry.freedom.is_angle, 1.0, smallest(prediction.distance_m))
-    return geometry.lever_m * largest(sigma_rad) ** 2
+    return geometry.turn_curvature_m(prediction.pose_sigma, prediction.distance_m)
 
 
 def reweighted(fit: Fit) -> Problem | None:

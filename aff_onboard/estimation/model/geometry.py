@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Ints, smallest
+from aff_onboard.arrays import Floats, Ints, largest, smallest
 from aff_onboard.channels import Channels
 from aff_onboard.estimation.algebra.rotations import cross
 from aff_onboard.estimation.model.kinematics import Freedom, Kinematics
@@ -110,6 +110,11 @@ class Geometry:
 
     def _curvature_at_octave(self, octave: int) -> Floats:
         return np.where(self.freedom.is_angle, self.lever_m, min(2.0**-octave, 1 / self.lever_m))
+
+    def turn_curvature_m(self, pose_error: Floats, distance_m: Floats) -> float:
+        """The second-order term in a difference between antennas, to which a position counts only as a bearing."""
+        nearest_m = max(smallest(distance_m), self.lever_m)
+        return self.lever_m * largest(np.square(pose_error / np.where(self.freedom.is_angle, 1.0, nearest_m)))
 
     def step_share(self, curvature_m: float) -> float:
         """How much to take of a Gauss-Newton step with this second-order term, so as to turn by 0.5 rad at most."""

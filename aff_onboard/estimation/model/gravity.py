@@ -35,6 +35,15 @@ def changes(position_m: Floats, velocity_m_s: Floats, step_s: float) -> tuple[Fl
     return step_s**2 / 6 * (first + 2 * middle), step_s / 6 * (first + 4 * middle + last)
 
 
+def fastest_turn_rad_s(orbit: Orbit) -> float:
+    """Of the line from the Earth's centre: at the perigee."""
+    position_m, velocity_m_s = np.array(orbit.position_m), np.array(orbit.velocity_m_s)
+    momentum_m2_s = np.cross(position_m, velocity_m_s)
+    eccentricity = np.cross(velocity_m_s, momentum_m2_s) / MU_M3_S2 - position_m / np.linalg.norm(position_m)
+    perigee_m = momentum_m2_s @ momentum_m2_s / MU_M3_S2 / (1 + np.linalg.norm(eccentricity))
+    return float(np.linalg.norm(momentum_m2_s) / max(perigee_m, RADIUS_M) ** 2)
+
+
 class ReferenceOrbit:
     """It goes on from the last time asked for, so a run costs one step an epoch."""
 

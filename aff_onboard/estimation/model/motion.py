@@ -10,6 +10,7 @@ from aff_onboard.estimation.algebra.rotations import skew
 from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.declarations import Push, Rows, Transition
 from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.gravity import fastest_turn_rad_s
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.state import (
     POSE,
@@ -21,9 +22,11 @@ from aff_onboard.estimation.model.state import (
 )
 
 POSE_MOTION, RATE_MOTION = "pose motion", "rate motion"  # the two kinds of row
-# What a craft is taken to be capable of at a cold start, 1 sigma, beyond two seconds of its own acceleration:
-# three times the paper's slew, and a walking pace.
-_START_SPEED_M_S, _START_RATE_RAD_S, _START_ACCELERATING_S = 1.0, 0.05, 2.0
+MAX_TURN_RAD = 1.0  # in one step: the rows are first order in it
+# What a craft is taken to be capable of at a start, 1 sigma, beyond two seconds of its own acceleration: a brisk slew;
+# and the speed of a formation that turns with its orbit, or once in a day if that is faster, but at least a docking's.
+_START_RATE_RAD_S, _START_ACCELERATING_S = 0.05, 2.0
+_LEAST_SWEEP_RAD_S, _LEAST_START_SPEED_M_S = 2 * math.pi / 86400, 1.0
 _LEAST_SIGMA = 1e-9  # keeps a row's weight within what double precision resolves at a kilometre
 # A turning body of unknown inertia accelerates by up to the product of two of its rates (Euler's equations), which is
 # a third of the squared rate. That lasts, unlike noise, so twice as much is allowed, or a weakly seen axis would lag.
@@ -80,8 +83,14 @@ class Motion:
         self._zeros = np.zeros(freedom.size)
         self._rate_partials = {PREVIOUS_RATE: -self._identity, RATE: self._identity}
         self._start_pose_sigma = np.where(freedom.is_angle, WIDE_ANGLE_RAD, WIDE_POSITION_M)
-        self.start_rate_sigma = np.where(freedom.is_angle, _START_RATE_RAD_S, _START_SPEED_M_S)
-        self.start_rate_sigma += _START_ACCELERATING_S * self._nominal
+        orbit = geometry.formation.orbit
+        self._sweep_rad_s = max(_LEAST_SWEEP_RAD_S, 0.0 if orbit is None else fastest_turn_rad_s(orbit))
+
+    def start_rate_sigma(self, state: Kinematics) -> Floats:
+        """The prior on each free coordinate's rate, for craft that are placed so."""
+        reach_m = np.linalg.norm(state.position_m - state.position_m[0], axis=1).take(self._freedom.craft_of)
+        speed_m_s = np.maximum(self._sweep_rad_s * reach_m, _LEAST_START_SPEED_M_S)
+        return np.where(self._freedom.is_angle, _START_RATE_RAD_S, speed_m_s) + _START_ACCELERATING_S * self._nominal
 
     def acceleration(self, state: Kinematics, dt_s: float, manoeuvre_m_s2: float = 0.0) -> Floats:
         """Each free coordinate's process noise, with `manoeuvre_m_s2` more at its antennas.
@@ -133,10 +142,9 @@ class Motion:
         for push in pushes:
             pose, rate = pose.including(push.on_pose.negated()), rate.including(push.on_rate.negated())
         if transition.fresh is not None:
-            pose = self._afresh(pose, POSE, transition.fresh, self._start_pose_sigma)
-            rate = self._afresh(rate, RATE, transition.fresh, self.start_rate_sigma)
+            # These rows become a prior on the new state alone: about where it is linearised, but for the velocity's,
+            # which tells a craft's own turn from that of the line of sight, and so must keep its mean.
+            at_rest = -new.rates.take(freedom.index) * ~freedom.is_angle
+            pose = pose.replaced(transition.fresh, Rows(self._zeros, {POSE: identity}, self._start_pose_sigma))
+            rate = rate.replaced(transition.fresh, Rows(at_rest, {RATE: identity}, self.start_rate_sigma(new)))
         return {POSE_MOTION: pose, RATE_MOTION: rate}
-
-    def _afresh(self, rows: Rows, block: str, fresh: Mask, sigma: Floats) -> Rows:
-        """The `fresh` rows become a prior on the new block alone, about where it is linearised."""
-        return rows.replaced(fresh, Rows(np.zeros(len(fresh)), {block: self._identity}, sigma))

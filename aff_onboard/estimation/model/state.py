@@ -23,7 +23,7 @@ CLOCK, POSE, RATE, CONSTANT = "clock", "pose", "rate", "constant"
 PREVIOUS_POSE, PREVIOUS_RATE = "previous pose", "previous rate"  # for rows that tie an epoch to the one before
 
 # Priors that say nothing, being far beyond any formation, turn or clock offset, yet keep a square root regular.
-WIDE_POSITION_M, WIDE_ANGLE_RAD, WIDE_CLOCK_M = 1e5, 10.0, 1e6
+WIDE_POSITION_M, WIDE_ANGLE_RAD, WIDE_CLOCK_M = 1e7, 10.0, 1e6
 
 Columns = Mapping[str, slice]
 

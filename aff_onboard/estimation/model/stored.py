@@ -15,3 +15,12 @@ class Stored:
     def restore(self, stored: Mapping[str, Any]) -> None:
         for key in self.STORED.keys() & stored.keys():
             setattr(self, self.STORED[key], stored[key])
+
+
+def prefixed(prefix: str, saved: Mapping[str, Any]) -> dict[str, Any]:
+    """For a part within a part, since what is stored is one flat map."""
+    return {f"{prefix}/{key}": value for key, value in saved.items()}
+
+
+def under(prefix: str, stored: Mapping[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix(f"{prefix}/"): value for key, value in stored.items() if key.startswith(f"{prefix}/")}

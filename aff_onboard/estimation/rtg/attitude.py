@@ -65,7 +65,13 @@ class AttitudeFilter:
         self.ambiguities = Ambiguities.none(channels)
         bias_sigma_m = np.concatenate([np.zeros(0), *(bias.sigma for bias in biases)])[mine]
         self.root: Floats = np.diag(
-            np.concatenate([np.ones(self._size), model.motion.start_rate_sigma[self.angles], bias_sigma_m])
+            np.concatenate(
+                [
+                    np.ones(self._size),
+                    model.motion.start_rate_sigma(model.freedom.placeholder(1.0))[self.angles],
+                    bias_sigma_m,
+                ]
+            )
         )
         self.mean = np.zeros(self._constants)
 

@@ -27,7 +27,7 @@ from aff_onboard.estimation.reporting import Reporter, Uncertainty, Usage
 from aff_onboard.estimation.rtg import square_root
 from aff_onboard.estimation.rtg.attitude import AttitudeFilter, Contradicted, PhaseOutcome
 from aff_onboard.estimation.start.acquisition import Acquisition
-from aff_onboard.estimation.start.cold_start import RangeFix, refine
+from aff_onboard.estimation.start.cold_start import RangeFix, cold_start, refine
 from aff_onboard.formation import AIDS, Formation
 
 _AFRESH = 1e3  # the range filter's prior sigma, in metres and radians, about its linearisation point
@@ -161,9 +161,13 @@ class RtgEstimator(Stored):
                 return fix
         else:
             acquisition.release(acquisition.held, self.kinematics)
-        found, events = acquisition.search(range_m, sigma_m, coasted, doubt_rad)
+        sides, frame = acquisition.sides(range_m, coasted, doubt_rad), self.model.motion.frame
+        found, events = acquisition.attempt(lambda: cold_start(self.geometry, range_m, sigma_m, sides))
         self._events += events
-        return found if found is not None and found.solved.all() else None
+        if found is None or not found.solved.all():
+            return None
+        turned_over = acquisition.held.any() and frame.is_turned_over(coasted)  # as the phase filters have it
+        return replace(found, kinematics=frame.turned_over(found.kinematics)) if turned_over else found
 
     def _predict_attitudes(
         self,
@@ -237,7 +241,7 @@ class RtgEstimator(Stored):
         size, dt_s = self._freedom.size, self.interval_s
         root = self._place(ranges)
         sigma = np.linalg.norm(root[:size], axis=1)
-        rates, rate_sigma = self.kinematics.rates.copy(), self.model.motion.start_rate_sigma
+        rates, rate_sigma = self.kinematics.rates.copy(), self.model.motion.start_rate_sigma(self.kinematics)
         rates[:, :3] = 0
         if last is not None:  # the paper's filters have no velocity: it is the difference of two positions
             rates[:, :3] = (self.kinematics.position_m - last.position_m) / dt_s

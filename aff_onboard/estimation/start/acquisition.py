@@ -1,34 +1,32 @@
 """Which craft an estimator has hold of, and finding the others again without falling for a mirror image."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimate import Event
-from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.stored import Stored
-from aff_onboard.estimation.start.cold_start import (
-    NoSolution,
-    RangeFix,
-    Sides,
-    cold_start,
-    mean_bearings,
-)
-from aff_onboard.estimation.start.tracked import Tracked
+from aff_onboard.estimation.start.cold_start import NoSolution
+from aff_onboard.estimation.start.sides import Sides, mean_bearings
 
-# The cone about a predicted bearing: 4 of its sigmas, and 10 of the 0.015 rad that the paper's ranges give.
-_CONE_SIGMAS, _CONE_MARGIN_RAD = 4.0, 0.15
+# The cone about a predicted bearing: 4 of its sigmas, and for the bearing that the ranges give, 13 times their sigma ÷
+# the lever. With that it may be as wide as a boresight's.
+_CONE_SIGMAS, _CONE_RANGE_SIGMAS, _LEAST_CONE_RAD = 4.0, 13.0, 0.15
+_Found = TypeVar("_Found")
 
 
 class Acquisition(Stored):
     STORED: ClassVar = {"held": "held", "turned_away": "_turned_away"}
 
     def __init__(self, geometry: Geometry) -> None:
-        self._geometry, self._frame = geometry, ArrayFrame(geometry)
+        self._geometry = geometry
+        by_ranges_rad = _CONE_RANGE_SIGMAS * geometry.formation.signal.range_sigma_m / geometry.lever_m
+        self._cone_margin_rad = max(by_ranges_rad, _LEAST_CONE_RAD)
         self._boresights = Sides.from_boresights(geometry)
         self.held = np.zeros(geometry.freedom.craft_count, dtype=bool)
         self._turned_away = np.zeros_like(self.held)  # last seen with the others behind its boresight
@@ -59,19 +57,8 @@ class Acquisition(Stored):
             bearing = mean_bearings(last_seen.position_m, last_seen.array_from_body, self.held)
             self._turned_away = np.where(self.held, self._boresights.contradicted(bearing), self._turned_away)
 
-    def search(
-        self,
-        range_m: Floats,
-        sigma_m: Floats,
-        predicted: Kinematics,
-        sigma_rad: Floats,
-        share: float = 1.0,
-        tracked: Tracked | None = None,
-    ) -> tuple[RangeFix | None, list[Event]]:
-        """A cold start, in which the prediction picks each craft's side while it is good for that.
-
-        An attitude is taken only to within this `share` of the largest sigma that the filter can bear.
-        """
+    def sides(self, range_m: Floats, predicted: Kinematics, sigma_rad: Floats) -> Sides:
+        """For a cold start. The prediction picks each craft's side while it is good for that."""
         if (sigma_rad < self._geometry.max_sigma_rad).all():
             self._note_sides(predicted)
         axis = np.where(self._turned_away[:, None], 0.0, self._boresights.axis)
@@ -79,20 +66,17 @@ class Acquisition(Stored):
         heard = self._geometry.channels.touches[np.isfinite(range_m)].any(axis=0)
         if (guided := self.held & (sigma_rad < self._geometry.max_sigma_rad)).any() and (self.held == heard).all():
             axis[guided] = mean_bearings(predicted.position_m, predicted.array_from_body, heard)[guided]
-            least_cosine[guided] = np.cos(_CONE_MARGIN_RAD + _CONE_SIGMAS * sigma_rad[guided])
-        try:
-            fix = cold_start(
-                self._geometry,
-                range_m,
-                sigma_m,
-                replace(self._boresights, axis=axis, least_cosine=least_cosine),
-                share,
-                tracked,
+            least_cosine[guided] = np.cos(
+                np.minimum(self._cone_margin_rad + _CONE_SIGMAS * sigma_rad[guided], np.pi / 2)
             )
+        return replace(self._boresights, axis=axis, least_cosine=least_cosine)
+
+    def attempt(self, search: Callable[[], _Found]) -> tuple[_Found | None, list[Event]]:
+        """What a search finds; or else an event, if its obstacle is a new one."""
+        try:
+            found = search()
         except NoSolution as obstacle:
             is_new, self._obstacle = str(obstacle) != self._obstacle, str(obstacle)
             return None, [Event("unsolved", "", self._obstacle)] * is_new
         self._obstacle = ""
-        if self.held.any() and self._frame.is_turned_over(predicted):  # to stand beside the craft that are kept
-            fix = replace(fix, kinematics=self._frame.turned_over(fix.kinematics))
-        return fix, []
+        return found, []

@@ -11,8 +11,8 @@ from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solv
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.state import WIDE_ANGLE_RAD, WIDE_CLOCK_M, WIDE_POSITION_M
-from aff_onboard.estimation.start.beams import Beams
 from aff_onboard.estimation.start.crude import CrudeSolver, Placement, without_gross_errors
+from aff_onboard.estimation.start.sides import Sides, mean_bearings
 from aff_onboard.estimation.start.tracked import Tracked
 
 MAX_DILUTION = 3.0  # attitude sigma × lever ÷ range sigma, beyond which a turn is barely seen; the paper's is 1.3
@@ -21,8 +21,8 @@ NO_FIT = "no pose fits the ranges: check the antenna positions, range_sigma_m an
 
 _NEAR_A_LINE = 0.1  # of the formation's size: the frame's roll is then ten times vaguer than a bearing
 _VAGUE_RAD, _SIDE_SIGMAS = 0.2, 3.0  # a sharper attitude is at least 5 sigma from a mirror image a radian away
-_MARGIN = 28.0  # in chi-square, for odds of a million to one
-_WRONG_SIDE = 3 * _MARGIN  # so that a side decides unless the ranges clearly contradict it
+MARGIN = 28.0  # in chi-square, for odds of a million to one
+_WRONG_SIDE = 3 * MARGIN  # so that a side decides unless the ranges clearly contradict it
 # These bound the work; antennas in a plane have one other attitude, in a line more.
 _MAX_STARTS, _OTHER_ATTITUDES = 24, 3
 # Half a turn takes 7 steps; a fit still moving after 10 has an outlier.
@@ -35,30 +35,6 @@ _SAME_POSE_RAD, _SAME_POSE_SIGMAS = 0.1, 2.0  # two solutions nearer than either
 
 
 @dataclass(frozen=True, slots=True)
-class Sides:
-    """For each craft, a cone in its body frame within which it expects the others, on average."""
-
-    axis: Floats  # a zero axis expects nothing
-    least_cosine: Floats
-    beams: Beams
-
-    @classmethod
-    def from_boresights(cls, geometry: Geometry) -> "Sides":
-        axes = np.array([craft.boresight or (0.0, 0.0, 0.0) for craft in geometry.formation.craft.values()])
-        return cls(unit(axes), np.zeros(len(axes)), Beams(geometry))
-
-    def contradicted(self, bearing: Floats) -> Mask:
-        return np.asarray(np.vecdot(bearing, self.axis) < self.least_cosine)
-
-    def wrong(self, position_m: Floats, array_from_body: Floats, heard: Mask, present: Mask) -> Mask:
-        """The craft that a pose puts on the wrong side of their cone, or of a beam that is `heard`."""
-        wrong = self.contradicted(mean_bearings(position_m, array_from_body, present))
-        return present & (
-            wrong | self.beams.contradicted(position_m, array_from_body, heard) if self.beams.any else wrong
-        )
-
-
-@dataclass(frozen=True, slots=True)
 class RangeFix:
     """One epoch's least-squares pose. The solution's columns are the free pose errors, then the free clocks."""
 
@@ -66,6 +42,7 @@ class RangeFix:
     clock_m: Floats
     solution: Solution
     solved: Mask  # for each craft
+    folded: Mask  # it misses ranges, and so barely sees some turn
     cost: float
     fits: bool
     prior_weight: Floats  # of each free coordinate
@@ -75,9 +52,8 @@ class NoSolution(Exception):
     """The ranges do not settle the pose; the message says why."""
 
 
-def mean_bearings(position_m: Floats, array_from_body: Floats, present: Mask) -> Floats:
-    """For each craft, the mean direction to the others in its body frame."""
-    return unit(np.vecmat(unit(position_m[present] - position_m[:, None]).sum(axis=1), array_from_body))
+class Unsure(NoSolution):
+    """Nothing is wrong with the ranges, and more epochs may settle it."""
 
 
 def cold_start(
@@ -85,7 +61,6 @@ def cold_start(
     range_m: Floats,
     sigma_m: Floats,
     sides: Sides,
-    share: float = 1.0,
     tracked: Tracked | None = None,
 ) -> RangeFix:
     """The pose of every craft that this epoch's ranges settle. Raises NoSolution."""
@@ -93,19 +68,20 @@ def cold_start(
     usual_m = float(np.median(sigma_m[np.isfinite(range_m)] if np.isfinite(range_m).any() else sigma_m))
     range_m = without_gross_errors(geometry, range_m, usual_m)
     present = touches[np.isfinite(range_m)].any(axis=0)
-    obstacle = _too_few(geometry, range_m, ~present)
+    obstacle = NoSolution(text) if (text := _too_few(geometry, range_m, ~present)) else None
     if geometry.formation.crafts_with("star_tracker") and (tracked is None or not (tracked.known & present).any()):
-        raise NoSolution(obstacle or "no star tracker has given a reading, and only they settle the inertial frame")
+        raise obstacle or NoSolution("no star tracker has given a reading, and only they settle the inertial frame")
+    unsolved: NoSolution | None = None
     while True:
         if present.sum() < 2 or (geometry.formation.uses_array_frame and not present[:3].all()):
-            raise NoSolution(obstacle)
+            raise unsolved or obstacle or NoSolution("")
         range_m = np.where(touches[:, ~present].any(axis=1), np.nan, range_m)
         heard = np.isfinite(range_m)
         if heard.sum() < _unknowns(geometry, present, tracked):
-            raise NoSolution(obstacle or _too_few(geometry, range_m, present))
+            raise unsolved or obstacle or NoSolution(_too_few(geometry, range_m, present))
         crude = CrudeSolver(geometry, range_m, usual_m, present, tracked)
         starts = sorted(_starts(geometry, crude, sides, heard, present), key=lambda start: start[0])[:_MAX_STARTS]
-        fixes = [refine(geometry, pose, crude.clock_m, range_m, sigma_m, share, tracked) for _, pose in starts]
+        fixes = [refine(geometry, pose, crude.clock_m, range_m, sigma_m, tracked) for _, pose in starts]
         costs = [
             fix.cost
             + _WRONG_SIDE * sides.wrong(fix.kinematics.position_m, fix.kinematics.array_from_body, heard, present).sum()
@@ -114,7 +90,7 @@ def cold_start(
         best = fixes[int(np.argmin(costs))]
         if (best.solved | ~present).all():
             break
-        obstacle = obstacle or _why_unsolved(geometry, range_m, best, present & ~best.solved)
+        unsolved = unsolved or _why_unsolved(geometry, range_m, best, present & ~best.solved)
         # One craft that is barely heard can blur the rest: try again without it.
         heard_share = touches[np.isfinite(range_m)].sum(axis=0) / touches.sum(axis=0)
         present[np.where(present & ~best.solved, heard_share, np.inf).argmin()] = False
@@ -127,17 +103,31 @@ def cold_start(
     if (unsure := wrong & has_mirror & (missed @ touches)).any():
         raise NoSolution(f"with some ranges left out, the rest put {', '.join(names[unsure])} on the wrong side")
     if (edge_on := _near_their_mirrors(geometry, best, sides)).any():
-        raise NoSolution(
+        raise Unsure(
             f"the ranges are too coarse to tell {', '.join(names[edge_on])} from a mirror image, as it now faces"
         )
-    rivals = [fix for fix, cost in zip(fixes, costs, strict=True) if cost < min(costs) + _MARGIN]
+    rivals = [fix for fix, cost in zip(fixes, costs, strict=True) if cost < min(costs) + MARGIN]
     for rival in rivals:
         if (torn := _differing(geometry, best, rival)).any():
-            raise NoSolution(
+            raise Unsure(
                 f"the ranges fit two poses of {', '.join(names[torn])}: a boresight, or its antennas' beams, may decide"
             )
     # Known values can leave the frame's own sense open: take the paper's, with B at +x and C at +y.
     return max(rivals, key=lambda fix: (*_frame_sense(fix.kinematics.position_m), -fix.cost))
+
+
+def guesses(
+    geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Sides, tracked: Tracked | None
+) -> tuple[list[Kinematics], Floats]:
+    """Crude poses on the right side, likeliest first, and the clocks. Where the ranges say little, the craft face the
+    way that they are expected to.
+    """
+    heard = np.isfinite(range_m)
+    present = heard @ geometry.channels.touches
+    crude = CrudeSolver(geometry, range_m, float(np.median(sigma_m[heard])), present, tracked, sides.axis)
+    starts = sorted(_starts(geometry, crude, sides, heard, present), key=lambda start: start[0])
+    right = [p for _, p in starts if not sides.wrong(p.position_m, p.array_from_body, heard, present).any()]
+    return right, crude.clock_m
 
 
 def _unknowns(geometry: Geometry, present: Mask, tracked: Tracked | None) -> int:
@@ -155,22 +145,24 @@ def _too_few(geometry: Geometry, range_m: Floats, crafts: Mask) -> str:
     return f"too few ranges to place {', '.join(names[short])}" if short.any() else ""
 
 
-def _why_unsolved(geometry: Geometry, range_m: Floats, fix: RangeFix, crafts: Mask) -> str:
+def _why_unsolved(geometry: Geometry, range_m: Floats, fix: RangeFix, crafts: Mask) -> NoSolution:
     if not fix.fits and (np.isfinite(range_m) & ~fix.solution.used).any():
-        return NO_FIT
+        return NoSolution(NO_FIT)
     names, position_m = ", ".join(np.array(geometry.channels.names)[crafts]), fix.kinematics.position_m
     if geometry.formation.uses_array_frame and abs(position_m[2, 1]) < _NEAR_A_LINE * np.abs(position_m[:3]).max():
-        return "the first three craft are too near a line for the ranges to settle the array frame"
+        return Unsure("the first three craft are too near a line for the ranges to settle the array frame")
     blind = [
         name
         for name in geometry.formation.crafts_with("star_tracker")
         if crafts[name] and fix.prior_weight[geometry.freedom.craft_of == name].max() < 1
     ]
     if blind:
-        return f"no reading from the star tracker of {', '.join(geometry.channels.names[craft] for craft in blind)}"
-    return _too_few(geometry, range_m, crafts) or (
+        return NoSolution(f"no reading from the star tracker of {', '.join(geometry.channels.names[c] for c in blind)}")
+    if (crafts & fix.folded).any() and (text := _too_few(geometry, range_m, crafts & fix.folded)):
+        return NoSolution(text)
+    return Unsure(
         f"the ranges' noise and biases leave the bearing or attitude of {names} too unsure "
-        "to start from; averaging over epochs can reduce only the noise"
+        "to start from; turning would settle it, and waiting reduces the noise alone"
     )
 
 
@@ -180,7 +172,6 @@ def refine(
     clock_m: Floats,
     range_m: Floats,
     sigma_m: Floats,
-    share: float = 1.0,
     tracked: Tracked | None = None,
 ) -> RangeFix:
     """Gauss-Newton on one epoch's ranges, screening them once it is near."""
@@ -208,15 +199,19 @@ def refine(
         screening = screening or settled or iteration >= _UNSCREENED_ITERATIONS
 
     sigma = np.linalg.norm(solution.covariance_root()[: freedom.size], axis=1)
-    solved = (freedom.worst_angle(sigma) < share * geometry.max_sigma_rad) & channels.touches[solution.used].any(axis=0)
-    solved &= freedom.worst_position(sigma) < share * geometry.max_sigma_rad * paths.distance_m.max()
-    solved &= ~_near_a_fold(geometry, freedom.worst_angle(sigma), sigma_m, solution.used)
+    solved = (freedom.worst_angle(sigma) < geometry.max_sigma_rad) & channels.touches[solution.used].any(axis=0)
+    solved &= freedom.worst_position(sigma) < geometry.max_sigma_rad * paths.distance_m.max()
+    folded = _near_a_fold(geometry, freedom.worst_angle(sigma), sigma_m, solution.used)
     rejected = int((heard & ~solution.used).sum())
     spare = float(solution.variance[solution.used].sum())
-    plausible = solution.chi_square < _CHI_SQUARE_FACTOR * spare + _CHI_SQUARE_SIGMAS * np.sqrt(2 * spare) + 1
+    plausible = is_plausible(solution.chi_square, spare)
     fits = bool(curvature_m < sigma_m.min() and plausible and round(spare) >= _SPARE_PER_REJECTED * rejected)
     cost = solution.chi_square + GATE_SIGMAS**2 * rejected + (curvature_m / sigma_m.min()) ** 2
-    return RangeFix(pose, clock_m, solution, solved, cost, fits, prior[each, each])
+    return RangeFix(pose, clock_m, solution, solved & ~folded, folded, cost, fits, prior[each, each])
+
+
+def is_plausible(chi_square: float, spare: float) -> bool:
+    return bool(chi_square < _CHI_SQUARE_FACTOR * spare + _CHI_SQUARE_SIGMAS * np.sqrt(2 * spare) + 1)
 
 
 def _near_a_fold(geometry: Geometry, sigma_rad: Floats, sigma_m: Floats, used: Mask) -> Mask:
@@ -238,7 +233,7 @@ def _starts(
         yield 0.0, geometry.freedom.at_rest(placement.position_m, best)
         for craft in np.flatnonzero(present & geometry.freedom.free[:, 3:].any(axis=1)):
             for cost, rotation in ranked[craft][1 : 1 + _OTHER_ATTITUDES]:
-                if (extra := cost - ranked[craft][0][0]) < 2 * _MARGIN:
+                if (extra := cost - ranked[craft][0][0]) < 2 * MARGIN:
                     varied = best.copy()
                     varied[craft] = rotation
                     yield 1 + extra, geometry.freedom.at_rest(placement.position_m, varied)

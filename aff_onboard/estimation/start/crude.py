@@ -24,6 +24,7 @@ _SAME_PLACE_SHARE = 0.1  # of its size: placements nearer than this refine to on
 _RIVAL_FACTOR, _RIVAL_MARGIN = 3.0, 100.0  # in chi-square: generous, since these sigmas are rough
 _ONE_WAY_WEIGHT = 1e-5  # a guessed distance decides a clock only where nothing else does
 _WAY_ROUND_SHARE = 0.7  # the direct distance, if the way round by a third craft turns a right angle
+_FACING_SIGMA = 0.2  # of the cosine: 60° off the axis is 2.5 sigma
 _TINY_M = 1e-3  # keeps a flat shape's last axis defined
 
 
@@ -49,8 +50,16 @@ def without_gross_errors(geometry: Geometry, range_m: Floats, sigma_m: float) ->
 
 class CrudeSolver:
     def __init__(
-        self, geometry: Geometry, range_m: Floats, sigma_m: float, present: Mask, tracked: Tracked | None = None
+        self,
+        geometry: Geometry,
+        range_m: Floats,
+        sigma_m: float,
+        present: Mask,
+        tracked: Tracked | None = None,
+        facing: Floats | None = None,
     ) -> None:
+        """`facing` has an axis for each craft, or zeros, along which it roughly expects the others."""
+        self._facing = np.zeros((len(present), 3)) if facing is None else facing * present[:, None]
         self._geometry, self._channels, self._known = geometry, geometry.channels, geometry.freedom.known
         if tracked is not None:
             self._known = self._known.copy()
@@ -141,10 +150,19 @@ class CrudeSolver:
             yaw, pitch, roll = rotation_of(np.eye(3)[::-1] * self._known[craft, 3:, None])
             direction, arm_m, difference_m = self._antenna_differences(int(craft), shape_m)
             rows.append(bilinear_rows(arm_m @ (yaw @ pitch @ roll).T, direction, difference_m, self._sigma_m))
+            rows += self._facing_rows(int(craft), shape_m, yaw @ pitch @ roll)
         return np.vstack(rows)
+
+    def _facing_rows(self, craft: int, position_m: Floats, attitude: Floats | None = None) -> list[Floats]:
+        """On the craft's own rotation; or, given its attitude, on the shape's."""
+        if not (axis := self._facing[craft]).any():
+            return []
+        way = unit(unit(position_m[self._present] - position_m[craft]).sum(axis=0))
+        return [bilinear_rows(*((way, axis) if attitude is None else (attitude @ axis, way)), 1.0, _FACING_SIGMA)]
 
     def _attitude_rows(self, craft: int, position_m: Floats) -> Floats:
         rows = [np.zeros((1, 10)), bilinear_rows(*self._antenna_differences(craft, position_m), self._sigma_m)]
+        rows += self._facing_rows(craft, position_m)
         yaw, pitch, roll = self._known[craft, 3:]
         x, _, z = np.eye(3)
         elements = [  # of Eq. 10; each is NaN unless the angles in it are known
