@@ -99,3 +99,26 @@ def test_a_craft_that_is_absent_at_the_start_joins_later():
 def test_a_layout_that_cannot_be_observed_says_what_is_missing(name, changes, complaint):
     with pytest.raises(InputError, match=complaint):
         make_estimator(scenario(name, **changes).formation)
+
+
+ONE_EACH = {"A__receivers": FACE[:1], "B__receivers": FACE[:1]}
+TRACKER = {"sigma_rad": [2e-5] * 3}
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "advice", "never", "mended"),
+    [
+        ("pair", ONE_EACH, "a distance but no bearing; give A three receivers", "tracker", {"A__receivers": FACE}),
+        ("pair", {"B__star_tracker": None}, "; give B a star_tracker", "receivers", {"B__star_tracker": TRACKER}),
+        ("still", {"C__receivers": FACE[:1]}, "; give C three receivers", "frame", {"C__receivers": FACE}),
+        ("still", {"A__known": {"x_m": 0}}, "no antenna can settle a frame", "receivers", {"A__known": {"x_m": None}}),
+    ],
+)
+def test_the_advice_follows_from_what_is_unobserved_and_works(name, changes, advice, never, mended):
+    def flown(values):
+        return scenario(name, epochs=3, **{f"formation__craft__{key}": value for key, value in values.items()})
+
+    with pytest.raises(InputError, match=advice) as refusal:
+        make_estimator(flown(changes).formation)
+    assert never not in str(refusal.value)
+    assert Mode.NONE not in fly(flown(changes | mended)).estimates[-1].modes
