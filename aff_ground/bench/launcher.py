@@ -11,6 +11,7 @@ from pathlib import Path
 from aff_ground.bench.plan import Plan, with_endpoints
 from aff_ground.bench.processes import Child
 from aff_ground.offline.loop import controlled, controllers_of
+from aff_ground.offline.untested import untested_in
 from aff_ground.recording.flown import write_scenario
 from aff_ground.recording.folder import MANIFEST, earlier_output, note_output, require_no_recording
 from aff_ground.tables.poses import PoseWriter
@@ -20,12 +21,11 @@ from aff_onboard.aids import declared
 from aff_onboard.config import to_toml
 from aff_onboard.errors import InputError, RunError
 from aff_onboard.estimation import make_estimator
-from aff_onboard.live.notices import warn_of_ignored_keys
+from aff_onboard.live.notices import UNTESTED, warn_of_ignored_keys, warn_of_untested
 from aff_onboard.live.process import Stop
 from aff_onboard.live.security import GROUND
 from aff_onboard.live.transport import Network, send_command
 from simulator.scenario import Scenario
-from simulator.world import World
 
 _START_UP_S = 120.0
 _DRAIN_S = 5.0  # with no new answer, after the simulator has ended
@@ -37,7 +37,7 @@ class Launcher:
 
     def __init__(self, network: Network, scenario: Scenario, plan: Plan, say: Callable[[str], None]) -> None:
         make_estimator(scenario.formation, plan.estimator)  # so that bad input is told once, and before anything starts
-        World(scenario)
+        untested = untested_in(scenario)
         controllers_of(scenario)
         self._earlier: list[Path] = []
         self._written: list[Path] = []
@@ -45,6 +45,7 @@ class Launcher:
             require_no_recording(plan.out)
             self._earlier = earlier_output(plan.out, scenario.formation, scenario)
         self._said = warn_of_ignored_keys(scenario.formation, plan.estimator)  # each filter will say it again
+        warn_of_untested(untested)  # likewise
         self._network, self._plan, self._say = network, plan, say
         self.scenario = with_endpoints(scenario, plan)
         self.observer = Observer(network, self.scenario.formation, "bench")
@@ -181,7 +182,7 @@ class Launcher:
             status, lines = child.status, child.new_lines()
             fatal = status == 2 or (child.label in self._others and status not in (None, 0))
             for line in lines[:-1] if fatal else lines:
-                if not (self._said and line.endswith(self._said)):
+                if not (self._said and line.endswith(self._said)) and not line.startswith(UNTESTED):
                     self._say(f"{child.label}: {line}")
             if fatal:
                 cause = (

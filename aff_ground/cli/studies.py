@@ -86,14 +86,20 @@ def covariance(
     as_json: JsonOption = False,
 ) -> None:
     """Give formal errors along a trajectory, and the earliest safe fix."""
+    import numpy as np
+
     from aff_ground.studies.covariance import covariance
     from aff_ground.studies.printing import show_estimates
     from aff_ground.tables import kinds
+    from aff_onboard.envelope import untested_distances, untested_values
+    from aff_onboard.live.notices import warn_of_untested
 
     if out is not None:
         refuse_overwriting(out, truth, formation, kind=kinds.ESTIMATES)
     flying = formation_of(formation)
     result = covariance(truth, flying, data)
+    position_m = np.array([estimate.position_m for estimate in result.estimates])
+    warn_of_untested(untested_values(flying) + untested_distances(flying.names, position_m))
     show_estimates(flying.names, result.estimates, {"earliest_fix_epoch": result.earliest_fix_epoch}, out, as_json)
 
 

@@ -22,7 +22,7 @@ from aff_onboard.errors import RunError
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation import Estimator, make_estimator
 from aff_onboard.formation import Formation, load_formation
-from aff_onboard.live.notices import WarningHistory, warn_of_ignored_keys
+from aff_onboard.live.notices import UntestedDesign, WarningHistory, warn_of_ignored_keys
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ def write_solution(
     gc.freeze()  # what the imports made is never garbage
     modes: Counter[str] = Counter()
     obstacle = "there were no measurements"
-    history, last = WarningHistory(), None
+    history, untested, last = WarningHistory(), UntestedDesign(formation), None
     with ExitStack() as stack:
         table = stack.enter_context(PoseWriter(out, formation.names, estimates=True))
         others: list[ResidualWriter | EventWriter] = []
@@ -79,6 +79,7 @@ def write_solution(
             obstacle = next((e.cause for each in batch for e in each.events if e.kind == "unsolved"), obstacle)
             for last in batch:
                 history.add(last)
+                untested.note(last)
             for other, estimate in itertools.product(others, batch):
                 other.write(estimate)
         if not modes:

@@ -17,6 +17,7 @@ from aff_onboard.aids import senders
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
 from aff_onboard.formation import Formation
+from aff_onboard.live.notices import UntestedDesign
 from aff_onboard.messages import OBS, BadPacket, Packet, decode_observations
 
 _KEPT_VALUES = 2_000_000  # for the checks on measurements; the checks on order see every packet
@@ -45,7 +46,7 @@ def check(
     messages: Iterable[Recorded], formation: Formation, names: list[str], live: bool, deadline_s: float | None = None
 ) -> list[Finding]:
     """`deadline_s` is the filters', and None where the messages have no true arrival times."""
-    channels = Channels(formation)
+    channels, untested = Channels(formation), UntestedDesign(formation)
     streams = {OBS + name: _Stream() for name in names}
     for message in messages:
         if (stream := streams.get(message.topic)) is not None:
@@ -61,7 +62,7 @@ def check(
         return [*findings, Finding("", "formation", True, "not compared with the data: it takes every craft's packets")]
     if any(not finding.ok and finding.check in _BEFORE_ESTIMATING for finding in findings):
         return [*findings, Finding("", "formation", True, "not compared with the data: mend the faults above first")]
-    return findings + diagnose(channels, receiving)
+    return findings + diagnose(channels, receiving, untested)
 
 
 def _take(stream: _Stream, message: Recorded, channels: Channels) -> None:

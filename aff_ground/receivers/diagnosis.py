@@ -18,6 +18,7 @@ from aff_onboard.errors import InputError
 from aff_onboard.estimate import Estimate, Mode
 from aff_onboard.estimation import make_estimator
 from aff_onboard.formation import Formation
+from aff_onboard.live.notices import UntestedDesign
 from aff_onboard.messages import Packet
 from aff_onboard.tags import joined
 
@@ -25,7 +26,7 @@ MAX_EPOCHS = 3000  # minutes of data, and seconds of work
 _SAME_DISTANCE_M = 1e-3  # no more than a survey's error, which the estimator cannot see either
 
 
-def diagnose(channels: Channels, streams: list[list[Packet]]) -> list[Finding]:
+def diagnose(channels: Channels, streams: list[list[Packet]], untested: UntestedDesign) -> list[Finding]:
     """`streams` has the packets of every craft that sends any."""
     try:
         estimator = make_estimator(channels.formation, "coupled")
@@ -36,6 +37,7 @@ def diagnose(channels: Channels, streams: list[list[Packet]]) -> list[Finding]:
     with one_blas_thread():
         for epoch in itertools.islice(_epochs(channels, streams), MAX_EPOCHS):
             last, count = estimator.step(epoch), count + 1
+            untested.note(last)
             solved |= {craft for craft, mode in enumerate(last.modes) if mode is not Mode.NONE}
             # The cause at a partial epoch, as a stream's last may be, would be only that it is partial.
             if (measured := int(np.isfinite(epoch.range_m).sum())) >= most:

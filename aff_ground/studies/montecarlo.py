@@ -17,6 +17,7 @@ from aff_ground.offline.holding import Hold, Holding
 from aff_ground.offline.loop import controllers_of, flown
 from aff_ground.offline.scoring import SIGMAS, Score, errors_of
 from aff_ground.offline.threads import one_blas_thread
+from aff_ground.offline.untested import untested_in
 from aff_ground.studies.journal import Journal
 from aff_ground.studies.stanford import Stanford
 from aff_ground.studies.workers import completed
@@ -24,8 +25,8 @@ from aff_ground.tables.poses import Poses, in_batches
 from aff_onboard.control.goal import Goal
 from aff_onboard.errors import InputError
 from aff_onboard.estimation import make_estimator
+from aff_onboard.live.notices import warn_of_untested
 from simulator.scenario import Scenario
-from simulator.world import World
 
 MAX_RUNS = 1_000_000
 
@@ -110,10 +111,12 @@ def montecarlo(
         raise InputError("seed cannot be swept: every case is run on the same seeds")
     combinations = [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
     variants = [scenario.changed(values | {"seed": 0}) for values in combinations]
+    untested = []
     for variant in variants:  # bad input is told before any work is done
-        World(variant)
+        untested += untested_in(variant)
         make_estimator(variant.formation, estimator)
         controllers_of(variant)
+    warn_of_untested(untested, "this campaign is its test, so fly many seeds")
     keys = [
         hashlib.sha256((estimator + v.model_dump_json(exclude_defaults=True)).encode()).hexdigest()[:16]
         for v in variants

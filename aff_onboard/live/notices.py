@@ -1,4 +1,4 @@
-"""What is said of a formation file: the keys that an estimator ignores, and the warnings as they come and go."""
+"""What is said of a formation file: what an estimator ignores, what is untested, and warnings as they come and go."""
 
 import logging
 import math
@@ -7,11 +7,14 @@ from dataclasses import dataclass
 
 from aff_onboard.aids import DECLARED_BY, PLACES, declared
 from aff_onboard.arrays import Floats
+from aff_onboard.envelope import untested_distances, untested_values
 from aff_onboard.errors import printable
-from aff_onboard.estimate import Estimate, FileWarning
+from aff_onboard.estimate import Estimate, FileWarning, Mode
 from aff_onboard.estimation import ignored_keys
 from aff_onboard.formation import Formation
 
+UNTESTED = "outside the range of designs that was tested"
+_MOST_UNTESTED = 7  # all that one formation can have, and a sweep may have many more
 _KEPT_SPELLS = 256  # a foreign filter could name any number of keys
 
 log = logging.getLogger(__name__)
@@ -24,6 +27,27 @@ def warn_of_ignored_keys(formation: Formation, estimator: str) -> str:
     line = f"the {estimator} estimator ignores {', '.join(keys)}"
     log.warning("%s", line)
     return line
+
+
+def warn_of_untested(found: Iterable[str], advice: str = "fly it with `aff montecarlo` first") -> None:
+    """`found` is from `envelope`."""
+    if shown := list(dict.fromkeys(found)):
+        more = [f"and {len(shown) - _MOST_UNTESTED} more"] * (len(shown) > _MOST_UNTESTED)
+        log.warning("%s: %s", UNTESTED, "; ".join([*shown[:_MOST_UNTESTED], *more, advice]))
+
+
+class UntestedDesign:
+    """Says at once what the formation file has that is untested; and of its distances, when they are first solved."""
+
+    def __init__(self, formation: Formation) -> None:
+        self._names, self._judged = formation.names, False
+        warn_of_untested(untested_values(formation))
+
+    def note(self, estimate: Estimate) -> None:
+        if not self._judged and estimate.modes.count(Mode.NONE) < len(self._names) - 1:
+            found = untested_distances(self._names, estimate.position_m)
+            self._judged = bool(found) or Mode.NONE not in estimate.modes  # else a craft may yet join
+            warn_of_untested(found)
 
 
 def subject(warning: FileWarning) -> str:

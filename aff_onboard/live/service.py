@@ -20,7 +20,14 @@ from aff_onboard.live import checkpoint
 from aff_onboard.live.assembly import DEFAULT_DEADLINE_S, MAX_WAITING, Assembled, Assembler
 from aff_onboard.live.counters import BAD_KINDS
 from aff_onboard.live.inbox import MAX_FRAME_BYTES, Inbox
-from aff_onboard.live.notices import UndeclaredAids, WarningHistory, described, subject, warn_of_ignored_keys
+from aff_onboard.live.notices import (
+    UndeclaredAids,
+    UntestedDesign,
+    WarningHistory,
+    described,
+    subject,
+    warn_of_ignored_keys,
+)
 from aff_onboard.live.process import QuietLog, Stop, notify_supervisor
 from aff_onboard.live.transport import CommandServer, Network, Publisher
 from aff_onboard.messages import (
@@ -82,6 +89,7 @@ class FilterService:
         self._first_arrival_s = math.inf
         self._unsaved = self._restored = False
         warn_of_ignored_keys(formation, self._estimator.name)
+        self._untested = UntestedDesign(formation)
         self._restore()
 
     def run(self, stop: Stop) -> None:
@@ -148,6 +156,7 @@ class FilterService:
             self._log.log(
                 event.kind, now_s, f"{event.kind} {event.craft}: {event.cause}".replace(" :", ":"), logging.INFO
             )
+        self._untested.note(estimate)
         self._warnings = estimate.warnings
         for spell in self._history.add(estimate):
             if spell.stands:
