@@ -91,6 +91,7 @@ class Estimate:
     # frame; NaN where it does not. Only craft with `receiver_beams` have these.
     bearings: Floats | None = None
     pose_covariance: Floats | None = None  # on request, (craft, 6, 6): position, then attitude about the body axes
+    waiting_for: dict[int, str] = field(default_factory=dict)  # by craft in mode `range` or `float`: why not `fixed`
 
     @classmethod
     def unsolved(cls, time_ns: int, craft_count: int, channel_count: int, events: list[Event], cause: str = "") -> Self:
@@ -106,12 +107,14 @@ class Estimate:
             warnings=[],
             bearings=None,
             pose_covariance=None,
+            waiting_for={},
             **blank,
         )
 
     def withdraw(self, craft: int, cause: str = "") -> None:
         """Put one craft in mode `none`."""
         self.modes[craft], self.causes[craft] = Mode.NONE, cause
+        self.waiting_for.pop(craft, None)
         for key in STATE_WIDTHS:
             getattr(self, key)[craft] = np.nan
         if self.pose_covariance is not None:

@@ -232,6 +232,8 @@ def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
             states[name].update(zip(STATE_WIDTHS, row, strict=True))
             if estimate.pose_covariance is not None:
                 states[name]["pose_covariance"] = estimate.pose_covariance[craft].ravel().tolist()
+            if craft in estimate.waiting_for:
+                states[name]["waiting_for"] = estimate.waiting_for[craft]
         else:
             states[name]["cause"] = estimate.causes.get(craft, "")
             if estimate.bearings is not None:
@@ -283,6 +285,11 @@ def decode_estimate(channels: Channels, message: Message) -> Estimate:
                 for w in message.get("warnings") or ()
             ],
             causes={c: str(state.get("cause") or "") for c, state in enumerate(states) if modes[c] is Mode.NONE},
+            waiting_for={
+                c: str(state["waiting_for"])
+                for c, state in enumerate(states)
+                if state.get("waiting_for") and modes[c] in (Mode.RANGE, Mode.FLOAT)
+            },
             **numbers,
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:

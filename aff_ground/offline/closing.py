@@ -1,4 +1,4 @@
-"""The last lines of a run: its warnings, and why it ends unsolved if it does."""
+"""The last lines of a run: its warnings, and why it ends unsolved or unfixed if it does."""
 
 from collections.abc import Sequence
 
@@ -22,6 +22,19 @@ def unsolved_craft(names: Sequence[str], estimate: Estimate) -> dict[str, str]:
     return {cause: ", ".join(unsolved) for cause, unsolved in crafts.items()}
 
 
+def waiting_craft(names: Sequence[str], estimate: Estimate) -> dict[tuple[str, str], str]:
+    """For each mode and `waiting_for`, the craft that it applies to."""
+    crafts: dict[tuple[str, str], list[str]] = {}
+    for craft, text in estimate.waiting_for.items():
+        crafts.setdefault((estimate.modes[craft].value, text), []).append(names[craft])
+    return {key: ", ".join(waiting) for key, waiting in crafts.items()}
+
+
+def unfixed_at_the_end(names: Sequence[str], last: Estimate | None) -> list[str]:
+    waiting = {} if last is None else waiting_craft(names, last)
+    return [printable(f"{crafts} not fixed at the end: {text}", 1000) for (_, text), crafts in waiting.items()]
+
+
 def unsolved_at_the_end(names: Sequence[str], last: Estimate | None) -> list[str]:
     unsolved = {} if last is None else unsolved_craft(names, last)
     return [printable(f"{crafts} unsolved at the end: {cause}", 1000) for cause, crafts in unsolved.items()]
@@ -29,4 +42,4 @@ def unsolved_at_the_end(names: Sequence[str], last: Estimate | None) -> list[str
 
 def closing_lines(names: Sequence[str], history: WarningHistory, last: Estimate | None) -> list[str]:
     warnings = [f"warning ({when(spell)}): {described(spell.warning)}" for spell in history.spells]
-    return unsolved_at_the_end(names, last) + warnings
+    return unsolved_at_the_end(names, last) + unfixed_at_the_end(names, last) + warnings

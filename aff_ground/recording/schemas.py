@@ -34,7 +34,8 @@ def schema_of(topic: str) -> Schema:
             properties[key] = {"type": ["array", "null"], **sized}
         properties[AID_SPAN] = {"type": ["number", "null"]}
     elif topic.startswith(EST):
-        properties["states"] = _states(STATE_WIDTHS, {"mode": {"enum": list(Mode)}, "cause": _TEXT})
+        words = {"mode": {"enum": list(Mode)}, "cause": _TEXT, "waiting_for": _TEXT}
+        properties["states"] = _states(STATE_WIDTHS, words)
         warning = {"type": "object", "properties": dict.fromkeys(("craft", "key", "cause"), _TEXT)}
         properties["warnings"] = {"type": "array", "items": warning}
     elif topic.startswith(ACT):

@@ -9,7 +9,7 @@ from bokeh.embed import components
 from bokeh.models import HoverTool
 from bokeh.resources import Resources
 
-from aff_ground.offline.closing import unsolved_at_the_end, unsolved_craft
+from aff_ground.offline.closing import unfixed_at_the_end, unsolved_at_the_end, unsolved_craft
 from aff_ground.offline.scoring import ARCSEC_PER_RAD
 from aff_ground.views.channel_plots import MAX_EMBEDDED_CHANNELS
 from aff_ground.views.figures import add_legend, colour_of, plot
@@ -82,7 +82,7 @@ def report_html(review: Review, results: list[Result]) -> str:
 def _opening(review: Review, results: list[Result]) -> list[str]:
     score, met = review.score, all(result.met for result in results)
     heading = f"Verdict: {'PASS' if met else 'FAIL'}{'. No craft was ever solved' if review.never_solved else ''}"
-    caveats = unsolved_lines(review)
+    caveats = unsolved_lines(review) + unfixed_at_the_end(review.history.names, review.last)
     if not review.has_truth and not review.never_solved:
         lack = "No estimate could be held against the truth" if review.truth_given else "There is no truth"
         caveats.append(f"{lack}: the sigmas are the filter's own, and a wrong fix would not show.")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aff_ground.offline.closing import unsolved_craft, when
+from aff_ground.offline.closing import unsolved_craft, waiting_craft, when
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, Score
 from aff_ground.tables.poses import euler_rad
 from aff_ground.views.history import MODE_ORDER
@@ -125,11 +125,12 @@ def warning_rows(history: WarningHistory) -> Rows:
 
 
 def trouble_rows(names: Sequence[str], estimate: Estimate | None) -> Rows:
-    """The warnings that stand at an epoch, and why a craft has no solution."""
+    """The warnings that stand at an epoch, and why a craft has no solution, or is not fixed."""
     rows = []
     if estimate is not None:
         rows = [["WARNING", w.craft, ": ".join(filter(None, (w.key, w.cause)))] for w in estimate.warnings]
         rows += [["none", crafts, cause] for cause, crafts in unsolved_craft(names, estimate).items()]
+        rows += [[mode, crafts, text] for (mode, text), crafts in waiting_craft(names, estimate).items()]
     return Rows(["", "craft", "cause"], rows)
 
 

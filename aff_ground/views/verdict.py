@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from aff_ground.offline.closing import unfixed_at_the_end
 from aff_ground.tables.destination import write_file
 from aff_ground.views.display import styled
 from aff_ground.views.report import report_html, unsolved_lines, verdict_rows
@@ -20,6 +21,8 @@ def write_report(review: Review, name: str, required: list[Requirement], out: Pa
         write_file(junit, junit_xml(name, results))
     if review.never_solved:
         print("No craft was ever solved.", *(printable(line, 1000) for line in unsolved_lines(review)), sep="\n")
+    for line in unfixed_at_the_end(review.history.names, review.last):
+        print(line)
     console.print(styled(verdict_rows(results, review.never_solved), left=3))
     print(f"wrote {out}")
     return all(result.met for result in results)

@@ -33,6 +33,7 @@ def warned():
     estimates = [decode_estimate(CHANNELS, sent(estimate)) for estimate in solved_sample("still")[0][:4]]
     estimates[1].warnings, estimates[3].warnings = [SWAP], [NOISE]
     estimates[2].warnings = [SWAP, FileWarning("", NOISE.key, "2 cm")]
+    estimates[3].waiting_for = dict.fromkeys(range(3), "<i>a turn</i>")
     estimates[3].withdraw(2, "nothing hears it")
     return estimates
 
@@ -47,6 +48,10 @@ def test_warnings_and_causes_cross_the_wire_and_are_merged_from_every_filter():
         merger.add(name, message)
     (merged,) = (decode_estimate(CHANNELS, message) for message in merger.ready())
     assert (merged.warnings, merged.causes) == ([NOISE, SWAP], {2: "nothing hears it"})
+    assert last["states"]["A"]["waiting_for"] == "<i>a turn</i>"
+    assert merged.waiting_for == {0: "<i>a turn</i>", 1: "<i>a turn</i>"}
+    del last["states"]["A"]["waiting_for"]  # as an older filter sends it
+    assert list(decode_estimate(CHANNELS, last).waiting_for) == [1]
 
 
 def test_a_reworded_cause_is_no_news():
@@ -57,8 +62,9 @@ def test_a_reworded_cause_is_no_news():
 
 def test_a_solution_ends_with_its_warnings(tmp_path, caplog):
     write_solution(iter(warned()), FORMATION, tmp_path / "out.csv", None, None)
-    assert caplog.messages[-3:] == [
+    assert caplog.messages[-4:] == [
         "C unsolved at the end: nothing hears it",
+        "A, B not fixed at the end: <i>a turn</i>",
         "warning (first at 1 s, cleared after 2 s): B: <b>a swap</b>",
         "warning (first at 2 s, and still standing): signal.range_sigma_m: 3 cm",
     ]
@@ -68,6 +74,7 @@ def test_a_report_shows_them_as_text(monkeypatch):
     monkeypatch.setattr("aff_ground.views.review.solve", lambda *_, **__: iter(warned()))
     page = report_html(Review(SAMPLES / "still/observations.csv", FORMATION, None), [])
     assert all(words in page for words in ("&lt;b&gt;a swap", "signal.range_sigma_m", "nothing hears it"))
+    assert "A, B not fixed at the end: &lt;i&gt;a turn" in page
 
 
 def test_a_filter_logs_them_and_keeps_them_in_its_status_and_the_monitor_shows_them(bench, caplog, monkeypatch):
@@ -91,3 +98,4 @@ def test_a_filter_logs_them_and_keeps_them_in_its_status_and_the_monitor_shows_t
     console.print(monitor_view(observer))
     shown = console.export_text()
     assert ("range_sigma_m: 3 cm" in shown, "nothing hears it" in shown, "a swap" in shown) == (True, True, False)
+    assert "<i>a turn</i>" in shown

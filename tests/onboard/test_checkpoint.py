@@ -39,7 +39,7 @@ def test_a_restored_estimator_carries_on_the_same(tmp_path, name, when):
     copy = restored(saved(tmp_path, original), name=name)
     for epoch in epochs[when : when + 20]:
         ours, theirs = original.step(epoch), copy.step(epoch)
-        assert ours.modes == theirs.modes
+        assert (ours.modes, ours.waiting_for) == (theirs.modes, theirs.waiting_for)
         assert ours.quaternion_xyzw == pytest.approx(theirs.quaternion_xyzw, abs=1e-11)
 
 

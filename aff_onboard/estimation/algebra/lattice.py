@@ -6,6 +6,7 @@ ones before it.
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from aff_onboard.arrays import Floats, Ints
 
 MAX_SEARCH_NODES = 20_000  # some tens of milliseconds; a search that is ready to fix takes under a hundred nodes
 _SWAP_GAIN = 0.999  # a swap must shrink a variance by more than rounding could, or two might swap for ever
+_HALVINGS = 5  # of a bracket a tenth wide
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +54,17 @@ class Lattice:
         self._decorrelate()
         self.transform: Ints = np.array(self._rows, dtype=np.int64)
         self.risk = bootstrap_risk(self._variances)
+
+    def shortfall(self, risk: float) -> float:
+        """The factor by which every sigma must shrink to bring the risk down to this one; at most 1 if it is there."""
+        # Between what the vaguest integer needs with all of that risk, and with an equal share of it.
+        sigma = math.sqrt(max(self._variances))
+        low, high = (-2 * sigma * NormalDist().inv_cdf(risk / count / 2) for count in (1, len(self._variances)))
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            enough = bootstrap_risk([variance / middle**2 for variance in self._variances]) <= risk
+            low, high = (low, middle) if enough else (middle, high)
+        return high
 
     def _decorrelate(self) -> None:
         """Only L[k, k - 1] decides a swap, so a row is reduced just when that needs it, and once at the end.

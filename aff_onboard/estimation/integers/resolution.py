@@ -17,6 +17,7 @@ on the shell itself.
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -101,8 +102,7 @@ class Resolver:
         The `halved` channels are as likely as not to be half a cycle off.
         """
         refuted = False
-        variance_rad2 = solution.attitude_variance_rad2 + solution.bearing_variance_rad2
-        gap_cycles = self._lever_cycles * variance_rad2[self._receiver[ambiguities.leader]]
+        gap_cycles = self._gap_cycles(ambiguities, solution)
         for subset in _subsets(ambiguities.open, fixed):
             search = _Search(subset, solution, gap_cycles)
             lone = np.flatnonzero(search.selector.any(axis=0) & (ambiguities.size == 1))
@@ -120,6 +120,23 @@ class Resolver:
                 return decision, refuted
             refuted = refuted or decision is not None
         return None, refuted
+
+    def shortfalls(self, ambiguities: Ambiguities, solution: FloatSolution) -> Floats:
+        """For each craft, the factor by which its integers' sigmas must yet shrink to pass the first test, alone or
+        with the others'. Infinite if it has none open, or they are too vague to tell.
+        """
+        factors = np.full(len(solution.attitude_variance_rad2), np.inf)
+        gap_cycles = self._gap_cycles(ambiguities, solution)
+        for subset in _subsets(ambiguities.open, np.zeros(len(factors), dtype=bool)):
+            with suppress(ValueError, ArithmeticError):  # LinAlgError is a ValueError
+                lattice = Lattice(_Search(subset, solution, gap_cycles).covariance)
+                factor = lattice.shortfall(self._risk_per_integer * len(subset))
+                factors[subset.craft] = np.minimum(factors[subset.craft], factor)
+        return factors
+
+    def _gap_cycles(self, ambiguities: Ambiguities, solution: FloatSolution) -> Floats:
+        variance_rad2 = solution.attitude_variance_rad2 + solution.bearing_variance_rad2
+        return np.asarray(self._lever_cycles * variance_rad2[self._receiver[ambiguities.leader]])
 
     def _judge(
         self, subset: Differences, search: "_Search", lone: Ints, halved: Ints

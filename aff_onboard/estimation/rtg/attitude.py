@@ -172,15 +172,7 @@ class AttitudeFilter:
     def _resolve_integers(self) -> list[Event]:
         events, wavelength_m = list[Event](), self._wavelength_m
         while len((ambiguities := self.ambiguities).open):
-            solution = FloatSolution(
-                self.mean[self._constants :] / wavelength_m,
-                self.root[self._constants :] / wavelength_m,
-                self.root[: self._size],
-                np.zeros(self._geometry.freedom.craft_count),  # the curvature is in the phase sigma instead
-                0.0,
-                lambda step: np.zeros(self.ambiguities.count),
-            )
-            decision, _ = self._resolver.decide(ambiguities, solution, self._fixed())
+            decision, _ = self._resolver.decide(ambiguities, self._float_solution(), self._fixed())
             if decision is None:
                 break
             if not isinstance(decision, Fix):
@@ -194,6 +186,19 @@ class AttitudeFilter:
             self.ambiguities = ambiguities.merging(decision.differences, decision.integers)
             events += decision.events(self._geometry.channels.names)
         return events
+
+    def _float_solution(self) -> FloatSolution:
+        return FloatSolution(
+            self.mean[self._constants :] / self._wavelength_m,
+            self.root[self._constants :] / self._wavelength_m,
+            self.root[: self._size],
+            np.zeros(self._geometry.freedom.craft_count),  # the curvature is in the phase sigma instead
+            0.0,
+            lambda step: np.zeros(self.ambiguities.count),
+        )
+
+    def shortfall(self) -> float:
+        return float(self._resolver.shortfalls(self.ambiguities, self._float_solution())[self._craft])
 
     @property
     def open_sigma_cycles(self) -> Floats:

@@ -28,6 +28,7 @@ from aff_onboard.estimation.rtg import square_root
 from aff_onboard.estimation.rtg.attitude import AttitudeFilter, Contradicted, PhaseOutcome
 from aff_onboard.estimation.start.acquisition import Acquisition
 from aff_onboard.estimation.start.cold_start import RangeFix, refine
+from aff_onboard.estimation.waiting.wait import Wait
 from aff_onboard.formation import AIDS, Formation
 
 _AFRESH = 1e3  # the range filter's prior sigma, in metres and radians, about its linearisation point
@@ -79,11 +80,20 @@ class RtgEstimator(Stored):
         self.solved_ns: int | None = None
         self.interval_s = 0.0
         self._events: list[Event] = []  # of the epoch in hand
+        self._wait = Wait(model.geometry, floors=["range_bias_sigma_m"], learns_line_biases=False)
 
     def step(self, epoch: Epoch) -> Estimate:
         """Take one epoch, later than the last, and return the estimate at its time."""
         epoch.require_after(self.time_ns)
         self.time_ns = epoch.time_ns
+        estimate = self._advance(epoch)
+        estimate.waiting_for = self._wait.explain(epoch, estimate, self._shortfalls)
+        return estimate
+
+    def _shortfalls(self) -> Floats:
+        return np.array([attitude_filter.shortfall() for attitude_filter in self.filters])
+
+    def _advance(self, epoch: Epoch) -> Estimate:
         epoch, self._events = self._health.without_frozen(epoch)
         self._health.note_flags(epoch)
         sigma_m = self._health.sigmas_m(epoch)
@@ -122,12 +132,15 @@ class RtgEstimator(Stored):
 
     def save(self) -> dict[str, Any]:
         filters = [part.save() for part in self.filters]
-        return super().save() | self._health.save() | self._acquisition.save() | {"filters": filters}
+        return (
+            super().save() | self._health.save() | self._acquisition.save() | self._wait.save() | {"filters": filters}
+        )
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         super().restore(stored)
         self._health.restore(stored)
         self._acquisition.restore(stored)
+        self._wait.restore(stored)
         for part, own in zip(self.filters, stored["filters"], strict=True):
             part.restore(own)
 

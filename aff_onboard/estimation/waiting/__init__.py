@@ -1,0 +1,1 @@
+"""What stands between each craft and `fixed`, and about how long it will."""
