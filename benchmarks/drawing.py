@@ -6,13 +6,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aff_onboard.config import validate
+from aff_onboard.envelope import DISTANCE_M, PHASE_SIGMA_CYCLES, RANGE_SIGMA_M, SPAN_M, WAVELENGTH_M
 from simulator import Scenario
 
-WAVELENGTH_M = (0.008, 0.14)
-RANGE_SIGMA_M = (0.01, 1.0)
-PHASE_SIGMA_CYCLES = (0.001, 0.01)
-SPAN_M = (0.25, 2.0)
-DISTANCE_M = (20.0, 250e3)
 
 EPOCHS = 400
 _MU_M3_S2 = 3.986004415e14
