@@ -9,7 +9,6 @@ from aff_onboard.config import validate
 from aff_onboard.envelope import DISTANCE_M, PHASE_SIGMA_CYCLES, RANGE_SIGMA_M, SPAN_M, WAVELENGTH_M
 from simulator import Scenario
 
-
 EPOCHS = 400
 _MU_M3_S2 = 3.986004415e14
 _RADII_M = {"low": 6.95e6, "geo": 4.2164e7}

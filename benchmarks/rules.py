@@ -20,7 +20,7 @@ _INQUIRY = "coupled.faults.diagnosis._Inquiry"
 # Where each rule is, and what it would answer if it never acted.
 RULES = {
     "frozen channels": ("model.health.Health._repeated", lambda _, values: np.zeros(values.shape, dtype=bool)),
-    "confirm a cold start": ("coupled.faults.confirmation.Confirmation.disputed", lambda *_: None),
+    "a short window cannot outvote": ("coupled.starting.start.Start.disputed", lambda *_: None),
     "weigh down a suspect range": ("coupled.weighting.suspect_factors", lambda *_: None),
     "no start near a fold": ("start.cold_start._near_a_fold", lambda _, sigma, *__: np.zeros(len(sigma), dtype=bool)),
     "blank gross ranges": ("start.cold_start.without_gross_errors", lambda _, range_m, __: range_m),

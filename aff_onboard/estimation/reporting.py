@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from aff_onboard.arrays import Floats, Mask, every
 from aff_onboard.estimate import Estimate, Event, Mode
 from aff_onboard.estimation.algebra.rotations import quaternions_of
-from aff_onboard.estimation.integers.resolution import resting_on_integers
+from aff_onboard.estimation.integers.resolution import resting_on_integers, sighting_variance_rad2
 from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -69,7 +69,7 @@ class Reporter:
         protection = self._protection_sigmas * np.sqrt(total_variance) + uncertainty.hidden_error
         estimate = Estimate(
             time_ns,
-            self._modes(usage, total_variance[:, 1], protection[:, 1]),
+            self._modes(usage, state, total_variance, protection[:, 1]),
             position_m=state.position_m.copy(),
             position_sigma_m=sigma[:, _POSITION],
             velocity_m_s=state.rates[:, :3].copy(),
@@ -116,10 +116,14 @@ class Reporter:
             rows = rows * np.array([1, -1, -1, 1, 1, 1])[:, None]
         return np.where(np.eye(6, dtype=bool), variance[:, None], rows @ rows.swapaxes(1, 2))
 
-    def _modes(self, usage: Usage, attitude_variance_rad2: Floats, protection_rad: Floats) -> list[Mode]:
+    def _modes(self, usage: Usage, state: Kinematics, total_variance: Floats, protection_rad: Floats) -> list[Mode]:
         if self._all_receive and every(usage.used) and every(usage.validated):
             return [Mode.FIXED] * self._freedom.craft_count
         current = usage.used[1] if usage.resting is None else usage.used[1] | usage.resting
+        ends = self._geometry.ends[:, usage.validated & current]
+        path_m = np.subtract(*state.position_m[ends])
+        bearing_rad2 = float((total_variance[ends, 0] / np.vecdot(path_m, path_m)).max(initial=0.0))
+        attitude_variance_rad2 = sighting_variance_rad2(self._geometry, total_variance[:, 1], bearing_rad2)
         # A sharp attitude stands in for missing integers only if no hidden fault could be as bad as a wrong one.
         attitude_variance_rad2 = np.where(protection_rad < self._wrong_rad, attitude_variance_rad2, np.inf)
         fixed = resting_on_integers(self._geometry, usage.validated & current, attitude_variance_rad2)

@@ -81,7 +81,7 @@ class CoupledFilter:
         prediction = self._predict(epoch, dt_s)
         if not prediction.coasted and every(self.model.channels.touches @ ~prediction.held):
             self._forget()
-            self._start.open(self._belief, prediction.fresh)
+            self._start.open(self._belief, self._no_channels, prediction.fresh)
             self._start.add(self._belief, epoch, prediction.transition, None, prediction.held)
             return self._unsolved(epoch)
         self._take(self._arcs.follow(self._belief, prediction, self._rest_s), placed=prediction.placed)
@@ -158,8 +158,10 @@ class CoupledFilter:
     def _take(self, followed: Followed, relocked: bool = True, placed: Mask | None = None) -> None:
         self._belief, self._opened = followed.belief, self._opened | followed.opened
         # The arcs of a craft that has just been placed began in the window.
-        begun = followed.opened if placed is None else followed.opened & ~(self.model.channels.touches @ placed)
-        self._start.follow(self._belief, begun, self._predictor.held)
+        if some(followed.opened):
+            self._tell_the_start(
+                followed.opened & ~(np.False_ if placed is None else self.model.channels.touches @ placed)
+            )
         if relocked:
             self._health.note_locks(followed.opened)
         self._events += followed.events
@@ -169,21 +171,15 @@ class CoupledFilter:
         if problem.curved:
             self._belief = self._turns.added_to(self._belief, prediction.dt_s, self._arcs.returning)
         self._release_unwatched_distances(prediction.dt_s)
-        self._start.open(self._belief.dropping(self._opened), prediction.fresh) if not prediction.coasted else None
-        self._follow_the_belief()
-        fit = None if self._start.is_due(problem) else update(self._belief, problem)
-        if fit is None or (self._start.is_vague(self._belief) and not is_routine(fit)):
-            fit, nodes = self._start.solved(self._belief, problem, prediction.held)
-            if is_routine(fit):
-                self._start.adopt(nodes)
-            elif prediction.placed is None or not some(prediction.placed):
-                fit = update(self._belief, problem)
-        if (disputed := self._start.disputed(fit)) is not None and (some(disputed) or not is_usable(fit)):
+        self._start.open(self._belief, self._opened, prediction.fresh)
+        self._tell_the_start(self._no_channels)
+        fit = self._start.update(self._belief, problem, prediction.held, some(prediction.placed))
+        if (disputed := self._start.disputed(fit)) is not None:
             raise _Contradicted("the first epochs disagree, and either may be at fault", disputed)
         return fit
 
-    def _follow_the_belief(self) -> None:
-        self._start.follow(self._belief, self._no_channels, self._predictor.held, self._noise.manoeuvre_m_s2 > 0)
+    def _tell_the_start(self, begun: Mask) -> None:
+        self._start.follow(self._belief, begun, self._predictor.held, self._noise.manoeuvre_m_s2 > 0)
 
     def _explain(self, prediction: Prediction, misfit: Fit) -> Fit:
         """Find why the epoch does not fit, and fit it again without the cause."""
@@ -272,7 +268,7 @@ class CoupledFilter:
             raise _Contradicted(f"the ranges have come to disagree with {name}'s {part}", keeps_line_biases=False)
 
     def _accept(self, fit: Fit) -> None:
-        self._follow_the_belief()
+        self._tell_the_start(self._no_channels)
         self._belief = fit.posterior(self._belief, self._predictor.held)
         self._health.learn_noise(fit.score[1], fit.used[1])
 
@@ -283,17 +279,12 @@ class CoupledFilter:
         if resolved.belief is not self._belief:
             sigma = motion_sigma(self.model, resolved.motion_root, self._predictor.held)
             floating, self._belief = self._belief, replace(resolved.belief, sigma=sigma)
-            self._follow_the_belief()
-            if self._start.is_open and self._belief.ambiguities.validated.sum() > floating.ambiguities.validated.sum():
-                # A fix can move a far craft a long way round, and holding it moved the belief along a straight line.
-                problem = replace(
-                    fit.problem, start=floating.kinematics, start_clock_m=floating.state.clock_m, start_curvature_m=0.0
-                )
-                again, nodes = self._start.solved(self._belief, problem, self._predictor.held)
-                if is_usable(again):
-                    self._start.adopt(nodes)
-                    self._belief = again.posterior(self._belief, self._predictor.held)
-                    resolved.motion_root = again.motion_root
+            self._tell_the_start(self._no_channels)
+            if (
+                again := self._start.after_a_fix(floating, self._belief, fit.problem, self._predictor.held)
+            ) is not None:
+                self._belief = again.posterior(self._belief, self._predictor.held)
+                resolved = replace(resolved, belief=self._belief, motion_root=again.motion_root)
         self.trace = Trace(self._belief, fit, self._opened)
         return resolved
 

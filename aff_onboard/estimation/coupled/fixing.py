@@ -18,6 +18,7 @@ from aff_onboard.estimation.integers.resolution import (
     Resolver,
     is_sharp,
     resting_on_integers,
+    sighting_variance_rad2,
 )
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.health import channel_event
@@ -63,8 +64,12 @@ class Fixer(Stored):
         given, refuted = belief, False
         while len((ambiguities := belief.ambiguities).open):
             solution = belief.float_solution()
-            fixed = resting_on_integers(self._geometry, ambiguities.validated & used, solution.attitude_variance_rad2)
-            if self._free and (datum := self._datum(ambiguities, solution, used)) is not None:
+            variance_rad2 = sighting_variance_rad2(
+                self._geometry, solution.attitude_variance_rad2, solution.bearing_variance_rad2
+            )
+            fixed = resting_on_integers(self._geometry, ambiguities.validated & used, variance_rad2)
+            sharp = is_sharp(self._geometry, variance_rad2)[self._channels.receiver]
+            if self._free and (datum := self._datum(ambiguities, solution, used & sharp)) is not None:
                 belief = belief.holding(datum)
                 continue
             self._trusts_line_biases |= some(ambiguities.validated)
@@ -96,11 +101,10 @@ class Fixer(Stored):
             sigma_cycles = ambiguities.open_sigma_cycles(solution.constant_rows)
         return Resolved(belief, motion_root, sigma_cycles, off_m, events, self._is_hopeless(refuted))
 
-    def _datum(self, ambiguities: Ambiguities, solution: FloatSolution, used: Mask) -> Fix | None:
+    def _datum(self, ambiguities: Ambiguities, solution: FloatSolution, ready: Mask) -> Fix | None:
         """Once turning has shown a free line bias, let it take up one link's whole cycles. Until then each channel
         needs a constant of its own, to hold the model's curvature.
         """
-        ready = used & is_sharp(self._geometry, solution.attitude_variance_rad2)[self._channels.receiver]
         if (index := free_integer(ambiguities, solution.constant_rows, ready)) is None:
             return None
         chosen = ambiguities.open.take(np.array([index]))

@@ -159,7 +159,8 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids
         if (max(curvature_m, slack_m) < straight_m and not clock_jumped) or iteration == _MAX_ITERATIONS - 1:
             break
         step = step * geometry.step_share(curvature_m)
-        slack_m = min(slack_m, largest(curvature * (step[columns[POSE]] - step[columns[PREVIOUS_POSE]]) ** 2))
+        tied = True if problem.transition.fresh is None else ~problem.transition.fresh
+        slack_m = min(slack_m, largest(curvature * (step[columns[POSE]] - tied * step[columns[PREVIOUS_POSE]]) ** 2))
         old = freedom.moved(old, step[columns[PREVIOUS_POSE]], step[columns[PREVIOUS_RATE]])
         new = freedom.moved(new, step[columns[POSE]], step[columns[RATE]])
         clock_m = freedom.moved_clocks(clock_m, step[columns[CLOCK]])

@@ -241,6 +241,13 @@ def resting_on_integers(geometry: Geometry, usable: Mask, attitude_variance_rad2
     return np.asarray((count > 0) & ((count == channels.count_at) | is_sharp(geometry, attitude_variance_rad2)))
 
 
+def sighting_variance_rad2(geometry: Geometry, attitude_variance_rad2: Floats, bearing_variance_rad2: float) -> Floats:
+    """Of where each craft sees the others. An attitude that is tracked or known is sharp whatever the integers are, so
+    there it is the bearing that they must sharpen.
+    """
+    return np.maximum(attitude_variance_rad2, bearing_variance_rad2 * geometry.attitude_is_given)
+
+
 def is_sharp(geometry: Geometry, attitude_variance_rad2: Floats) -> Mask:
     return np.asarray(
         attitude_variance_rad2 < (_SHARP_CYCLES * geometry.formation.signal.wavelength_m / geometry.lever_m) ** 2

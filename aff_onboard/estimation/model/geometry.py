@@ -58,6 +58,8 @@ class Geometry:
         self.acceleration_m_s2 = math.hypot(formation.motion.acceleration_m_s2, turning_m_s2)  # of an antenna
         lasting_m = math.hypot(signal.range_bias_sigma_m, signal.range_correlated_sigma_m)
         self.max_sigma_rad = min(max(_MAX_SIGMA_RAD, _BIASED_START * lasting_m / self.lever_m), _MAX_BIASED_SIGMA_RAD)
+        tracked = np.isin(np.arange(freedom.craft_count), formation.crafts_with("star_tracker"))
+        self.attitude_is_given = tracked | ~freedom.free[:, 3:].any(axis=1)
         self._curvature_from = cache(self._curvature_at_octave)
 
         receivers = [(r, j) for r, craft in enumerate(formation.craft.values()) for j in range(len(craft.receivers))]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats
 from aff_onboard.estimation.algebra.rotations import skew
 from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.declarations import Push, Rows, Transition
@@ -17,8 +17,7 @@ from aff_onboard.estimation.model.state import (
     PREVIOUS_POSE,
     PREVIOUS_RATE,
     RATE,
-    WIDE_ANGLE_RAD,
-    WIDE_POSITION_M,
+    wide_pose_sigma,
 )
 
 POSE_MOTION, RATE_MOTION = "pose motion", "rate motion"  # the two kinds of row
@@ -82,7 +81,6 @@ class Motion:
         self._identity, self.frame = np.eye(freedom.size), ArrayFrame(geometry)
         self._zeros = np.zeros(freedom.size)
         self._rate_partials = {PREVIOUS_RATE: -self._identity, RATE: self._identity}
-        self._start_pose_sigma = np.where(freedom.is_angle, WIDE_ANGLE_RAD, WIDE_POSITION_M)
         orbit = geometry.formation.orbit
         self._sweep_rad_s = max(_LEAST_SWEEP_RAD_S, 0.0 if orbit is None else fastest_turn_rad_s(orbit))
 
@@ -145,6 +143,6 @@ class Motion:
             # These rows become a prior on the new state alone: about where it is linearised, but for the velocity's,
             # which tells a craft's own turn from that of the line of sight, and so must keep its mean.
             at_rest = -new.rates.take(freedom.index) * ~freedom.is_angle
-            pose = pose.replaced(transition.fresh, Rows(self._zeros, {POSE: identity}, self._start_pose_sigma))
+            pose = pose.replaced(transition.fresh, Rows(self._zeros, {POSE: identity}, wide_pose_sigma(freedom, new)))
             rate = rate.replaced(transition.fresh, Rows(at_rest, {RATE: identity}, self.start_rate_sigma(new)))
         return {POSE_MOTION: pose, RATE_MOTION: rate}

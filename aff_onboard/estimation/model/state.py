@@ -17,13 +17,13 @@ from functools import lru_cache
 import numpy as np
 
 from aff_onboard.arrays import Floats
-from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.kinematics import Freedom, Kinematics
 
 CLOCK, POSE, RATE, CONSTANT = "clock", "pose", "rate", "constant"
 PREVIOUS_POSE, PREVIOUS_RATE = "previous pose", "previous rate"  # for rows that tie an epoch to the one before
 
 # Priors that say nothing, being far beyond any formation, turn or clock offset, yet keep a square root regular.
-WIDE_POSITION_M, WIDE_ANGLE_RAD, WIDE_CLOCK_M = 1e7, 10.0, 1e6
+WIDE_POSITION_M, WIDE_ANGLE_RAD, WIDE_CLOCK_M = 1e5, 10.0, 1e6
 
 Columns = Mapping[str, slice]
 
@@ -71,6 +71,12 @@ class State:
     arcs: Arcs
     constant_m: Floats
     carried: dict[str, Floats]  # what terms remember without estimating it, such as whole turns of wind-up
+
+
+def wide_pose_sigma(freedom: Freedom, pose: Kinematics) -> Floats:
+    """For each free coordinate. Between far craft, a position's must be as wide as an angle's."""
+    size_m = float(np.ptp(pose.position_m, axis=0).max())
+    return np.where(freedom.is_angle, WIDE_ANGLE_RAD, max(WIDE_POSITION_M, WIDE_ANGLE_RAD * size_m))
 
 
 def columns_of(sizes: Mapping[str, int]) -> Columns:

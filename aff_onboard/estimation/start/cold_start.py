@@ -10,7 +10,7 @@ from aff_onboard.estimation.algebra.rotations import unit
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solve, solve_screened
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
-from aff_onboard.estimation.model.state import WIDE_ANGLE_RAD, WIDE_CLOCK_M, WIDE_POSITION_M
+from aff_onboard.estimation.model.state import WIDE_CLOCK_M, wide_pose_sigma
 from aff_onboard.estimation.start.crude import CrudeSolver, Placement, without_gross_errors
 from aff_onboard.estimation.start.sides import Sides, mean_bearings
 from aff_onboard.estimation.start.tracked import Tracked
@@ -148,7 +148,7 @@ def _too_few(geometry: Geometry, range_m: Floats, crafts: Mask) -> str:
 def _why_unsolved(geometry: Geometry, range_m: Floats, fix: RangeFix, crafts: Mask) -> NoSolution:
     if not fix.fits and (np.isfinite(range_m) & ~fix.solution.used).any():
         return NoSolution(NO_FIT)
-    names, position_m = ", ".join(np.array(geometry.channels.names)[crafts]), fix.kinematics.position_m
+    position_m = fix.kinematics.position_m
     if geometry.formation.uses_array_frame and abs(position_m[2, 1]) < _NEAR_A_LINE * np.abs(position_m[:3]).max():
         return Unsure("the first three craft are too near a line for the ranges to settle the array frame")
     blind = [
@@ -160,9 +160,14 @@ def _why_unsolved(geometry: Geometry, range_m: Floats, fix: RangeFix, crafts: Ma
         return NoSolution(f"no reading from the star tracker of {', '.join(geometry.channels.names[c] for c in blind)}")
     if (crafts & fix.folded).any() and (text := _too_few(geometry, range_m, crafts & fix.folded)):
         return NoSolution(text)
+    return too_coarse(geometry, crafts)
+
+
+def too_coarse(geometry: Geometry, crafts: Mask) -> Unsure:
+    names = ", ".join(np.array(geometry.channels.names)[crafts])
     return Unsure(
-        f"the ranges' noise and biases leave the bearing or attitude of {names} too unsure "
-        "to start from; turning would settle it, and waiting reduces the noise alone"
+        f"the ranges' noise and biases leave the bearing or attitude of {names} too unsure to start from; "
+        "more epochs reduce the noise, and turning helps with both"
     )
 
 
@@ -177,7 +182,7 @@ def refine(
     """Gauss-Newton on one epoch's ranges, screening them once it is near."""
     freedom, channels = geometry.freedom, geometry.channels
     heard = np.isfinite(range_m)
-    wide = np.where(freedom.is_angle, WIDE_ANGLE_RAD, WIDE_POSITION_M)
+    wide = wide_pose_sigma(freedom, pose)
     prior = np.diag(np.concatenate([1 / wide, np.full(len(freedom.free_clocks), 1 / WIDE_CLOCK_M), [0.0]]))
     screening, each = False, np.arange(freedom.size)
     for iteration in range(_MAX_ITERATIONS):

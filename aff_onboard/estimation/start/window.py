@@ -40,16 +40,14 @@ class Window:
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._signal = geometry, geometry.formation.signal
         self.nodes: list[Node] = []
-
-    @property
-    def is_at_its_longest(self) -> bool:
-        nodes = self.nodes
-        return len(nodes) >= MOST_NODES and nodes[-1].epoch.time_ns - nodes[0].epoch.time_ns > LONGEST_S * NS_PER_S
+        self.has_rolled = False  # the last node to come pushed out the oldest
 
     def add(self, node: Node) -> None:
         nodes = self.nodes = [*self.nodes, node]
-        if len(nodes) > MOST_NODES:
-            gone = 0 if self.is_at_its_longest else self._least_missed()
+        full = len(nodes) > MOST_NODES
+        self.has_rolled = full and node.epoch.time_ns - nodes[0].epoch.time_ns > LONGEST_S * NS_PER_S
+        if full:
+            gone = 0 if self.has_rolled else self._least_missed()
             merged = self._merged(nodes[gone], nodes[gone + 1])
             nodes[gone : gone + 2] = [merged if gone else replace(merged, transition=nodes[1].transition)]
 

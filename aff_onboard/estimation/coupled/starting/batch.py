@@ -44,8 +44,10 @@ class Anchor:
     belief: Belief
     fresh: Mask  # the craft of which it says nothing
 
-    def without(self, channels: Mask, crafts: Mask | bool) -> "Anchor":
-        return Anchor(self.belief.dropping(channels), self.fresh | crafts)
+    def without(self, channels: Mask | bool, crafts: Mask | bool) -> "Anchor":
+        """With nothing more to say of these channels' constants, or of where these craft go next."""
+        dropped = channels & self.belief.ambiguities.tracked
+        return Anchor(self.belief.dropping(dropped) if dropped.any() else self.belief, self.fresh | crafts)
 
 
 @dataclass(slots=True)

@@ -13,15 +13,27 @@ from aff_onboard.estimation.coupled.starting.batch import Anchor, Solved, only_o
 from aff_onboard.estimation.coupled.update import Problem
 from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.kinematics import Kinematics
-from aff_onboard.estimation.start.cold_start import MARGIN, RangeFix, Unsure, cold_start, guesses, is_plausible
+from aff_onboard.estimation.start.cold_start import (
+    MARGIN,
+    NO_FIT,
+    NoSolution,
+    RangeFix,
+    Unsure,
+    cold_start,
+    guesses,
+    is_plausible,
+    too_coarse,
+)
 from aff_onboard.estimation.start.sides import Sides
 from aff_onboard.estimation.start.tracked import Tracked
 from aff_onboard.estimation.start.window import Node, Window
 
 _LEAST_NODES = 2  # with the epoch in hand: two differences show a turn, and tell it from a drift
 _MOST_GUESSES = 3
-# Of the largest sigma that the filter can bear. Guesses cover the poses less well than the ranges' own search does.
-_GUESSED_SHARE = 0.5
+# Of the largest sigma that the filter can bear: nearer that, a covariance is barely true, so wait if waiting helps.
+_PATIENT_SHARE = 0.5
+_COARSE_RAD = 0.15  # a range's sigma ÷ the lever, with which the ranges alone leave a pose about that vague
+_MOSTLY_NOISE = 0.7  # of a range's sigma: half its variance
 _SAME_POSE_SIGMAS = 3.0
 _CARRYING_STEPS, _CARRYING_DAMPING = 2, 0.1  # a turn that is seen ten times less than the best is held still
 
@@ -52,18 +64,46 @@ class Search:
 
     def placing(self) -> Placing:
         """Raises NoSolution."""
-        geometry = self.belief.model.geometry
+        model, geometry = self.belief.model, self.belief.model.geometry
         epoch = self.window.as_one(self.newest) if self.window.nodes else self.newest.epoch
-        sigma_m = self.belief.model.uncorrected_range_sigma_m(epoch)
+        sigma_m, carried = model.uncorrected_range_sigma_m(epoch), np.isfinite(epoch.range_m + epoch.phase_cycles)
+        white_share = (epoch.sigmas_m(geometry.nominal_sigma_m)[0] / sigma_m)[carried]
+        waiting_helps = bool(carried.any() and np.median(white_share) > _MOSTLY_NOISE)
+        coarse = waiting_helps and np.median(sigma_m[carried]) > _COARSE_RAD * geometry.lever_m
+        heard = np.isfinite(epoch.range_m)
+        present = heard @ geometry.channels.touches
+        wanted = present & self.sought
+        turning_helps = self._attitudes_are_known(wanted) and len(self.window.nodes) >= _LEAST_NODES
         try:
+            if coarse and turning_helps and (heard | (geometry.channels.touches @ ~present)).all():
+                raise too_coarse(geometry, wanted)  # with no need to search the ranges alone
             fix = cold_start(geometry, epoch.range_m, sigma_m, self.sides, self.tracked)
-        except Unsure:
-            if (placing := self._by_turning(epoch.range_m, sigma_m)) is None:
-                raise
+        except NoSolution as obstacle:
+            # Ranges so coarse can lead their own search astray, so they may not be at fault.
+            unsure = too_coarse(geometry, wanted) if coarse and str(obstacle) == NO_FIT else obstacle
+            if isinstance(unsure, Unsure) and turning_helps and (placing := self._by_turning(epoch.range_m, sigma_m)):
+                return placing
+            raise unsure from None
+        if turning_helps and not (fix.solved & wanted).any() and (placing := self._by_turning(epoch.range_m, sigma_m)):
             return placing
-        if not (fix.solved & self.sought).any() and (placing := self._by_turning(epoch.range_m, sigma_m)):
-            return placing
-        return self._by_ranges(fix, cold_start_sigma(geometry, fix, sigma_m))
+        placing = self._by_ranges(fix, cold_start_sigma(geometry, fix, sigma_m))
+        if waiting_helps and not self._is_sharp(placing):
+            raise too_coarse(geometry, wanted)
+        return placing
+
+    def _attitudes_are_known(self, crafts: Mask) -> bool:
+        """Only ranges can settle an attitude: a craft that is upside down, and turns the other way, has much the same
+        phases.
+        """
+        unknown = self.belief.model.freedom.free[:, 3:].any(axis=1) & crafts
+        return bool(crafts.any() and not (unknown if self.tracked is None else unknown & ~self.tracked.known).any())
+
+    def _is_sharp(self, placing: Placing) -> bool:
+        geometry = self.belief.model.geometry
+        sigma_rad = self._as_angles(
+            placing, placing.pose_sigma * (placing.solved & self.sought)[geometry.freedom.craft_of]
+        )
+        return bool(sigma_rad.max() < _PATIENT_SHARE * geometry.max_sigma_rad)
 
     def _by_ranges(self, fix: RangeFix, sigma: Floats) -> Placing:
         """The ranges leave only one pose, so the window is solved from there."""
@@ -80,24 +120,16 @@ class Search:
 
     def _by_turning(self, range_m: Floats, sigma_m: Floats) -> Placing | None:
         """The ranges are too coarse, but the phases may have seen enough of a turn."""
-        geometry, heard = self.belief.model.geometry, np.isfinite(range_m)
-        freedom, touches = geometry.freedom, geometry.channels.touches
-        present = heard @ touches
-        missed = (~heard & ~(touches @ ~present)) @ touches  # a pose that rests on fewer channels may have a twin
-        if self.tracked is not None:
-            missed &= ~self.tracked.known
-        if len(self.window.nodes) < _LEAST_NODES or (missed & present & self.sought).any():
-            return None
+        geometry, freedom, heard = self.belief.model.geometry, self.belief.model.freedom, np.isfinite(range_m)
+        present = heard @ geometry.channels.touches
         found, answers = present & self.sought, list[tuple[float, Placing]]()
         poses, clock_m = guesses(geometry, range_m, sigma_m, self.sides, self.tracked)
         for pose in poses[:_MOST_GUESSES]:
             distance_m = geometry.paths(pose).distance_m
-            by_bearing = geometry.max_sigma_rad * distance_m.max() * ~freedom.is_angle
-            sigma = by_bearing * (not geometry.formation.uses_array_frame) * found[freedom.craft_of]
+            sigma = geometry.max_sigma_rad * distance_m.max() * ~freedom.is_angle * found[freedom.craft_of]
             solved = self._solved(self._beside_the_kept(pose), clock_m, found, sigma)
             placing = self._placing(solved, found)
-            sharp = self._as_angles(placing, placing.pose_sigma).max() < _GUESSED_SHARE * geometry.max_sigma_rad
-            if not (answers or sharp):
+            if not (answers or self._is_sharp(placing)):
                 return None
             answer = placing.kinematics
             if _fits(solved) and not self.sides.wrong(answer.position_m, answer.array_from_body, heard, present).any():
@@ -111,8 +143,7 @@ class Search:
             for chi_square, rival in answers
             if chi_square < least + MARGIN
         )
-        is_clear = sigma_rad < _GUESSED_SHARE * geometry.max_sigma_rad and apart_rad < _SAME_POSE_SIGMAS * sigma_rad
-        return best if is_clear else None
+        return best if self._is_sharp(best) and apart_rad < _SAME_POSE_SIGMAS * sigma_rad else None
 
     def _as_angles(self, placing: Placing, free_values: Floats) -> Floats:
         geometry = self.belief.model.geometry

@@ -1,10 +1,10 @@
-"""A start: the window is kept from when a craft is first heard until a linear filter can be trusted with it.
+"""A start: a window of epochs is kept from when a craft is first heard until a linear filter can be trusted with it.
 
-| while                    | each epoch                                                                |
-| ------------------------ | ------------------------------------------------------------------------- |
-| a craft has no pose      | joins the window, from which `search` tries to place it                   |
-| the pose is vague        | is screened and kept as ever, but its update solves the whole window anew |
-| the model is straight    | is the filter's alone                                                     |
+| while                 | each epoch                                                                      |
+| --------------------- | ------------------------------------------------------------------------------- |
+| a craft has no pose   | joins the window, from which `search` tries to place it                         |
+| the model curves      | is screened and fixed as ever, but its update solves the window anew (`batch`)  |
+| the model is straight | is the filter's alone                                                           |
 """
 
 from collections.abc import Mapping
@@ -15,11 +15,12 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, largest, smallest, some
 from aff_onboard.epoch import AID_SPAN, AID_WIDTHS, Epoch
-from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import LINEAR_SIGMA_RAD
+from aff_onboard.estimation.coupled.faults.diagnosis import is_routine, is_usable
 from aff_onboard.estimation.coupled.starting.batch import Anchor, solve_window
 from aff_onboard.estimation.coupled.starting.search import Misfit, Placing, Search
-from aff_onboard.estimation.coupled.update import Fit, Problem
+from aff_onboard.estimation.coupled.update import Fit, Problem, update
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
@@ -30,25 +31,27 @@ from aff_onboard.estimation.start.tracked import Tracked
 from aff_onboard.estimation.start.window import LONGEST_S, MOST_NODES, Node, Window
 
 _OUTVOTING_EPOCHS = 3  # two give a pose and a rate, and the third checks them; only then can they outvote another
-_AMPLE_SPARE_RANGES = 12  # with so many, one epoch's ranges outvote an outlier by themselves
-# A full window is solved again when it has grown by this share, or by so many epochs.
+_AMPLE_SPARE_RANGES = 12  # with so many, most of an outlier stays in its own epoch's residual
+# A full window is searched or solved again when it has grown by this share, or by so many epochs.
 _GROWTH, _MOST_EPOCHS_BETWEEN = 1 / 8, 16
 _ANCHOR = "start anchor"
 
 
 class Start(Stored):
-    STORED: ClassVar = {f"start_{key}": f"_{key}" for key in ("epochs", "solved_at", "releases", "seeking", "unsure")}
+    STORED: ClassVar = {
+        f"start_{key}": f"_{key}" for key in ("epochs", "searched_at", "solved_at", "releases", "seeking", "obstacle")
+    }
 
     def __init__(self, model: Model) -> None:
         self._model, self._touches, self._window = model, model.channels.touches, Window(model.geometry)
-        self._wanted = False  # the epoch in hand is to open a window
         self.close()
 
     def close(self) -> None:
-        self._anchor: Anchor | None = None
+        self._anchor: Anchor | None = None  # None while there is no window
         self._window.nodes = []
-        self._epochs = self._solved_at = self._releases = 0
-        self._seeking, self._unsure = False, ""  # a craft waits for its pose; and why, if for all
+        self._epochs = self._searched_at = self._solved_at = self._releases = 0
+        self._seeking, self._obstacle = False, ""  # a craft waits for its pose; and why, if none was placed
+        self._opening = False  # the epoch in hand is to begin a window
 
     def save(self) -> dict[str, Any]:
         if self._anchor is None:
@@ -67,6 +70,9 @@ class Start(Stored):
         if self._anchor is not None:
             self._anchor = replace(self._anchor, belief=self._anchor.belief.doubting(bias))
 
+    def _has_grown_since(self, epochs: int) -> bool:
+        return self._epochs <= MOST_NODES or self._epochs - epochs >= min(_GROWTH * self._epochs, _MOST_EPOCHS_BETWEEN)
+
     # While a craft has no pose.
 
     def place(
@@ -84,23 +90,25 @@ class Start(Stored):
         if self._window.nodes:
             self._screen(newest, sought)
         nodes = self._window.nodes
-        if self._seeking and not self._is_due() and every(np.isnan(nodes[-1].epoch.range_m) == np.isnan(epoch.range_m)):
-            if self._unsure:
-                raise Unsure(self._unsure)
+        heard_alike = self._seeking and every(np.isnan(nodes[-1].epoch.range_m) == np.isnan(epoch.range_m))
+        if heard_alike and not self._has_grown_since(self._searched_at):
+            if self._obstacle:
+                raise Unsure(self._obstacle)
             return None
-        self._solved_at, self._unsure = self._epochs, ""
+        self._searched_at, self._seeking, self._obstacle = self._epochs, False, ""
         try:
             placing = Search(belief, self._anchor, self._window, newest, sought, sides, tracked).placing()
         except Unsure as obstacle:
-            self._wanted, self._seeking, self._unsure = True, True, str(obstacle)
             if isinstance(obstacle, Misfit):
-                self._keep_only(nodes[(len(nodes) + 1) // 2 :])
+                self._drop_older_half()
+            self._opening, self._seeking, self._obstacle = True, True, str(obstacle)
             raise
         except NoSolution:
-            self._seeking = False
+            if self._anchor is not None and every(sought) and self._epochs < _OUTVOTING_EPOCHS:
+                self.close()
             raise
         found = placing.solved & sought
-        self._wanted, self._seeking = True, some(sought & ~found & (np.isfinite(epoch.range_m) @ self._touches))
+        self._opening, self._seeking = True, some(sought & ~found & (np.isfinite(epoch.range_m) @ self._touches))
         self._window.nodes = placing.nodes
         if self._anchor is not None:
             self._anchor = self._anchor.without(self._touches @ found, found)
@@ -108,83 +116,91 @@ class Start(Stored):
 
     def _screen(self, newest: Node, sought: Mask) -> None:
         """With no pose there are no residuals, so a channel that may have slipped loses its past."""
-        broken = (newest.epoch.lock_lost | self._window.jumps(newest)) & (self._touches @ sought)
-        if some(broken):
-            self._window.forget(broken, broken)
-        if newest.transition.dt_s > LONGEST_S or not some(self._window.phases_kept() & (self._touches @ sought)):
-            if every(sought):
-                self.close()
-            else:
-                self._window.forget(self._touches @ sought, self._touches @ sought)
-
-    def _keep_only(self, nodes: list[Node]) -> None:
-        if nodes and self._anchor is not None:
-            self._window.nodes, self._epochs = nodes, self._epochs // 2
-            self._solved_at, self._anchor = self._epochs, replace(self._anchor, fresh=np.ones_like(self._anchor.fresh))
-        else:
+        own = self._touches @ sought
+        broken = own & (newest.epoch.lock_lost | self._window.jumps(newest))
+        if newest.transition.dt_s > LONGEST_S or not some(own & ~broken & self._window.phases_kept()):
+            broken = own
+        if every(broken):
             self.close()
+        elif some(broken):
+            self._window.forget(broken, broken)
 
-    def open(self, belief: Belief, fresh: Mask | None) -> None:
-        """Begin a window, if a search has called for one, with what is known before the epoch in hand."""
-        if self._anchor is None and self._wanted and fresh is not None:
-            self._anchor, self._releases = Anchor(belief, fresh), belief.releases
-        self._wanted = False
-
-    @property
-    def is_open(self) -> bool:
-        return self._anchor is not None
-
-    # While the pose is vague.
-
-    def is_due(self, problem: Problem) -> bool:
-        """Whether this epoch's update is to solve the window. The last before the hand-over always is."""
-        if not self._window.nodes:
-            return False
-        return (
-            self._solved_at == self._epochs
-            and not problem.coasted
-            or (self._is_due() if problem.curved else not self._seeking)
-        )
-
-    def _is_due(self) -> bool:
-        between = min(_GROWTH * self._epochs, _MOST_EPOCHS_BETWEEN)
-        return self._epochs <= MOST_NODES or self._epochs - self._solved_at >= between
-
-    def is_vague(self, belief: Belief) -> bool:
-        """Whether a misfit may be the linearisation's doing."""
-        return bool(self._window.nodes) and not self._is_linear(belief)
-
-    def _is_linear(self, belief: Belief) -> bool:
-        per_rad = np.where(self._model.freedom.is_angle, 1.0, smallest(belief.distance_m))
-        return largest(belief.sigma[0] / per_rad) < LINEAR_SIGMA_RAD
-
-    def solved(self, belief: Belief, problem: Problem, held: Mask) -> tuple[Fit, list[Node]]:
+    def _drop_older_half(self) -> None:
         assert self._anchor is not None
-        solved = solve_window(self._anchor, self._window, belief, problem, held)
-        self._solved_at = self._epochs
-        return solved.fit, solved.nodes
+        if not (nodes := self._window.nodes[(len(self._window.nodes) + 1) // 2 :]):
+            self.close()
+            return
+        self._window.nodes, self._anchor = nodes, self._anchor.without(False, True)
+        self._epochs = self._searched_at = self._solved_at = self._epochs // 2
 
-    def adopt(self, nodes: list[Node]) -> None:
-        self._window.nodes = nodes
+    def open(self, belief: Belief, opened: Mask, fresh: Mask | None) -> None:
+        """Begin a window, if a search has called for one. `belief` is that before the epoch in hand."""
+        if self._opening and self._anchor is None and fresh is not None:
+            self._anchor, self._releases = Anchor(belief.dropping(opened), fresh), belief.releases
+        self._opening = False
+
+    # While the model curves.
+
+    def update(self, belief: Belief, problem: Problem, held: Mask, just_placed: bool) -> Fit:
+        """The epoch's update: by the filter's own step, or by solving the window with it."""
+        if not self._window.nodes:
+            return update(belief, problem)
+        due = just_placed or (problem.curved and self._has_grown_since(self._solved_at))
+        # A window that is thinned has lost phases which the filter kept, so the filter may know more, if it can cope.
+        competes = not just_placed and self._epochs > MOST_NODES and self._is_linear(belief, bearings_only=True)
+        stepped = update(belief, problem) if competes or not due else None
+        if stepped is not None and not due and (is_routine(stepped) or self._is_linear(belief)):
+            return stepped
+        if (solved := self._solved(belief, problem, held)) is None:  # a fault, which the filter's step will show
+            return stepped or update(belief, problem)
+        if stepped is not None and is_routine(stepped):
+            return min(solved, stepped, key=lambda fit: self._curvature_m(fit, held))
+        return solved
+
+    def after_a_fix(self, floating: Belief, fixed: Belief, problem: Problem, held: Mask) -> Fit | None:
+        """A fix can swing a far craft a long way round, yet holding it moves the belief along a straight line."""
+        jump_m = fixed.kinematics.position_m - floating.kinematics.position_m
+        if self._anchor is None or largest(np.square(jump_m)) < problem.least_sigma_m * smallest(fixed.distance_m):
+            return None
+        start = replace(problem, start=floating.kinematics, start_clock_m=floating.state.clock_m, start_curvature_m=0.0)
+        return self._solved(fixed, start, held)
+
+    def _solved(self, belief: Belief, problem: Problem, held: Mask) -> Fit | None:
+        assert self._anchor is not None
+        solved, self._solved_at = solve_window(self._anchor, self._window, belief, problem, held), self._epochs
+        if not is_routine(solved.fit):
+            return None
+        self._window.nodes = solved.nodes
+        return solved.fit
+
+    def _curvature_m(self, fit: Fit, held: Mask) -> float:
+        sigma = motion_sigma(self._model, fit.motion_root, held)[0]
+        return self._model.geometry.turn_curvature_m(sigma, fit.point.paths.distance_m)
+
+    def _is_linear(self, belief: Belief, bearings_only: bool = False) -> bool:
+        geometry = self._model.geometry
+        sigma = belief.sigma[0] * ~(geometry.freedom.is_angle & bearings_only)
+        return geometry.turn_curvature_m(sigma, belief.distance_m) < geometry.lever_m * LINEAR_SIGMA_RAD**2
 
     def disputed(self, fit: Fit) -> Mask | None:
-        """None if the epochs so far can outvote this one. Else the ranges that are wrong either now, or were then."""
+        """None unless the epoch contradicts a window too short to outvote it. Then the ranges that one has wrong."""
         if self._anchor is None or not 0 < self._epochs < _OUTVOTING_EPOCHS or not every(self._anchor.fresh):
             return None
         first, freedom = np.isfinite(self._window.nodes[0].epoch.range_m), self._model.freedom
         if first.sum() - freedom.size - len(freedom.free_clocks) >= _AMPLE_SPARE_RANGES:
             return None
-        return np.asarray(fit.rejected[0] & first)
+        disputed: Mask = fit.rejected[0] & first
+        return disputed if some(disputed) or not is_usable(fit) else None
 
-    def follow(self, belief: Belief, ended: Mask, held: Mask, manoeuvring: bool = False) -> None:
-        """Take note of arcs that have ended, or that the belief has dropped or let go.
+    def follow(self, belief: Belief, begun: Mask, held: Mask, manoeuvring: bool) -> None:
+        """Take note of the arcs that have `begun` anew, or that the belief has dropped or let go.
 
         The window holds only unbroken arcs, whereas a filter keeps what the others taught it. So at a fault, a filter
         that can cope takes over.
         """
         if self._anchor is None:
             return
-        ended = (ended | ~belief.ambiguities.tracked | (belief.releases != self._releases)) & ~(self._touches @ ~held)
+        ended = (begun | ~belief.ambiguities.tracked | (belief.releases != self._releases)) & ~(self._touches @ ~held)
         ended &= self._window.phases_kept() | self._anchor.belief.ambiguities.tracked
         self._releases = belief.releases
         if (some(ended) or manoeuvring) and self._may_hand_over(belief):
@@ -205,16 +221,12 @@ class Start(Stored):
         sigma_m = epoch.sigmas_m(self._model.geometry.nominal_sigma_m)
         if fit is not None:
             epoch, sigma_m = self._as_used(epoch, fit, held), fit.problem.sigma_m
-        if some(fresh := ~held | self._window.is_at_its_longest):
-            self._anchor = replace(self._anchor, fresh=self._anchor.fresh | fresh)
         self._window.add(self._node(belief, epoch, sigma_m, transition, belief.kinematics))
         self._epochs += 1
-        if fit is None:
-            if not self._seeking and self._epochs - self._solved_at > MOST_NODES:
-                self.close()
-            return
-        ends = not fit.problem.curved or self._window.is_at_its_longest or not len(belief.ambiguities.open)
-        if ends and self._may_hand_over(belief):
+        if some(fresh := ~held | self._window.has_rolled):
+            self._anchor = self._anchor.without(False, fresh)
+        settled = fit is not None and not (fit.problem.curved and len(belief.ambiguities.open))
+        if fit is not None and (settled or self._window.has_rolled) and self._may_hand_over(belief):
             self.close()
 
     def _as_used(self, measured: Epoch, fit: Fit, held: Mask) -> Epoch:
@@ -231,4 +243,8 @@ class Start(Stored):
         if epoch.others:
             spans_s = epoch.aid_spans_s(self._model.freedom.craft_count, transition.dt_s)
             epoch = replace(epoch, others=epoch.others | {AID_SPAN: spans_s})
+        # Copied, since a caller may fill the same arrays with its next epoch.
+        epoch = replace(
+            Epoch.from_rows(epoch.time_ns, epoch.rows()), others={k: v.copy() for k, v in epoch.others.items()}
+        )
         return Node(epoch, sigma_m, replace(transition, fresh=None), pose, belief.state.clock_m, belief.state.carried)
