@@ -86,9 +86,8 @@ def main(*arguments: str) -> int:
     lag = np.percentile([found.fix_epoch - found.bound_epoch for found in nodding], [50, 90], method="higher")
     unsafe = sum(found.unsafe_rows > 0 for found in outcomes)
     quiet, prompt = np.mean([found.quiet for found in outcomes]), np.mean([found.prompt for found in nodding])
-    print(
-        f"{len(outcomes)} designs: {unsafe} unsafe, {quiet:.1%} quiet, at worst {max(f.worst_sigmas for f in outcomes):.1f} sigma"
-    )
+    worst = max(found.worst_sigmas for found in outcomes)
+    print(f"{len(outcomes)} designs: {unsafe} unsafe, {quiet:.1%} quiet, at worst {worst:.1f} sigma")
     print(f"{len(nodding)} nod: {prompt:.1%} prompt; epochs after the bound, median {lag[0]:g} and 90% {lag[1]:g}")
     return int(unsafe > 0 or quiet < 0.98 or prompt < 0.95)
 

@@ -25,8 +25,8 @@ SIDEWAYS = "sideways"  # the name of that allowance
 # by these allowances. It is an angle, so it is the same for any radio: the partials are right to that share.
 LINEAR_SIGMA_RAD = 0.02
 NEGLIGIBLE_SHARE = 0.1  # of a sigma: it adds 1% to the variance
-# Each move of the estimate tilts the lines of sight, which looks like new information about the sideways position:
-# about 1 ÷ SIDEWAYS_SAFETY² of what is known already, in every epoch.
+# Where relinearising cannot follow it, as across a flat formation, each move of the estimate tilts the lines of sight.
+# That looks like new information: about 1 ÷ SIDEWAYS_SAFETY² of what is known already, in every epoch.
 SIDEWAYS_SAFETY = 5.0
 _BLIND_SAFETY = 10.0  # the same for a turn; more, since a line bias follows the wandering and holds it
 _TURN_SHARE = 0.5  # as in the second-order term of a Taylor series

@@ -19,6 +19,7 @@ from aff_onboard.estimation.algebra.information import absorb, first_of_inverse
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solve_screened
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import NEGLIGIBLE_SHARE, SIDEWAYS
+from aff_onboard.estimation.coupled.relinearising import relinearised
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Rows, Transition, design_matrix
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -61,13 +62,18 @@ class Problem:
     manoeuvre_curvature_m: float = 0.0  # and further still, if the transition allows for a manoeuvre
 
     @property
+    def far(self) -> bool:
+        """The distances curve within the positions' errors."""
+        return SIDEWAYS in self.shared
+
+    @property
     def allowances(self) -> list[Effect]:
         return [Effect(shared=self.shared)] if self.shared else []
 
     def curvature_m(self, geometry: Geometry, pose_step: Floats, distance_m: Floats) -> float:
         """The second-order term of a step, but for what the sideways allowance has room for."""
         curvature_m = largest(geometry.curvature(distance_m) * np.square(pose_step))
-        if SIDEWAYS not in self.shared:
+        if not self.far:
             return curvature_m
         beyond_m = curvature_m - NEGLIGIBLE_SHARE * smallest(self.shared[SIDEWAYS].max(axis=0))
         return max(beyond_m, geometry.turn_curvature_m(pose_step, distance_m))
@@ -151,7 +157,8 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids
         groups = model.motion_rows(point, problem.transition, problem.coasted and iteration == 0)
         groups |= model.linearise(point, problem.allowances + slack)
         system = System(belief, groups, with_phases, with_aids)
-        solution = system.solve(*relinearised(belief, old if problem.curved or iteration else None, problem))
+        about = old if problem.curved or problem.far or iteration else None
+        solution = system.solve(*relinearised(belief, about, problem.transition.fresh, problem.curved, problem.far))
 
         step, columns, curvature = solution.step, system.columns, geometry.curvature(point.paths.distance_m)
         curvature_m = problem.curvature_m(geometry, step[columns[POSE]], point.paths.distance_m)
@@ -241,33 +248,3 @@ def _prior(root: Floats, misfit: Floats | None, columns: Columns) -> Floats:
     for column in range(moving, clocks.stop):  # shared noise has unit variance, and the clocks start afresh
         prior[column, column] = 1.0 if column < clocks.start else 1 / WIDE_CLOCK_M
     return prior
-
-
-def relinearised(belief: Belief, about: Kinematics | None, problem: Problem) -> tuple[Floats, Floats | None]:
-    """The root of all but the old clocks, and its right-hand side, about the belief's own mean or another pose."""
-    freedom, clocks = belief.model.freedom, belief.columns[CLOCK].stop
-    root = belief.root[clocks:, clocks:]
-    if about is None:
-        return root, None
-    offset = freedom.difference(about, belief.kinematics)
-    rate_offset = (about.rates - belief.kinematics.rates).take(freedom.index)
-    misfit = -root[:, : 2 * freedom.size] @ np.concatenate([offset, rate_offset])
-    if not problem.curved:
-        return root, misfit
-    # What is known is distance + constant, so the constants take up the distances' departure from a straight line.
-    fresh = problem.transition.fresh
-    measured = (
-        np.ones(len(belief.distance_m), dtype=bool)
-        if fresh is None
-        else ~belief.model.channels.touches[:, freedom.craft_of[fresh]].any(axis=1)
-    )
-    by_distance = belief.by_distance(measured)[clocks:]
-    beyond_m, tilt = belief.curvature(about, offset)
-    rows = np.column_stack([root, misfit - by_distance @ beyond_m])
-    rows[:, : freedom.size] += by_distance @ tilt
-    for term in belief.model.terms:
-        for name, own_tilt in term.tilt(belief.partials_at, about).items():
-            own = belief.columns[name]
-            rows[:, own.start - clocks : own.stop - clocks] += by_distance @ own_tilt
-    factor = absorb(np.zeros((len(root) + 1,) * 2), rows)
-    return factor[:-1, :-1], factor[:-1, -1]

@@ -245,7 +245,7 @@ def sighting_variance_rad2(geometry: Geometry, attitude_variance_rad2: Floats, b
     """Of where each craft sees the others. An attitude that is tracked or known is sharp whatever the integers are, so
     there it is the bearing that they must sharpen.
     """
-    return np.maximum(attitude_variance_rad2, bearing_variance_rad2 * geometry.attitude_is_given)
+    return np.asarray(np.maximum(attitude_variance_rad2, bearing_variance_rad2 * geometry.attitude_is_given))
 
 
 def is_sharp(geometry: Geometry, attitude_variance_rad2: Floats) -> Mask:

@@ -158,7 +158,8 @@ class CrudeSolver:
         if not (axis := self._facing[craft]).any():
             return []
         way = unit(unit(position_m[self._present] - position_m[craft]).sum(axis=0))
-        return [bilinear_rows(*((way, axis) if attitude is None else (attitude @ axis, way)), 1.0, _FACING_SIGMA)]
+        a, b = (way, axis) if attitude is None else (attitude @ axis, way)
+        return [bilinear_rows(a, b, 1.0, _FACING_SIGMA)]
 
     def _attitude_rows(self, craft: int, position_m: Floats) -> Floats:
         rows = [np.zeros((1, 10)), bilinear_rows(*self._antenna_differences(craft, position_m), self._sigma_m)]

@@ -15,7 +15,8 @@ from aff_onboard.epoch import AID_WIDTHS, Epoch
 from aff_onboard.estimation.algebra.information import propagated, triangularise
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import SIDEWAYS
-from aff_onboard.estimation.coupled.update import Fit, Problem, System, relinearised, tolerance_m
+from aff_onboard.estimation.coupled.relinearising import relinearised
+from aff_onboard.estimation.coupled.update import Fit, Problem, System, tolerance_m
 from aff_onboard.estimation.model.declarations import Effect, Point, Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
@@ -84,7 +85,7 @@ def solve_window(anchor: Anchor, window: Window, belief: Belief, problem: Proble
         )
     )
     transitions = [_tied(model, node, ~held | (anchor.fresh & (k == 0))) for k, node in enumerate(nodes)]
-    sideways = [Effect(shared={SIDEWAYS: problem.shared[SIDEWAYS]})] if SIDEWAYS in problem.shared else []
+    sideways = [Effect(shared={SIDEWAYS: problem.shared[SIDEWAYS]})] if problem.far else []
     before, slack_m, straight_m = (
         anchor.belief.kinematics,
         min(problem.start_curvature_m, geometry.lever_m * geometry.max_sigma_rad**2),
@@ -130,7 +131,13 @@ def solve_window(anchor: Anchor, window: Window, belief: Belief, problem: Proble
         vague_m = geometry.turn_curvature_m(motion_sigma(model, fit.motion_root, held)[0], distance_m)
         error_m = max(problem.curvature_m(geometry, pose_steps, distance_m), slack_m)
         fit.converged = share == 1 and error_m < max(problem.least_sigma_m, _CONVERGED_SIGMAS**2 * vague_m)
-        if fit.converged and error_m < max(straight_m, _SETTLED_SIGMAS**2 * vague_m) and slack_m < straight_m:
+        # But nodes that were linearised off one path seem to have turned, which passes for information.
+        astray_m = (vague_m * geometry.turn_curvature_m(pose_steps - pose_steps[-1], distance_m)) ** 0.5
+        if (
+            fit.converged
+            and error_m < max(straight_m, _SETTLED_SIGMAS**2 * vague_m)
+            and max(slack_m, astray_m) < straight_m
+        ):
             break
         slack_m = min(slack_m, geometry.turn_curvature_m(pose_steps[-1] - pose_steps[-2:][0], distance_m))
 
@@ -161,7 +168,7 @@ def _anchored(
     """The anchor's root and right-hand side, on the belief's constants: some are new, and fixes have merged others."""
     then, now = anchor.belief, belief
     curved = problem.curved and then.ambiguities.count > 0
-    root, misfit = relinearised(then, about, replace(problem, curved=curved, transition=transition))
+    root, misfit = relinearised(then, about, transition.fresh, curved, problem.far)
     biases, constants = 2 * belief.model.freedom.size, len(root) - then.ambiguities.count
     leader = then.ambiguities.leader
     by_constant = now.state.arcs.partials[leader]
