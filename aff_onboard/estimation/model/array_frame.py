@@ -10,6 +10,7 @@ from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 
 _TURNED_OVER = np.array([1.0, -1.0, -1.0])  # half a turn about x
+_NEAR_A_LINE = 0.1  # of the formation's size: the frame's roll is then ten times vaguer than a bearing
 _LEAST_M = 1e-9  # keeps a craft at rest on the line from dividing by zero
 _LASTING = 4.0  # the frame's acceleration lasts for the whole pass, unlike noise: as if for 16 s
 
@@ -22,6 +23,13 @@ class ArrayFrame:
     def is_turned_over(self, state: Kinematics) -> bool:
         """An estimate can pass smoothly through the line to negative y, where the frame itself turns over."""
         return self.applies and state.coordinates.item(2, 1) < 0
+
+    def is_near_a_line(self, state: Kinematics) -> bool:
+        position_m = state.position_m
+        return self.applies and bool(abs(position_m[2, 1]) < _NEAR_A_LINE * np.abs(position_m[:3]).max())
+
+    def has_left_a_line(self, earlier: Kinematics, later: Kinematics) -> bool:
+        return self.is_near_a_line(earlier) and 2 * abs(earlier.position_m[2, 1]) < abs(later.position_m[2, 1])
 
     def turned_over(self, state: Kinematics) -> Kinematics:
         both = np.tile(_TURNED_OVER, 2)

@@ -8,6 +8,7 @@ import numpy as np
 from aff_onboard.arrays import Floats, Mask, every
 from aff_onboard.estimation.algebra.rotations import unit
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solve, solve_screened
+from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.state import WIDE_CLOCK_M, wide_pose_sigma
@@ -19,7 +20,6 @@ MAX_DILUTION = 3.0  # attitude sigma × lever ÷ range sigma, beyond which a tur
 _MAX_START_DILUTION = 2.3  # for a craft that misses ranges; one at 2.7 was found five of its sigmas off
 NO_FIT = "no pose fits the ranges: check the antenna positions, range_sigma_m and any star trackers"
 
-_NEAR_A_LINE = 0.1  # of the formation's size: the frame's roll is then ten times vaguer than a bearing
 _VAGUE_RAD, _SIDE_SIGMAS = 0.2, 3.0  # a sharper attitude is at least 5 sigma from a mirror image a radian away
 MARGIN = 28.0  # in chi-square, for odds of a million to one
 _WRONG_SIDE = 3 * MARGIN  # so that a side decides unless the ranges clearly contradict it
@@ -148,8 +148,7 @@ def _too_few(geometry: Geometry, range_m: Floats, crafts: Mask) -> str:
 def _why_unsolved(geometry: Geometry, range_m: Floats, fix: RangeFix, crafts: Mask) -> NoSolution:
     if not fix.fits and (np.isfinite(range_m) & ~fix.solution.used).any():
         return NoSolution(NO_FIT)
-    position_m = fix.kinematics.position_m
-    if geometry.formation.uses_array_frame and abs(position_m[2, 1]) < _NEAR_A_LINE * np.abs(position_m[:3]).max():
+    if ArrayFrame(geometry).is_near_a_line(fix.kinematics):
         return Unsure("the first three craft are too near a line for the ranges to settle the array frame")
     blind = [
         name

@@ -69,7 +69,7 @@ class Window:
             later,
             epoch=replace(later.epoch, range_m=range_m),
             white_m=np.array([white_m, later.white_m[1]]),
-            transition=Transition(dt_s, acceleration, None, max(step.frame_rad_s2 for step in steps)),
+            transition=Transition(dt_s, acceleration),
             averaged_s=earlier.averaged_s + later.transition.dt_s,
         )
 
@@ -127,9 +127,7 @@ class Window:
         for index, node in enumerate(self.nodes):
             own = {"time_ns": node.epoch.time_ns, "measured": node.epoch.rows()}
             own |= {key: getattr(node, key) for key in ("white_m", "kinematics", "clock_m", "averaged_s")}
-            own |= {
-                key: getattr(node.transition, key) for key in ("dt_s", "acceleration", "frame_rad_s2", "manoeuvring")
-            }
+            own |= {key: getattr(node.transition, key) for key in ("dt_s", "acceleration", "manoeuvring")}
             own |= prefixed("other", node.epoch.others) | prefixed("carried", node.carried)
             saved |= prefixed(f"{_KEY} {index}", own)
         return saved
@@ -139,7 +137,7 @@ class Window:
             Node(
                 replace(Epoch.from_rows(own["time_ns"], own["measured"]), others=under("other", own)),
                 own["white_m"],
-                Transition(own["dt_s"], own["acceleration"], None, own["frame_rad_s2"], own["manoeuvring"]),
+                Transition(own["dt_s"], own["acceleration"], manoeuvring=own["manoeuvring"]),
                 own["kinematics"],
                 own["clock_m"],
                 under("carried", own),

@@ -84,7 +84,7 @@ def solve_window(anchor: Anchor, window: Window, belief: Belief, problem: Proble
             belief.state.carried,
         )
     )
-    transitions = [_tied(model, node, ~held | (anchor.fresh & (k == 0))) for k, node in enumerate(nodes)]
+    transitions = [_tied(model, node, held, anchor.fresh & (k == 0)) for k, node in enumerate(nodes)]
     sideways = [Effect(shared={SIDEWAYS: problem.shared[SIDEWAYS]})] if problem.far else []
     before, slack_m, straight_m = (
         anchor.belief.kinematics,
@@ -149,12 +149,14 @@ def solve_window(anchor: Anchor, window: Window, belief: Belief, problem: Proble
     )
 
 
-def _tied(model: Model, node: Node, fresh_crafts: Mask) -> Transition:
+def _tied(model: Model, node: Node, held: Mask, untied: Mask) -> Transition:
     """The way to a node. A craft that has turned too far for the motion model starts its attitude afresh."""
     freedom, transition = model.freedom, node.transition
     spun = np.abs(node.kinematics.rates[:, 3:]).max(axis=1) * transition.dt_s > MAX_TURN_RAD
-    fresh = fresh_crafts[freedom.craft_of] | (spun[freedom.craft_of] & freedom.is_angle)
-    return replace(transition, fresh=fresh if fresh.any() else None)
+    fresh = (untied | ~held)[freedom.craft_of] | (spun[freedom.craft_of] & freedom.is_angle)
+    frame_rad_s2 = model.motion.frame.spin_rad_s2(node.kinematics, transition.dt_s) * held[:3].all()
+    frame_rad_s2 *= max(transition.dt_s, 1.0) ** 0.5  # it lasts
+    return replace(transition, fresh=fresh if fresh.any() else None, frame_rad_s2=frame_rad_s2)
 
 
 def _system(belief: Belief, point: Point, transition: Transition, allowances: list[Effect]) -> System:

@@ -11,7 +11,6 @@ from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import SIDEWAYS, cold_start_sigma, sideways_allowance
 from aff_onboard.estimation.coupled.starting.batch import Anchor, Solved, only_of, solve_window
 from aff_onboard.estimation.coupled.update import Problem
-from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.start.cold_start import (
     MARGIN,
@@ -39,7 +38,7 @@ _CARRYING_STEPS, _CARRYING_DAMPING = 2, 0.1  # a turn that is seen ten times les
 
 
 class Misfit(Unsure):
-    """The ranges place the craft, but the window's epochs fit no motion from there."""
+    """The ranges place the craft, but the window's older epochs are of no use."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,6 +115,10 @@ class Search:
                 "the phases since the start fit no motion, so the older half of them is dropped: there was a slip or "
                 "a manoeuvre, or else phase_sigma_m or [motion] is too small"
             )
+        if any(self.belief.model.motion.frame.has_left_a_line(node.kinematics, pose) for node in solved.nodes):
+            raise Misfit(
+                "the first three craft have just left a line, near which the array frame obeys no motion model"
+            )
         return self._placing(solved, found)
 
     def _by_turning(self, range_m: Floats, sigma_m: Floats) -> Placing | None:
@@ -151,7 +154,7 @@ class Search:
         return free_values / np.where(geometry.freedom.is_angle, 1.0, distance_m.max())
 
     def _beside_the_kept(self, pose: Kinematics) -> Kinematics:
-        frame = ArrayFrame(self.belief.model.geometry)
+        frame = self.belief.model.motion.frame
         turned_over = not self.sought.all() and frame.is_turned_over(self.newest.kinematics)
         return frame.turned_over(pose) if turned_over else pose
 
