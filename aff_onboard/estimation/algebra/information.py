@@ -78,8 +78,13 @@ def first_of_inverse(root: Floats, count: int) -> Floats:
 
 def last_of_inverse(root: Floats) -> Floats:
     """The last column of root⁻¹."""
-    column: Floats = blas.dtrsv(root, _identity(1, len(root), len(root) - 1)[0])
-    return column
+    return back_substituted(root, _identity(1, len(root), len(root) - 1)[0])
+
+
+def back_substituted(root: Floats, right: Floats) -> Floats:
+    """root⁻¹ @ right, for one vector."""
+    solution: Floats = blas.dtrsv(root, right)
+    return solution
 
 
 def divided(rows: Floats, root: Floats) -> Floats:

@@ -84,7 +84,10 @@ class CoupledFilter:
             self._start.open(self._belief, self._no_channels, prediction.fresh)
             self._start.add(self._belief, epoch, prediction.transition, None, prediction.held)
             return self._unsolved(epoch)
-        self._take(self._arcs.follow(self._belief, prediction, self._rest_s), placed=prediction.placed)
+        self._take(
+            self._arcs.follow(self._belief, prediction, self._rest_s),
+            placed=prediction.placed & prediction.fresh if prediction.fresh is not None else None,
+        )
         first = fit = self._update(prediction)
         if not is_routine(fit):
             fit = self._explain(prediction, fit)
@@ -179,7 +182,7 @@ class CoupledFilter:
         return fit
 
     def _tell_the_start(self, begun: Mask) -> None:
-        self._start.follow(self._belief, begun, self._predictor.held, self._noise.manoeuvre_m_s2 > 0)
+        self._start.follow(self._belief, begun, self._predictor.held, self._noise.is_strained())
 
     def _explain(self, prediction: Prediction, misfit: Fit) -> Fit:
         """Find why the epoch does not fit, and fit it again without the cause."""

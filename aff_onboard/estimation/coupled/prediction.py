@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, every, largest, smallest
+from aff_onboard.arrays import Floats, Mask, every, largest
 from aff_onboard.epoch import QUATERNION, Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
@@ -117,9 +117,7 @@ class Predictor:
         slow = math.hypot(*belief.kinematics.rates[:, 3:].ravel().tolist()) * dt_s <= MAX_TURN_RAD
         if sharp and slow and every(self.held) and not self._starting_over:
             return coasted
-        # A position's sigma counts by the angle that it subtends from the nearest craft.
-        nearest_m = max(smallest(belief.distance_m), self._geometry.lever_m)
-        sigma_rad = np.sqrt(variance[0] + stray_variance) / np.where(self._freedom.is_angle, 1.0, nearest_m)
+        sigma_rad = self._geometry.as_angles(np.sqrt(variance[0] + stray_variance), belief.distance_m)
         return self._acquire(belief, coasted, sigma_rad, start)
 
     def release_vague(self, belief: Belief) -> float:
@@ -140,7 +138,7 @@ class Predictor:
         vague = fresh | (worst_rad > self._geometry.max_sigma_rad)
         if not vague.any():
             return coasted
-        if (vague & was_held).any():
+        if (fresh & was_held).any():
             starting.close()
         placing, events = None, list[Event]()
         if (vague & channels.touches[np.isfinite(epoch.range_m)].any(axis=0)).any():
@@ -162,7 +160,7 @@ class Predictor:
         start, clock_m, pose_sigma = coasted.start, coasted.clock_m, coasted.pose_sigma * held[freedom.craft_of]
         rates = start.rates * ~fresh[:, None]
         if placing is not None:
-            start, clock_m = start.replacing(found, placing.kinematics), np.where(found, placing.clock_m, clock_m)
+            start, clock_m = start.replacing(vague, placing.kinematics), np.where(found, placing.clock_m, clock_m)
             pose_sigma = np.where(found[freedom.craft_of], placing.pose_sigma, pose_sigma)
             rates = np.where((found & fresh)[:, None], placing.kinematics.rates, rates)
         start = replace(start, rates=rates)

@@ -72,10 +72,13 @@ class Problem:
 
     def curvature_m(self, geometry: Geometry, pose_step: Floats, distance_m: Floats) -> float:
         """The second-order term of a step, but for what the sideways allowance has room for."""
-        curvature_m = largest(geometry.curvature(distance_m) * np.square(pose_step))
+        curvature_m = geometry.curvature(distance_m) * np.square(pose_step)
         if not self.far:
-            return curvature_m
-        beyond_m = curvature_m - NEGLIGIBLE_SHARE * smallest(self.shared[SIDEWAYS].max(axis=0))
+            return largest(curvature_m)
+        room_m = np.where(geometry.channels.touches, self.shared[SIDEWAYS].max(axis=1, keepdims=True), np.inf).min(
+            axis=0
+        )
+        beyond_m = largest(curvature_m - NEGLIGIBLE_SHARE * room_m[geometry.freedom.craft_of])
         return max(beyond_m, geometry.turn_curvature_m(pose_step, distance_m))
 
 

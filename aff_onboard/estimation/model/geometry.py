@@ -113,10 +113,13 @@ class Geometry:
     def _curvature_at_octave(self, octave: int) -> Floats:
         return np.where(self.freedom.is_angle, self.lever_m, min(2.0**-octave, 1 / self.lever_m))
 
+    def as_angles(self, pose_error: Floats, distance_m: Floats) -> Floats:
+        """A position's error counts by the angle that it subtends from the nearest craft."""
+        return np.asarray(pose_error / np.where(self.freedom.is_angle, 1.0, max(smallest(distance_m), self.lever_m)))
+
     def turn_curvature_m(self, pose_error: Floats, distance_m: Floats) -> float:
         """The second-order term in a difference between antennas, to which a position counts only as a bearing."""
-        nearest_m = max(smallest(distance_m), self.lever_m)
-        return self.lever_m * largest(np.square(pose_error / np.where(self.freedom.is_angle, 1.0, nearest_m)))
+        return self.lever_m * largest(np.square(self.as_angles(pose_error, distance_m)))
 
     def step_share(self, curvature_m: float) -> float:
         """How much to take of a Gauss-Newton step with this second-order term, so as to turn by 0.5 rad at most."""

@@ -25,7 +25,7 @@ _LEAST_VARIANCE = 1e-3  # a sum with less has been wholly absorbed by the estima
 
 
 class RangeMonitor(Stored):
-    STORED: ClassVar = {"range_totals": "_totals", "pull_variance": "_pull_variance"}
+    STORED: ClassVar = {"range_totals": "_totals", "pull_share": "_unabsorbed"}
 
     def __init__(self, geometry: Geometry) -> None:
         channel_count = len(geometry.channels)
@@ -34,20 +34,21 @@ class RangeMonitor(Stored):
         self._totals = np.zeros((2, 2, coordinate_count + channel_count))
         self._memory = self._totals + np.array([_MEMORY, _MEMORY**2])
         self._least_variances = np.repeat([[_LEAST_VARIANCE, np.inf]] * 2, [coordinate_count, channel_count], axis=1)
-        self._pull_variance = np.zeros(coordinate_count)
+        self._unabsorbed = np.ones(coordinate_count)  # the share of each pull's variance that the estimate leaves
 
     def add(self, fit: Fit, as_before: bool) -> None:
-        """Take an epoch's fit. The pulls' variances are kept if its geometry and weights are `as_before`."""
+        """Take an epoch's fit. What the estimate absorbs is not worked out again if its geometry and weights are `as_before`."""
         solution, ranges, used = fit.solution, fit.rows[RANGE], fit.used[0]
         residual, variance = solution.residual[ranges], solution.variance[ranges]
-        partials, sigma_m = fit.point.paths.partials, fit.sigma_m[0]
+        sigma_m = fit.sigma_m[0]
         if not every(used):
             residual, variance, sigma_m = residual * used, variance * used, np.where(used, sigma_m, np.inf)
+        by_pose = fit.point.paths.partials.T / sigma_m
+        whole = np.vecdot(by_pose, by_pose)  # never as before: it grows from nothing as a line of sight leaves an axis
         if not as_before:
-            by_pose = partials.T / sigma_m
             absorbed = by_pose @ solution.influence[ranges]
-            self._pull_variance = np.vecdot(by_pose, by_pose) - np.vecdot(absorbed, absorbed)
-        latest = np.concatenate(((residual / sigma_m).dot(partials), residual, self._pull_variance, variance))
+            self._unabsorbed = 1 - np.vecdot(absorbed, absorbed) / np.maximum(whole, np.finfo(float).tiny)
+        latest = np.concatenate((by_pose.dot(residual), residual, whole * self._unabsorbed, variance))
         self._totals = self._totals * self._memory + latest.reshape(2, 1, -1)
 
     def pulled(self) -> int | None:

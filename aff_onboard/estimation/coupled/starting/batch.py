@@ -8,11 +8,10 @@ update on each in turn, and back-substitution then moves them all.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, every, some
 from aff_onboard.epoch import AID_WIDTHS, Epoch
-from aff_onboard.estimation.algebra.information import propagated, triangularise
+from aff_onboard.estimation.algebra.information import back_substituted, propagated, triangularise
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import SIDEWAYS
 from aff_onboard.estimation.coupled.relinearising import relinearised
@@ -30,12 +29,14 @@ from aff_onboard.estimation.model.state import (
     RATE,
     WIDE_CLOCK_M,
     Columns,
-    State,
 )
 from aff_onboard.estimation.start.window import Node, Window
 
 _MAX_ITERATIONS = 8  # a radian in steps of 0.5, and the rest to converge
-_SETTLED_SIGMAS, _CONVERGED_SIGMAS = 0.3, 1.0  # the last step: to stop at; and at most, when the iterations run out
+_SETTLED_SIGMAS = 0.3  # of the step to stop at; when the iterations run out, one sigma will do
+_LEAST_SHARE = 0.3
+
+Step = tuple[Floats, Columns]
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,83 +71,98 @@ def only_of(model: Model, crafts: Mask, epoch: Epoch) -> Epoch:
 
 def solve_window(anchor: Anchor, window: Window, belief: Belief, problem: Problem, held: Mask) -> Solved:
     """The window and the epoch in hand. Of the belief, it takes only the arcs, and the biases to linearise about."""
-    model, geometry, freedom = belief.model, belief.model.geometry, belief.model.freedom
-    untracked = ~belief.ambiguities.tracked
-    nodes = [replace(n, epoch=only_of(model, held, n.epoch).without(phases=untracked)) for n in window.nodes]
-    sigmas_m = [*map(window.sigmas_m, nodes), problem.sigma_m]
-    nodes.append(
-        Node(
-            problem.epoch.without(phases=untracked),
-            problem.sigma_m,
-            problem.transition,
-            problem.start,
-            problem.start_clock_m,
-            belief.state.carried,
-        )
-    )
-    transitions = [_tied(model, node, held, anchor.fresh & (k == 0)) for k, node in enumerate(nodes)]
-    sideways = [Effect(shared={SIDEWAYS: problem.shared[SIDEWAYS]})] if problem.far else []
-    before, slack_m, straight_m = (
-        anchor.belief.kinematics,
-        min(problem.start_curvature_m, geometry.lever_m * geometry.max_sigma_rad**2),
-        tolerance_m(problem),
-    )
-
+    model, geometry, chain = belief.model, belief.model.geometry, _Chain(anchor, window, belief, problem, held)
+    straight_m, boldness, last_rad = tolerance_m(problem), 1.0, np.zeros(model.freedom.size)
+    slack_m = min(problem.start_curvature_m, geometry.lever_m * geometry.max_sigma_rad**2)
     for _ in range(_MAX_ITERATIONS):
-        root, misfit = _anchored(anchor, belief, before, problem, transitions[0])
-        previous, chi_square, measurements, eliminated = before, 0.0, 0, []
-        for k, (node, transition) in enumerate(zip(nodes, transitions, strict=True)):
-            if k and model.drifting:
-                root, misfit = _drifted(belief, root, misfit, model.drifts(node.epoch, previous, transition))
-            state = State(
-                node.kinematics,
-                node.clock_m,
-                belief.state.biases,
-                belief.state.arcs,
-                belief.state.constant_m,
-                node.carried,
-            )
-            point, previous = model.point(node.epoch, state, previous, sigmas_m[k], transition), node.kinematics
-            if node is nodes[-1]:
-                break
-            system = _system(belief, point, transition, sideways)
-            factor, first = system.absorbed(root, misfit), system.columns[POSE].start
-            root, misfit = factor[first:-1, first:-1], factor[first:-1, -1]
-            chi_square, measurements = chi_square + factor.item(-1) ** 2, measurements + system.measurements
-            eliminated.append((factor[:first].copy(), system.columns))
         # Far from the answer, the model's own error must not pass for a fault.
-        slack = [] if slack_m < straight_m else [Effect(sigma=np.full(len(model.channels), slack_m))]
-        system = _system(belief, point, transition, problem.allowances + slack)
-        solution = system.solve(root, misfit)
+        fit, steps = chain.solved(0.0 if slack_m < straight_m else slack_m)
+        pose_steps, distance_m = np.array([step[columns[POSE]] for step, columns in steps]), fit.point.paths.distance_m
+        share = geometry.step_share(geometry.turn_curvature_m(pose_steps, distance_m))
 
-        steps = _back_substituted(eliminated, solution.step, system.columns)
-        pose_steps = np.array([step[columns[POSE]] for step, columns in steps])
-        distance_m, fit = point.paths.distance_m, system.fit(problem, point, solution, converged=False)
-        turn_m = geometry.turn_curvature_m(pose_steps, distance_m)
-        share = geometry.step_share(turn_m)
-        nodes = [_moved(model, node, share * step, columns) for node, (step, columns) in zip(nodes, steps, strict=True)]
-        step, columns = steps[0]
-        before = freedom.moved(before, share * step[columns[PREVIOUS_POSE]], share * step[columns[PREVIOUS_RATE]])
-        # While the answer is vague, a step that is small beside its errors changes nothing.
+        # While the answer is vague, a step that is small beside its errors changes nothing. But nodes that were
+        # linearised off one path seem to have turned, and that passes for information.
         vague_m = geometry.turn_curvature_m(motion_sigma(model, fit.motion_root, held)[0], distance_m)
-        error_m = max(problem.curvature_m(geometry, pose_steps, distance_m), slack_m)
-        fit.converged = share == 1 and error_m < max(problem.least_sigma_m, _CONVERGED_SIGMAS**2 * vague_m)
-        # But nodes that were linearised off one path seem to have turned, which passes for information.
+        error_m = problem.curvature_m(geometry, pose_steps, distance_m)
         astray_m = (vague_m * geometry.turn_curvature_m(pose_steps - pose_steps[-1], distance_m)) ** 0.5
-        if (
-            fit.converged
-            and error_m < max(straight_m, _SETTLED_SIGMAS**2 * vague_m)
-            and max(slack_m, astray_m) < straight_m
-        ):
+        fit.converged = share == 1 and max(error_m, slack_m) < max(problem.least_sigma_m, vague_m)
+        if fit.converged and max(error_m - _SETTLED_SIGMAS**2 * vague_m, astray_m, slack_m) < straight_m:
+            chain.move(steps, 1.0)
             break
-        slack_m = min(slack_m, geometry.turn_curvature_m(pose_steps[-1] - pose_steps[-2:][0], distance_m))
 
-    return Solved(
-        fit,
-        [replace(moved, epoch=own.epoch) for moved, own in zip(nodes, window.nodes, strict=False)],
-        chi_square + solution.chi_square,
-        measurements + system.measurements,
-    )
+        step_rad = geometry.as_angles(pose_steps[-1], distance_m)
+        boldness, last_rad = _relaxed(boldness, last_rad, step_rad), step_rad
+        chain.move(steps, min(share, boldness))
+        slack_m = min(slack_m, geometry.turn_curvature_m(pose_steps[-1] - pose_steps[-2:][0], distance_m))
+    moved = [replace(node, epoch=own.epoch) for node, own in zip(chain.nodes, window.nodes, strict=False)]
+    return Solved(fit, moved, chain.chi_square, chain.measurements)
+
+
+def _relaxed(share: float, last_step: Floats, step: Floats) -> float:
+    """The share of a step to take. Where a turn is barely seen, whole steps swing from side to side (Aitken)."""
+    change = step - last_step
+    return max(_LEAST_SHARE, -share * float(last_step @ change / (change @ change))) if last_step @ step < 0 else 1.0
+
+
+class _Chain:
+    """The window's nodes, then the epoch in hand, with the measurements that the belief has states for."""
+
+    def __init__(self, anchor: Anchor, window: Window, belief: Belief, problem: Problem, held: Mask) -> None:
+        self._anchor, self._belief, self._problem = anchor, belief, problem
+        model, self._before = belief.model, anchor.belief.kinematics
+        carried = window.nodes[-1].carried if window.nodes else belief.state.carried
+        newest = Node(problem.epoch, problem.sigma_m, problem.transition, problem.start, problem.start_clock_m, carried)
+        self.nodes, untracked = [*window.nodes, newest], ~belief.ambiguities.tracked
+        if some(untracked) or not every(held):
+            self.nodes = [replace(n, epoch=only_of(model, held, n.epoch).without(phases=untracked)) for n in self.nodes]
+        self._sigmas_m = [window.sigmas_m(node) for node in self.nodes]
+        self._transitions = [_tied(model, node, held, anchor.fresh & (k == 0)) for k, node in enumerate(self.nodes)]
+        self.chi_square, self.measurements = 0.0, 0
+
+    def solved(self, slack_m: float) -> tuple[Fit, list[Step]]:
+        """One linear solution: the last epoch's fit, which alone is screened, and every node's step."""
+        belief, problem, model = self._belief, self._problem, self._belief.model
+        sideways = [Effect(shared={SIDEWAYS: problem.shared[SIDEWAYS]})] if problem.far else []
+        root, misfit = _anchored(self._anchor, belief, self._before, problem, self._transitions[0])
+        self.chi_square, self.measurements, eliminated = 0.0, 0, []
+        for k in range(len(self.nodes) - 1):
+            system = self._linearised(k, sideways)[1]
+            factor, first = system.absorbed(root, misfit), system.columns[POSE].start
+            eliminated.append((factor[:first].copy(), system.columns))
+            root, misfit = factor[first:-1, first:-1], factor[first:-1, -1]
+            self.chi_square += factor.item(-1) ** 2
+            if model.drifting:
+                drifts = model.drifts(self.nodes[k + 1].epoch, self.nodes[k].kinematics, self._transitions[k + 1])
+                root, misfit = _drifted(belief, root, misfit, drifts)
+        slack = [Effect(sigma=np.full(len(model.channels), slack_m))] if slack_m else []
+        point, system = self._linearised(len(self.nodes) - 1, problem.allowances + slack)
+        solution = system.solve(root, misfit)
+        self.chi_square += solution.chi_square
+        fit = system.fit(problem, point, solution, converged=False)
+        return fit, _back_substituted(eliminated, solution.step, system.columns)
+
+    def _linearised(self, k: int, allowances: list[Effect]) -> tuple[Point, System]:
+        model, node, transition = self._belief.model, self.nodes[k], self._transitions[k]
+        state = replace(self._belief.state, kinematics=node.kinematics, clock_m=node.clock_m, carried=node.carried)
+        previous = self.nodes[k - 1].kinematics if k else self._before
+        point = model.point(node.epoch, state, previous, self._sigmas_m[k], transition)
+        system = System(self._belief, model.motion_rows(point, transition) | model.linearise(point, allowances))
+        self.measurements += system.measurements
+        return point, system
+
+    def move(self, steps: list[Step], share: float) -> None:
+        freedom, (step, columns) = self._belief.model.freedom, steps[0]
+        self._before = freedom.moved(
+            self._before, share * step[columns[PREVIOUS_POSE]], share * step[columns[PREVIOUS_RATE]]
+        )
+        self.nodes = [
+            replace(
+                node,
+                kinematics=freedom.moved(node.kinematics, share * step[columns[POSE]], share * step[columns[RATE]]),
+                clock_m=freedom.moved_clocks(node.clock_m, step[columns[CLOCK]]),
+            )
+            for node, (step, columns) in zip(self.nodes, steps, strict=True)
+        ]
 
 
 def _tied(model: Model, node: Node, held: Mask, untied: Mask) -> Transition:
@@ -157,11 +173,6 @@ def _tied(model: Model, node: Node, held: Mask, untied: Mask) -> Transition:
     frame_rad_s2 = model.motion.frame.spin_rad_s2(node.kinematics, transition.dt_s) * held[:3].all()
     frame_rad_s2 *= max(transition.dt_s, 1.0) ** 0.5  # it lasts
     return replace(transition, fresh=fresh if fresh.any() else None, frame_rad_s2=frame_rad_s2)
-
-
-def _system(belief: Belief, point: Point, transition: Transition, allowances: list[Effect]) -> System:
-    model = belief.model
-    return System(belief, model.motion_rows(point, transition) | model.linearise(point, allowances))
 
 
 def _anchored(
@@ -187,7 +198,7 @@ def _drifted(
     belief: Belief, root: Floats, misfit: Floats, drifts: dict[str, tuple[float, Floats]]
 ) -> tuple[Floats, Floats]:
     """The time update of the biases that are not constant, as steps from the belief's."""
-    step, clocks, blocks = solve_triangular(root, misfit, check_finite=False), belief.columns[CLOCK].stop, []
+    step, clocks, blocks = back_substituted(root, misfit), belief.columns[CLOCK].stop, []
     for name, (lasting, new_sigma) in drifts.items():
         own = slice(belief.columns[name].start - clocks, belief.columns[name].stop - clocks)
         step[own] = lasting * step[own] + (lasting - 1) * belief.state.biases[name]
@@ -196,9 +207,7 @@ def _drifted(
     return root, root @ step
 
 
-def _back_substituted(
-    eliminated: list[tuple[Floats, Columns]], step: Floats, columns: Columns
-) -> list[tuple[Floats, Columns]]:
+def _back_substituted(eliminated: list[tuple[Floats, Columns]], step: Floats, columns: Columns) -> list[Step]:
     """Every node's step, from the last one's. A drifting bias is taken at its last value, which moves only where the
     earlier nodes are linearised.
     """
@@ -206,14 +215,6 @@ def _back_substituted(
     for rows, earlier in reversed(eliminated):
         later = np.concatenate([step[: columns[PREVIOUS_RATE].stop], step[columns[RATE].stop : columns[CONSTANT].stop]])
         right = rows[:, -1] - rows[:, len(rows) : -1] @ later
-        step = np.concatenate([solve_triangular(rows[:, : len(rows)], right, check_finite=False), later])
+        step = np.concatenate([back_substituted(rows[:, : len(rows)], right), later])
         steps.append((step, columns := earlier))
     return steps[::-1]
-
-
-def _moved(model: Model, node: Node, step: Floats, columns: Columns) -> Node:
-    return replace(
-        node,
-        kinematics=model.freedom.moved(node.kinematics, step[columns[POSE]], step[columns[RATE]]),
-        clock_m=model.freedom.moved_clocks(node.clock_m, step[columns[CLOCK]]),
-    )

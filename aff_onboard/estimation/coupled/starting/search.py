@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import Floats, Mask, smallest
 from aff_onboard.epoch import QUATERNION
 from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import SIDEWAYS, cold_start_sigma, sideways_allowance
+from aff_onboard.estimation.coupled.faults.diagnosis import is_usable
 from aff_onboard.estimation.coupled.starting.batch import Anchor, Solved, only_of, solve_window
 from aff_onboard.estimation.coupled.update import Problem
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -106,10 +108,13 @@ class Search:
 
     def _by_ranges(self, fix: RangeFix, sigma: Floats) -> Placing:
         """The ranges leave only one pose, so the window is solved from there."""
-        pose, found = self._beside_the_kept(fix.kinematics), fix.solved & self.sought
+        found = fix.solved & self.sought
+        pose = self._with_the_others(fix.kinematics, fix.solved) if found.any() else self.newest.kinematics
         if not (self.window.nodes and found.any()):
             return Placing(pose, fix.clock_m, fix.solved, fix.solution.used, sigma, self.window.nodes)
         solved = self._solved(pose, fix.clock_m, found, sigma)
+        if not solved.fit.converged and is_plausible(solved.chi_square, solved.measurements):
+            raise too_coarse(self.belief.model.geometry, found)
         if not _fits(solved):
             raise Misfit(
                 "the phases since the start fit no motion, so the older half of them is dropped: there was a slip or "
@@ -127,10 +132,10 @@ class Search:
         present = heard @ geometry.channels.touches
         found, answers = present & self.sought, list[tuple[float, Placing]]()
         poses, clock_m = guesses(geometry, range_m, sigma_m, self.sides, self.tracked)
-        for pose in poses[:_MOST_GUESSES]:
+        for pose in (self._with_the_others(guess, present) for guess in poses[:_MOST_GUESSES]):
             distance_m = geometry.paths(pose).distance_m
             sigma = geometry.max_sigma_rad * distance_m.max() * ~freedom.is_angle * found[freedom.craft_of]
-            solved = self._solved(self._beside_the_kept(pose), clock_m, found, sigma)
+            solved = self._solved(pose, clock_m, found, sigma)
             placing = self._placing(solved, found)
             if not (answers or self._is_sharp(placing)):
                 return None
@@ -153,10 +158,26 @@ class Search:
         distance_m = geometry.paths(placing.kinematics).distance_m[~(geometry.channels.touches @ ~placing.solved)]
         return free_values / np.where(geometry.freedom.is_angle, 1.0, distance_m.max())
 
-    def _beside_the_kept(self, pose: Kinematics) -> Kinematics:
-        frame = self.belief.model.motion.frame
-        turned_over = not self.sought.all() and frame.is_turned_over(self.newest.kinematics)
-        return frame.turned_over(pose) if turned_over else pose
+    def _with_the_others(self, guess: Kinematics, placed: Mask) -> Kinematics:
+        """The craft that are kept stay as predicted. One with no pose is parked at a like distance from the rest, since
+        the shortest and the longest distance set the scale of every angle.
+        """
+        frame, freedom, predicted = self.belief.model.motion.frame, self.belief.model.freedom, self.newest.kinematics
+        found = placed & self.sought
+        turned_over = not self.sought.all() and frame.is_turned_over(predicted)
+        guess = frame.turned_over(guess) if turned_over else guess
+        if self.tracked is not None and len(kept := np.flatnonzero(~self.sought & placed)) > 1:
+            # The line between two kept craft is better known than the guess has it.
+            guessed_m, known_m = (each.position_m - each.position_m[kept[0]] for each in (guess, predicted))
+            turn = Rotation.align_vectors(known_m[kept[1]], guessed_m[kept[1]])[0]
+            guess = freedom.at_rest(predicted.position_m[kept[0]] + turn.apply(guessed_m), guess.array_from_body)
+        pose = predicted.replacing(found, guess)
+        if not (absent := self.sought & ~found).any():
+            return pose
+        held_m = pose.position_m[~absent]
+        aside_m = np.linalg.svd(held_m - held_m[0])[2][-1] * np.linalg.norm(np.ptp(held_m, axis=0))
+        parked_m = held_m.mean(axis=0) + np.outer(np.cumsum(absent) ** 0.5, aside_m)
+        return pose.replacing(absent, freedom.at_rest(parked_m, pose.array_from_body))
 
     def _placing(self, solved: Solved, found: Mask) -> Placing:
         fit, model, held = solved.fit, self.belief.model, found | ~self.sought
@@ -171,7 +192,7 @@ class Search:
         newest = replace(
             newest,
             epoch=only_of(model, held, newest.epoch),
-            kinematics=newest.kinematics.replacing(found, guess),
+            kinematics=guess,
             clock_m=np.where(found, clock_m, newest.clock_m),
         )
         window = Window(model.geometry)
@@ -194,7 +215,6 @@ class Search:
             start_curvature_m=model.geometry.lever_m * model.geometry.max_sigma_rad**2,
             curved=True,
         )
-        belief = replace(belief, state=replace(belief.state, carried=window.nodes[-1].carried))
         return solve_window(self.anchor.without(own, found), window, belief, problem, held)
 
     def _carried_back(self, nodes: list[Node], found: Mask) -> list[Node]:
@@ -243,4 +263,4 @@ class Search:
 
 def _fits(solved: Solved) -> bool:
     fit = solved.fit
-    return fit.converged and not fit.rejected[1].any() and is_plausible(solved.chi_square, solved.measurements)
+    return is_usable(fit) and is_plausible(solved.chi_square, solved.measurements)

@@ -151,7 +151,9 @@ class Start(Stored):
         stepped = update(belief, problem) if competes or not due else None
         if stepped is not None and not due and (is_routine(stepped) or self._is_linear(belief)):
             return stepped
-        if (solved := self._solved(belief, problem, held)) is None:  # a fault, which the filter's step will show
+        if (
+            solved := self._solved(belief, problem, held, just_placed)
+        ) is None:  # a fault, which the filter's step will show
             return stepped or update(belief, problem)
         if stepped is not None and is_routine(stepped):
             return min(solved, stepped, key=lambda fit: self._curvature_m(fit, held))
@@ -165,9 +167,10 @@ class Start(Stored):
         start = replace(problem, start=floating.kinematics, start_clock_m=floating.state.clock_m, start_curvature_m=0.0)
         return self._solved(fixed, start, held)
 
-    def _solved(self, belief: Belief, problem: Problem, held: Mask) -> Fit | None:
+    def _solved(self, belief: Belief, problem: Problem, held: Mask, just_placed: bool = False) -> Fit | None:
         assert self._anchor is not None
         solved, self._solved_at = solve_window(self._anchor, self._window, belief, problem, held), self._epochs
+        solved.fit.converged |= just_placed  # as the search has found
         if not is_routine(solved.fit):
             return None
         self._window.nodes = solved.nodes
@@ -180,7 +183,7 @@ class Start(Stored):
     def _is_linear(self, belief: Belief, bearings_only: bool = False) -> bool:
         geometry = self._model.geometry
         sigma = belief.sigma[0] * ~(geometry.freedom.is_angle & bearings_only)
-        return geometry.turn_curvature_m(sigma, belief.distance_m) < geometry.lever_m * LINEAR_SIGMA_RAD**2
+        return largest(geometry.as_angles(sigma, belief.distance_m)) < LINEAR_SIGMA_RAD
 
     def disputed(self, fit: Fit) -> Mask | None:
         """None unless the epoch contradicts a window too short to outvote it. Then the ranges that one has wrong."""
@@ -192,25 +195,25 @@ class Start(Stored):
         disputed: Mask = fit.rejected[0] & first
         return disputed if some(disputed) or not is_usable(fit) else None
 
-    def follow(self, belief: Belief, begun: Mask, held: Mask, manoeuvring: bool) -> None:
+    def follow(self, belief: Belief, begun: Mask, held: Mask, strained: bool) -> None:
         """Take note of the arcs that have `begun` anew, or that the belief has dropped or let go.
 
-        The window holds only unbroken arcs, whereas a filter keeps what the others taught it. So at a fault, a filter
-        that can cope takes over.
+        The window holds only unbroken arcs, whereas a filter keeps what the others taught it. So at a fault, or
+        while the motion model is `strained`, a filter that can cope takes over.
         """
         if self._anchor is None:
             return
         ended = (begun | ~belief.ambiguities.tracked | (belief.releases != self._releases)) & ~(self._touches @ ~held)
         ended &= self._window.phases_kept() | self._anchor.belief.ambiguities.tracked
         self._releases = belief.releases
-        if (some(ended) or manoeuvring) and self._may_hand_over(belief):
+        if (some(ended) or strained) and self._may_hand_over(belief):
             self.close()
         elif some(ended):
             self._window.forget(phases=ended)
             self._anchor = self._anchor.without(ended, False)
 
     def _may_hand_over(self, belief: Belief) -> bool:
-        return self._epochs >= _OUTVOTING_EPOCHS and not self._seeking and self._is_linear(belief)
+        return self._epochs >= _OUTVOTING_EPOCHS and not self._seeking and self._is_linear(belief, bearings_only=True)
 
     # At the end of each epoch.
 
