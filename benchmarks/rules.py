@@ -22,7 +22,7 @@ RULES = {
     "frozen channels": ("model.health.Health._repeated", lambda _, values: np.zeros(values.shape, dtype=bool)),
     "a short window cannot outvote": ("coupled.starting.start.Start.disputed", lambda *_: None),
     "weigh down a suspect range": ("coupled.weighting.suspect_factors", lambda *_: None),
-    "no start near a fold": ("start.cold_start._near_a_fold", lambda _, sigma, *__: np.zeros(len(sigma), dtype=bool)),
+    "no start near a fold": ("start.refining._near_a_fold", lambda _, sigma, *__: np.zeros(len(sigma), dtype=bool)),
     "blank gross ranges": ("start.cold_start.without_gross_errors", lambda _, range_m, __: range_m),
     "take back innocent rows": ("algebra.screening._with_innocent", lambda *arguments: arguments[4]),
     "leave out rivals": ("algebra.screening._rivals", lambda _, rejected: np.zeros_like(rejected)),

@@ -88,19 +88,30 @@ def covariance(
     """Give formal errors along a trajectory, and the earliest safe fix."""
     import numpy as np
 
+    from aff_ground.recording.sources import load_truth
     from aff_ground.studies.covariance import covariance
+    from aff_ground.studies.lag import filter_lag
     from aff_ground.studies.printing import show_estimates
     from aff_ground.tables import kinds
+    from aff_ground.views.terminal import console
     from aff_onboard.envelope import untested_distances, untested_values
     from aff_onboard.live.notices import warn_of_untested
 
     if out is not None:
         refuse_overwriting(out, truth, formation, kind=kinds.ESTIMATES)
     flying = formation_of(formation)
-    result = covariance(truth, flying, data)
+    poses = load_truth(truth, flying.names)
+    result = covariance(poses, flying, data)
     position_m = np.array([estimate.position_m for estimate in result.estimates])
     warn_of_untested(untested_values(flying) + untested_distances(flying.names, position_m))
-    show_estimates(flying.names, result.estimates, {"earliest_fix_epoch": result.earliest_fix_epoch}, out, as_json)
+    lag = filter_lag(poses, flying, result.earliest_fix_epoch)
+    epochs = {"earliest_fix_epoch": result.earliest_fix_epoch}
+    epochs |= {"filter_start_epoch": lag.start_epoch, "filter_fix_epoch": lag.fix_epoch}
+    show_estimates(
+        flying.names, result.estimates, epochs | {"filter_note": lag.cause} if as_json else epochs, out, as_json
+    )
+    if lag.cause and not as_json:
+        console.print(lag.cause)
 
 
 @app.command()

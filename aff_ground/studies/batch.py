@@ -17,7 +17,9 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError, RunError, suggestion
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation.algebra.lattice import Lattice
-from aff_onboard.estimation.start.cold_start import NoSolution, RangeFix, cold_start, refine
+from aff_onboard.estimation.start.cold_start import cold_start
+from aff_onboard.estimation.start.obstacles import NoSolution
+from aff_onboard.estimation.start.refining import RangeFix, refine
 from aff_onboard.estimation.start.sides import Sides
 from aff_onboard.formation import Formation, load_formation
 

@@ -9,7 +9,7 @@ from aff_ground.recording.sources import load_truth
 from aff_ground.studies.chain import Chain
 from aff_ground.studies.stages import BatchProblem, Stage
 from aff_ground.tables.poses import Poses
-from aff_onboard.arrays import NS_PER_S
+from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.errors import InputError, suggestion
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation.algebra.lattice import Lattice, least_risk
@@ -87,9 +87,16 @@ def earliest_fix(problem: BatchProblem, stages: list[Stage]) -> int | None:
     )
 
 
-def fix_risk(problem: BatchProblem, stage: Stage, chain: Chain, of_interest: float = 1.0) -> float:
-    """Of fixing every integer now. Above `of_interest`, only a lower bound."""
+def fix_risk(
+    problem: BatchProblem, stage: Stage, chain: Chain, of_interest: float = 1.0, doubt_cycles: Floats | None = None
+) -> float:
+    """Of fixing every integer now, with any further doubt of each channel's constant. Above `of_interest`, only a
+    lower bound.
+    """
     root = problem.float_integers(stage.constant, chain.current())[1]
+    if doubt_cycles is not None:
+        link, each = problem.channels.link, np.diag(doubt_cycles)
+        root = np.hstack([root, (each - each[np.searchsorted(link, link)])[problem.channels.rx_antenna > 0]])
     crafts = problem.channels.receiver[problem.channels.rx_antenna > 0]
     parts = [root] if len(root) <= _MAX_JOINT_INTEGERS else [root[crafts == craft] for craft in np.unique(crafts)]
     bound = sum(least_risk(part @ part.T) for part in parts)

@@ -11,7 +11,7 @@ from aff_onboard.arrays import NS_PER_S, Floats, Ints, Mask
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import RunError
 from aff_onboard.estimate import Estimate
-from aff_onboard.estimation.model.declarations import PHASE, RANGE, Rows, Transition
+from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Rows, Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.observability import require_observable
@@ -39,6 +39,7 @@ class Stage:
     planned: bool = False  # for a covariance alone: the epoch has no data, and every kind is taken as measured
     others_rejected: dict[str, Mask] = field(default_factory=dict)
     carried: dict[str, Floats] = field(default_factory=dict)
+    allowances: Sequence[Effect] = ()  # as a filter makes them
 
 
 class BatchProblem:
@@ -175,7 +176,11 @@ class BatchProblem:
         point = self.model.point(
             stage.epoch, state, stages[max(k - 1, 0)].kinematics, stage.sigma_m, stage.transition if k else None
         )
-        kinds, constants, stage.carried = self.model.linearise(point), self._constants(stage), self.model.carried(point)
+        kinds, constants, stage.carried = (
+            self.model.linearise(point, stage.allowances),
+            self._constants(stage),
+            self.model.carried(point),
+        )
         kinds[PHASE].residual = self._less_bulk(stage, kinds[PHASE].residual)
         groups = _shared_priors(kinds, k)
         groups += [({key: np.eye(b.shape[1]) / WIDE_CLOCK_M}, 0.0) for key, b in constants.items() if key not in chain]

@@ -20,7 +20,7 @@ _POSITION_AND_ATTITUDE = np.repeat(np.eye(2), 3, axis=0)  # sums the three axes 
 _SENSE_SIGMAS = 5.0  # the third craft's y must be this far from zero, for a risk of 3e-7
 _WRONG_CYCLES = 0.5  # at an antenna: the least slip
 _TAILS = 12  # a craft has six axes, each with two
-_NEGLIGIBLE_M = 1e-7  # a hundredth of the paper's phase noise
+_NEGLIGIBLE_SHARE = 0.01  # of a phase's noise
 # Errors in two Euler angles turn a craft by half their product about a third axis, even a nearly known one. A product
 # of Gaussians has long tails, so its sigma is taken four times over: a variance of (4 ÷ 2)² times the two.
 _EULER_PRODUCT = 4.0
@@ -106,7 +106,7 @@ class Reporter:
         if euler_rad2 is not None:
             euler_rad2 *= freedom.uses_euler[:, None]
             variance[:, _ATTITUDE] += _EULER_PRODUCT * np.vecdot(euler_rad2, np.roll(euler_rad2, 1, axis=1))[:, None]
-        if uncertainty.curvature_m > _NEGLIGIBLE_M:
+        if uncertainty.curvature_m > _NEGLIGIBLE_SHARE * self._geometry.formation.signal.phase_sigma_m:
             variance[:, _POSITION] += uncertainty.curvature_m**2 * freedom.free[:, _POSITION]
         return rows, variance
 

@@ -14,7 +14,7 @@ from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.state import CONSTANT, POSE, RATE, WIDE_CLOCK_M, Columns, State, columns_of
 
-_NEGLIGIBLE_M = 1e-6  # a tenth of the paper's phase noise
+_NEGLIGIBLE_SHARE = 0.1  # of a phase's noise
 
 
 def motion_sigma(model: Model, motion_root: Floats, held: Mask) -> Floats:
@@ -186,7 +186,8 @@ class Belief:
         paths = geometry.paths(kinematics)
         beyond_m, tilt = paths.distance_m - self.distance_m - self.partials @ pose_step, paths.partials - self.partials
         moved_m = kinematics.coordinates - self.partials_at.coordinates
-        if np.square(moved_m[:, :3]).max() > _NEGLIGIBLE_M * self.distance_m.min():
+        negligible_m = _NEGLIGIBLE_SHARE * geometry.formation.signal.phase_sigma_m
+        if np.square(moved_m[:, :3]).max() > negligible_m * self.distance_m.min():
             start, end = geometry.centre_paths(self.partials_at), geometry.centre_paths(kinematics)
             beyond_m = beyond_m - (
                 end.distance_m - start.distance_m - start.partials @ moved_m.take(geometry.freedom.index)

@@ -18,7 +18,7 @@ from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.stored import Stored
-from aff_onboard.estimation.start.cold_start import MAX_DILUTION, RangeFix
+from aff_onboard.estimation.start.refining import MAX_DILUTION, RangeFix
 
 SIDEWAYS = "sideways"  # the name of that allowance
 # An attitude or a bearing that is known to this is one that a filter copes with, by relinearising a single step and
@@ -32,7 +32,7 @@ _BLIND_SAFETY = 10.0  # the same for a turn; more, since a line bias follows the
 _TURN_SHARE = 0.5  # as in the second-order term of a Taylor series
 _MAX_TURN_RAD = 0.5  # beyond this the errors no longer share a sign
 _MAX_SHARE = 0.3  # of the position's own sigma, or the allowance would feed on itself
-# A cold start's sigmas are approached from half the paper's bearing error; each round takes about the square root of
+# A cold start's sigmas are approached from a sharp bearing's; each round takes about the square root of
 # the ratio that is left, so seven come within a few per cent from any start.
 _FIRST_BEARING_RAD, _ROUNDS = 0.005, 7
 # Information that only keeps a matrix invertible, beside weighted rows and beside rows of unit weight.

@@ -23,7 +23,7 @@ from aff_onboard.estimation.start.acquisition import Acquisition
 from aff_onboard.estimation.start.tracked import Tracked
 
 _USELESS_SIGMA_RAD = np.pi  # any attitude is within this
-_RESTART_SIGMA_RAD = 0.05  # the least that a contradicted pose is doubted: a few wrong integers' worth
+_RESTART_CYCLES = 4.0  # at an antenna: the least that a contradicted pose is doubted, for a few wrong integers
 
 
 @dataclass(slots=True)
@@ -142,7 +142,8 @@ class Predictor:
             starting.close()
         placing, events = None, list[Event]()
         if (vague & channels.touches[np.isfinite(epoch.range_m)].any(axis=0)).any():
-            worst_rad = np.maximum(worst_rad, _RESTART_SIGMA_RAD * self._starting_over)
+            doubt_rad = _RESTART_CYCLES * belief.wavelength_m / self._geometry.lever_m
+            worst_rad = np.maximum(worst_rad, doubt_rad * self._starting_over)
             sides = self._acquisition.sides(epoch.range_m, coasted.start, worst_rad)
             tracked = self._tracked(coasted, sigma_rad, vague)
             placing, events = self._acquisition.attempt(

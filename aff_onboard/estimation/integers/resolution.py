@@ -40,7 +40,7 @@ _GATHERING_MARGIN = 10.0  # in chi-square, since scoring on the shell moves a ca
 _LEAST_RISK = 1e-15  # the least that `wrong_fix_risk` may be, and that a message claims
 # Sigmas across the plane, in units of its gap to the shell: to gather candidates, and for the curvature of past
 # epochs, which scoring on this epoch's shell cannot undo.
-_GATHERING_GAPS, _LASTING_GAPS = 2.0, 0.2
+_GATHERING_GAPS, LASTING_GAPS = 2.0, 0.2
 
 
 @dataclass(frozen=True, slots=True)
@@ -177,7 +177,7 @@ class _Search:
         # Differences before products: what a link's constants share may be unknown to 1e6 m.
         self._rows = self.selector @ solution.constant_rows
         self._gap = (self.selector * gap_cycles**2) @ self.selector.T
-        self.covariance = self._rows @ self._rows.T + _LASTING_GAPS**2 * self._gap
+        self.covariance = self._rows @ self._rows.T + LASTING_GAPS**2 * self._gap
 
     def decorrelate(self) -> float:
         """Make ready to search, and return the risk that the covariance implies."""

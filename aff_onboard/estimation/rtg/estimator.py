@@ -27,7 +27,8 @@ from aff_onboard.estimation.reporting import Reporter, Uncertainty, Usage
 from aff_onboard.estimation.rtg import square_root
 from aff_onboard.estimation.rtg.attitude import AttitudeFilter, Contradicted, PhaseOutcome
 from aff_onboard.estimation.start.acquisition import Acquisition
-from aff_onboard.estimation.start.cold_start import RangeFix, cold_start, refine
+from aff_onboard.estimation.start.cold_start import cold_start
+from aff_onboard.estimation.start.refining import RangeFix, refine
 from aff_onboard.estimation.waiting.wait import Wait
 from aff_onboard.formation import AIDS, Formation
 

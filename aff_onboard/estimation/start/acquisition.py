@@ -11,7 +11,7 @@ from aff_onboard.estimate import Event
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.stored import Stored
-from aff_onboard.estimation.start.cold_start import NoSolution
+from aff_onboard.estimation.start.obstacles import NoSolution
 from aff_onboard.estimation.start.sides import Sides, mean_bearings
 
 # The cone about a predicted bearing: 4 of its sigmas, and for the bearing that the ranges give, 13 times their sigma ÷

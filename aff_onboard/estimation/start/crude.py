@@ -18,7 +18,7 @@ from aff_onboard.estimation.start.tracked import Tracked
 _GROSS_SIGMAS = 6.0  # beyond the antennas' spacing: noise alone reaches it twice in a billion
 # These only choose where refinement starts, which then judges by the ranges' own sigmas.
 _MAX_PLACEMENTS = 6  # bounds the work; known values leave at most four ways to lay a shape in their frame
-_KNOWN_ANGLE_SIGMA_RAD = 0.01  # so that a known angle counts like one epoch's ranges
+_KNOWN_ANGLE_SIGMA_RAD = 0.01  # far within the reach of refinement, which then holds it exactly
 _SHAPE_SHARE = 0.01  # of its size: the shape's own error, beyond a lever
 _SAME_PLACE_SHARE = 0.1  # of its size: placements nearer than this refine to one pose
 _RIVAL_FACTOR, _RIVAL_MARGIN = 3.0, 100.0  # in chi-square: generous, since these sigmas are rough

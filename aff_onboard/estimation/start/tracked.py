@@ -20,6 +20,11 @@ class Tracked:
         """From the star trackers."""
         count = geometry.freedom.craft_count
         matrices = matrices_of_quaternions(np.full((count, 4), np.nan) if quaternion_xyzw is None else quaternion_xyzw)
+        return cls.exactly(geometry, matrices)
+
+    @classmethod
+    def exactly(cls, geometry: Geometry, matrices: Floats) -> "Tracked":
+        """As if the trackers had read these attitudes; NaN for no reading."""
         trackers = [craft.star_tracker for craft in geometry.formation.craft.values()]
         sigma_rad = np.array([np.hypot(max(t.sigma_rad), t.alignment_sigma_rad) if t else np.inf for t in trackers])
         read = np.isfinite(matrices[:, 0, 0])

@@ -7,7 +7,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, smallest
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, LEAST_REDUNDANCY
-from aff_onboard.estimation.coupled.faults.range_monitor import LONG_MEMORY_EPOCHS
+from aff_onboard.estimation.coupled.faults.range_monitor import long_memory_epochs
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.integers.resolution import resting_on_integers
 from aff_onboard.estimation.model.declarations import RANGE
@@ -16,7 +16,7 @@ from aff_onboard.estimation.model.motion import POSE_MOTION, pose_sigma
 from aff_onboard.estimation.model.state import CLOCK, POSE
 from aff_onboard.estimation.model.stored import Stored
 
-_GAP_DOUBT_EPOCHS = 4 * LONG_MEMORY_EPOCHS  # in which the range monitor finds a wrong integer
+_GAP_DOUBT_MEMORIES = 4  # of the range monitor, in which it finds a wrong integer
 
 
 class HiddenErrors(Stored):
@@ -51,7 +51,7 @@ class HiddenErrors(Stored):
     def count_epoch(self, kept_integers_over_a_gap: bool) -> None:
         """A slip that a restarted filter could not see stays in its estimate, until the ranges have had their say."""
         if kept_integers_over_a_gap:
-            self._in_gap, self._gap_doubt_epochs = self.error, _GAP_DOUBT_EPOCHS
+            self._in_gap, self._gap_doubt_epochs = self.error, _GAP_DOUBT_MEMORIES * long_memory_epochs(self._geometry)
         elif self._gap_doubt_epochs:
             self._gap_doubt_epochs -= 1
 

@@ -9,19 +9,24 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import chdtri
 
-from aff_onboard.arrays import every, largest
+from aff_onboard.arrays import every, largest, some
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.stored import Stored
 
-# Two time scales: a wrong integer moves a range by a wavelength, one sigma in the paper, and shows within
-# the first or the second according to how many ranges it moves.
-_SHORT_MEMORY_EPOCHS, LONG_MEMORY_EPOCHS = 8, 128
-_MEMORY = 1 - 1 / np.array([[_SHORT_MEMORY_EPOCHS], [LONG_MEMORY_EPOCHS]])
+# Two time scales: a wrong integer moves a range by a wavelength. If that is a sigma, it shows within the first or the
+# second according to how many ranges it moves.
+_SHORT_MEMORY_EPOCHS, _LONG_MEMORY_EPOCHS = 8, 128
 _ALARM_SIGMAS = 5.7  # 1e-8 for each sum: with the paper's 24, a false reset less than once in 40 days at 1 Hz
 _BIAS_FALSE_ALARM = 1e-5  # for each fix that is due
 _LEAST_VARIANCE = 1e-3  # a sum with less has been wholly absorbed by the estimate, and holds only rounding
+
+
+def long_memory_epochs(geometry: Geometry) -> int:
+    """Coarser ranges take longer to show a wavelength."""
+    signal = geometry.formation.signal
+    return round(_LONG_MEMORY_EPOCHS * max(1.0, signal.range_sigma_m / signal.wavelength_m) ** 2)
 
 
 class RangeMonitor(Stored):
@@ -32,12 +37,15 @@ class RangeMonitor(Stored):
         self._coordinates = coordinate_count = geometry.freedom.size
         # Sums and their variances; by time scale; for each coordinate's pull, then each range's residual.
         self._totals = np.zeros((2, 2, coordinate_count + channel_count))
-        self._memory = self._totals + np.array([_MEMORY, _MEMORY**2])
+        self._memory = {  # by whether there are phases: with none, there is no integer to be wrong
+            phased: self._totals + (1 - 1 / np.array([[_SHORT_MEMORY_EPOCHS], [epochs]])) ** np.array([[[1]], [[2]]])
+            for phased, epochs in ((False, _LONG_MEMORY_EPOCHS), (True, long_memory_epochs(geometry)))
+        }
         self._least_variances = np.repeat([[_LEAST_VARIANCE, np.inf]] * 2, [coordinate_count, channel_count], axis=1)
         self._unabsorbed = np.ones(coordinate_count)  # the share of each pull's variance that the estimate leaves
 
     def add(self, fit: Fit, as_before: bool) -> None:
-        """Take an epoch's fit. What the estimate absorbs is not worked out again if its geometry and weights are `as_before`."""
+        """Take an epoch's fit. If its geometry and weights are `as_before`, so is what the estimate absorbs."""
         solution, ranges, used = fit.solution, fit.rows[RANGE], fit.used[0]
         residual, variance = solution.residual[ranges], solution.variance[ranges]
         sigma_m = fit.sigma_m[0]
@@ -49,7 +57,7 @@ class RangeMonitor(Stored):
             absorbed = by_pose @ solution.influence[ranges]
             self._unabsorbed = 1 - np.vecdot(absorbed, absorbed) / np.maximum(whole, np.finfo(float).tiny)
         latest = np.concatenate((by_pose.dot(residual), residual, whole * self._unabsorbed, variance))
-        self._totals = self._totals * self._memory + latest.reshape(2, 1, -1)
+        self._totals = self._totals * self._memory[some(fit.used[1])] + latest.reshape(2, 1, -1)
 
     def pulled(self) -> int | None:
         """The coordinate that the ranges most clearly disagree with, if any."""

@@ -14,17 +14,10 @@ from aff_onboard.estimation.coupled.faults.diagnosis import is_usable
 from aff_onboard.estimation.coupled.starting.batch import Anchor, Solved, only_of, solve_window
 from aff_onboard.estimation.coupled.update import Problem
 from aff_onboard.estimation.model.kinematics import Kinematics
-from aff_onboard.estimation.start.cold_start import (
-    MARGIN,
-    NO_FIT,
-    NoSolution,
-    RangeFix,
-    Unsure,
-    cold_start,
-    guesses,
-    is_plausible,
-    too_coarse,
-)
+from aff_onboard.estimation.start.cold_start import cold_start
+from aff_onboard.estimation.start.guessing import MARGIN, guesses
+from aff_onboard.estimation.start.obstacles import NO_FIT, NoSolution, Unsure, too_coarse
+from aff_onboard.estimation.start.refining import RangeFix, is_plausible
 from aff_onboard.estimation.start.sides import Sides
 from aff_onboard.estimation.start.tracked import Tracked
 from aff_onboard.estimation.start.window import Node, Window
@@ -32,9 +25,9 @@ from aff_onboard.estimation.start.window import Node, Window
 _LEAST_NODES = 2  # with the epoch in hand: two differences show a turn, and tell it from a drift
 _MOST_GUESSES = 3
 # Of the largest sigma that the filter can bear: nearer that, a covariance is barely true, so wait if waiting helps.
-_PATIENT_SHARE = 0.5
+PATIENT_SHARE = 0.5
 _COARSE_RAD = 0.15  # a range's sigma ÷ the lever, with which the ranges alone leave a pose about that vague
-_MOSTLY_NOISE = 0.7  # of a range's sigma: half its variance
+MOSTLY_NOISE = 0.7  # of a range's sigma: half its variance
 _SAME_POSE_SIGMAS = 3.0
 _CARRYING_STEPS, _CARRYING_DAMPING = 2, 0.1  # a turn that is seen ten times less than the best is held still
 
@@ -69,7 +62,7 @@ class Search:
         epoch = self.window.as_one(self.newest) if self.window.nodes else self.newest.epoch
         sigma_m, carried = model.uncorrected_range_sigma_m(epoch), np.isfinite(epoch.range_m + epoch.phase_cycles)
         white_share = (epoch.sigmas_m(geometry.nominal_sigma_m)[0] / sigma_m)[carried]
-        waiting_helps = bool(carried.any() and np.median(white_share) > _MOSTLY_NOISE)
+        waiting_helps = bool(carried.any() and np.median(white_share) > MOSTLY_NOISE)
         coarse = waiting_helps and np.median(sigma_m[carried]) > _COARSE_RAD * geometry.lever_m
         heard = np.isfinite(epoch.range_m)
         present = heard @ geometry.channels.touches
@@ -104,7 +97,7 @@ class Search:
         sigma_rad = self._as_angles(
             placing, placing.pose_sigma * (placing.solved & self.sought)[geometry.freedom.craft_of]
         )
-        return bool(sigma_rad.max() < _PATIENT_SHARE * geometry.max_sigma_rad)
+        return bool(sigma_rad.max() < PATIENT_SHARE * geometry.max_sigma_rad)
 
     def _by_ranges(self, fix: RangeFix, sigma: Floats) -> Placing:
         """The ranges leave only one pose, so the window is solved from there."""
@@ -131,16 +124,20 @@ class Search:
         geometry, freedom, heard = self.belief.model.geometry, self.belief.model.freedom, np.isfinite(range_m)
         present = heard @ geometry.channels.touches
         found, answers = present & self.sought, list[tuple[float, Placing]]()
-        poses, clock_m = guesses(geometry, range_m, sigma_m, self.sides, self.tracked)
-        for pose in (self._with_the_others(guess, present) for guess in poses[:_MOST_GUESSES]):
+        poses, clock_m = guesses(geometry, range_m, sigma_m, self.sides, self.tracked, facing=True)
+
+        def is_on_its_side(pose: Kinematics) -> bool:
+            return not self.sides.wrong(pose.position_m, pose.array_from_body, heard, present).any()
+
+        for guess in [*filter(is_on_its_side, poses)][:_MOST_GUESSES]:
+            pose = self._with_the_others(guess, present)
             distance_m = geometry.paths(pose).distance_m
             sigma = geometry.max_sigma_rad * distance_m.max() * ~freedom.is_angle * found[freedom.craft_of]
             solved = self._solved(pose, clock_m, found, sigma)
             placing = self._placing(solved, found)
             if not (answers or self._is_sharp(placing)):
                 return None
-            answer = placing.kinematics
-            if _fits(solved) and not self.sides.wrong(answer.position_m, answer.array_from_body, heard, present).any():
+            if _fits(solved) and is_on_its_side(placing.kinematics):
                 answers.append((solved.chi_square, placing))
         if not answers:
             return None

@@ -25,7 +25,7 @@ from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.stored import Stored, prefixed, under
-from aff_onboard.estimation.start.cold_start import NoSolution, Unsure
+from aff_onboard.estimation.start.obstacles import NoSolution, Unsure
 from aff_onboard.estimation.start.sides import Sides
 from aff_onboard.estimation.start.tracked import Tracked
 from aff_onboard.estimation.start.window import LONGEST_S, MOST_NODES, Node, Window
@@ -51,7 +51,7 @@ class Start(Stored):
         self._window.nodes = []
         self._epochs = self._searched_at = self._solved_at = self._releases = 0
         self._seeking, self._obstacle = False, ""  # a craft waits for its pose; and why, if none was placed
-        self._opening = False  # the epoch in hand is to begin a window
+        self._searched = False  # in the epoch in hand, which must then join a window
 
     def save(self) -> dict[str, Any]:
         if self._anchor is None:
@@ -101,14 +101,14 @@ class Start(Stored):
         except Unsure as obstacle:
             if isinstance(obstacle, Misfit):
                 self._drop_older_half()
-            self._opening, self._seeking, self._obstacle = True, True, str(obstacle)
+            self._searched, self._seeking, self._obstacle = True, True, str(obstacle)
             raise
         except NoSolution:
             if self._anchor is not None and every(sought) and self._epochs < _OUTVOTING_EPOCHS:
                 self.close()
             raise
         found = placing.solved & sought
-        self._opening, self._seeking = True, some(sought & ~found & (np.isfinite(epoch.range_m) @ self._touches))
+        self._searched, self._seeking = True, some(sought & ~found & (np.isfinite(epoch.range_m) @ self._touches))
         self._window.nodes = placing.nodes
         if self._anchor is not None:
             self._anchor = self._anchor.without(self._touches @ found, found)
@@ -135,9 +135,8 @@ class Start(Stored):
 
     def open(self, belief: Belief, opened: Mask, fresh: Mask | None) -> None:
         """Begin a window, if a search has called for one. `belief` is that before the epoch in hand."""
-        if self._opening and self._anchor is None and fresh is not None:
+        if self._searched and self._anchor is None and fresh is not None:
             self._anchor, self._releases = Anchor(belief.dropping(opened), fresh), belief.releases
-        self._opening = False
 
     # While the model curves.
 
@@ -213,12 +212,14 @@ class Start(Stored):
             self._anchor = self._anchor.without(ended, False)
 
     def _may_hand_over(self, belief: Belief) -> bool:
-        return self._epochs >= _OUTVOTING_EPOCHS and not self._seeking and self._is_linear(belief, bearings_only=True)
+        placed = self._epochs >= _OUTVOTING_EPOCHS and not (self._seeking or self._searched)
+        return placed and self._is_linear(belief, bearings_only=True)
 
     # At the end of each epoch.
 
     def add(self, belief: Belief, epoch: Epoch, transition: Transition, fit: Fit | None, held: Mask) -> None:
         """Take an epoch, and the belief that came of its `fit`. There is no fit while no craft is held."""
+        self._searched = False
         if self._anchor is None:
             return
         sigma_m = epoch.sigmas_m(self._model.geometry.nominal_sigma_m)

@@ -13,7 +13,8 @@ from aff_onboard.estimation.coupled.watch.findings import Finding
 from aff_onboard.estimation.coupled.watch.window import Series
 from aff_onboard.estimation.model.forces.thrust import doubt_of
 from aff_onboard.estimation.model.geometry import Geometry
-from aff_onboard.estimation.start.cold_start import NoSolution, cold_start
+from aff_onboard.estimation.start.cold_start import cold_start
+from aff_onboard.estimation.start.obstacles import NoSolution
 from aff_onboard.estimation.start.sides import Sides
 from aff_onboard.estimation.start.tracked import Tracked
 from aff_onboard.formation import Formation

@@ -15,7 +15,7 @@ from aff_onboard.estimation.coupled.watch.findings import Finding, from_json, to
 from aff_onboard.estimation.coupled.watch.window import EPOCHS, Series, Window
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.stored import Stored
-from aff_onboard.estimation.start.cold_start import NO_FIT
+from aff_onboard.estimation.start.obstacles import NO_FIT
 from aff_onboard.formation import Formation
 
 _ALERT_EPOCHS, _CALM_EPOCHS = 8, 128  # between reviews: at the start and in trouble; and otherwise, for 2% of the time

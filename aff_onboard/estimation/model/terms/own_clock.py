@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from aff_onboard.arrays import largest
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Term
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.state import RATE
 from aff_onboard.formation import Formation
 
 LIGHT_M_S = 299_792_458.0
-# An offset is negligible if an antenna that swings at 0.1 m/s, a brisk turn, moves a tenth of a phase's sigma in it.
-_BRISK_M_S, _NEGLIGIBLE_SHARE = 0.1, 0.1
+# An offset is negligible if an antenna moves a tenth of a phase's sigma in it, as its craft moves and turns briskly.
+_BRISK_RAD_S, _NEGLIGIBLE_SHARE = 0.1, 0.1
 
 
 class OwnClockSampling(Term):
@@ -23,11 +24,12 @@ class OwnClockSampling(Term):
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
-        self._negligible_m = LIGHT_M_S * _NEGLIGIBLE_SHARE * geometry.formation.signal.phase_sigma_m / _BRISK_M_S
+        self._negligible_m2_s = LIGHT_M_S * _NEGLIGIBLE_SHARE * geometry.formation.signal.phase_sigma_m
 
     def effect(self, at: Point) -> Effect | None:
         clock_m = at.state.clock_m
-        if max(clocks := clock_m.tolist()) - min(clocks) < self._negligible_m:
+        speed_m_s = largest(np.abs(at.state.kinematics.rates[:, :3])) + _BRISK_RAD_S * self.geometry.lever_m
+        if (max(clocks := clock_m.tolist()) - min(clocks)) * speed_m_s < self._negligible_m2_s:
             return None
         offset_s = (clock_m[0] - clock_m[self.geometry.channels.receiver]) / LIGHT_M_S
         by_rate = offset_s[:, None] * at.paths.partials
