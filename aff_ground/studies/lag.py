@@ -84,7 +84,7 @@ def _cause(start: int | None, ready: int | None, bound: int | None) -> str:
     def lags(epoch: int | None) -> bool:
         return bound is not None and (epoch is None or epoch - bound > max(_NOTABLE_EPOCHS, _NOTABLE_SHARE * bound))
 
-    if start is None or (lags(start) and (ready is None or start >= ready)):
+    if start is None or (lags(start) and ready is not None and start >= ready):
         when = "never has a pose on this trajectory" if start is None else f"has no pose until about epoch {start}"
         return (
             f"The filter {when}: its start needs bearings and attitudes that are good to some degrees, and only "
@@ -92,7 +92,7 @@ def _cause(start: int | None, ready: int | None, bound: int | None) -> str:
             "antennas farther apart, or star trackers with some turning would help."
         )
     if lags(ready):
-        when = "does not fix on this trajectory" if ready is None else f"fixes at about epoch {ready}"
+        when = "does not fix on this trajectory" if ready is None else f"does not fix before about epoch {ready}"
         return (
             f"The filter {when}: the bound takes the model as straight, but a filter must allow for its curvature "
             "while the bearings or attitudes are vague. More turning would help."

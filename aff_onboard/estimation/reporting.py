@@ -29,7 +29,8 @@ _EULER_PRODUCT = 4.0
 @dataclass(slots=True)
 class Uncertainty:
     root: Floats  # of the covariance of the free clocks, poses and rates: a row for each, in that order
-    curvature_m: float  # the model's second-order term over the errors, which a linear covariance leaves out
+    # The model's second-order term over the errors, which a linear covariance leaves out; perhaps a row for each craft.
+    curvature_m: Floats | float
     hidden_error: Floats | float  # for each craft's position and attitude, the most that an undetected fault could add
     integer_sigma_cycles: Floats  # for each craft
 
@@ -106,8 +107,9 @@ class Reporter:
         if euler_rad2 is not None:
             euler_rad2 *= freedom.uses_euler[:, None]
             variance[:, _ATTITUDE] += _EULER_PRODUCT * np.vecdot(euler_rad2, np.roll(euler_rad2, 1, axis=1))[:, None]
-        if uncertainty.curvature_m > _NEGLIGIBLE_SHARE * self._geometry.formation.signal.phase_sigma_m:
-            variance[:, _POSITION] += uncertainty.curvature_m**2 * freedom.free[:, _POSITION]
+        negligible_m = _NEGLIGIBLE_SHARE * self._geometry.formation.signal.phase_sigma_m
+        if not isinstance(curvature_m := uncertainty.curvature_m, float) or curvature_m > negligible_m:
+            variance[:, _POSITION] += curvature_m**2 * freedom.free[:, _POSITION]
         return rows, variance
 
     def _pose_covariance(self, rows: Floats, variance: Floats, state: Kinematics) -> Floats:

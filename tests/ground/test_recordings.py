@@ -27,8 +27,11 @@ def test_a_recording_of_format_1_still_opens_whole(aff, tmp_path):
         assert summary["topics"][topic] == {"messages": 30, "bad": 0, "lost": 0, "runs": 1}
     assert aff("diff", FORMAT_1, FORMAT_1 / "estimates.csv")[0] == 0
     assert aff("solve", FORMAT_1, "--out", tmp_path / "again.csv")[0] == 0
-    then, now = (read_poses(path).fields["position_m"] for path in (FORMAT_1 / "estimates.csv", tmp_path / "again.csv"))
-    assert now == pytest.approx(then, abs=1e-3)
+    then, now = (read_poses(path) for path in (FORMAT_1 / "estimates.csv", tmp_path / "again.csv"))
+    alike = (then.modes == now.modes).all(axis=1)
+    assert (now.modes[~alike] == "fixed").all()  # it may fix sooner
+    assert alike.sum() >= 27
+    assert now.fields["position_m"][alike] == pytest.approx(then.fields["position_m"][alike], abs=1e-3)
 
 
 def test_a_recording_cut_anywhere_gives_all_its_whole_chunks_and_says_so(tmp_path):

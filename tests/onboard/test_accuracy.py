@@ -20,7 +20,7 @@ def assert_honest(score, quantities=("position_m", "attitude_rad", "clock_m"), m
 @sized("seeds", 20, 60)
 def test_a_slew_fixes_early_and_honestly(seeds):
     score, fixes = campaign(scenario("paper"), seeds)
-    assert np.median(fixes) <= 12
+    assert np.median(fixes) <= 11
     assert max(fixes) <= 20
     assert score.rms_error("fixed", "attitude_rad") < 30 * ARCSEC
     assert score.rms_error("fixed", "position_m") < 2e-3

@@ -53,11 +53,11 @@ def test_an_independent_streams_fault_is_named_with_its_size(name, craft, key, s
     ("name", "signal", "last_mode"),
     [
         ("declared-cables", {}, Mode.FIXED),
-        ("cautious-range-bias", {"range_bias_sigma_m": 0.2}, Mode.FLOAT),
+        ("cautious-range-bias", {"range_bias_sigma_m": 0.2}, Mode.FIXED),
         ("surveyed-wrongly", {"antenna_sigma_m": 0.002}, Mode.FIXED),
         ("different-rates", {}, Mode.FIXED),
         ("own-clocks", {}, Mode.FIXED),
-        ("through-a-line", {}, Mode.FLOAT),
+        ("through-a-line", {}, Mode.FIXED),
     ],
 )
 def test_an_independent_stream_has_true_sigmas(name, signal, last_mode):
@@ -122,7 +122,7 @@ def test_coarse_ranges_are_averaged_until_they_give_a_pose():
     flown = load_scenario(DATA / "cubesats.toml").changed({"epochs": 110})
     flight = fly(flown)
     assert "noise and biases" in flight.estimates[50].causes[1]
-    assert flight.estimates[-1].modes == [Mode.RANGE] * 2
+    assert flight.estimates[-1].modes == [Mode.FLOAT] * 2
     assert_never_confidently_wrong(flight.score)
 
 

@@ -120,14 +120,17 @@ class Predictor:
         sigma_rad = self._geometry.as_angles(np.sqrt(variance[0] + stray_variance), belief.distance_m)
         return self._acquire(belief, coasted, sigma_rad, start)
 
-    def release_vague(self, belief: Belief) -> float:
+    def release_vague(self, belief: Belief) -> Floats | float:
         """Let go of the craft that an update has left too uncertain. Returns the model's curvature over the errors."""
-        curvature_m = largest(self._geometry.curvature(belief.distance_m) * np.square(belief.sigma[0]))
-        if curvature_m >= self._sharp_m:
-            sigma_rad = belief.sigma[0] / np.where(self._freedom.is_angle, 1.0, belief.distance_m.max())
-            vague = self._freedom.spread(sigma_rad).max(axis=1) > self._geometry.max_sigma_rad
-            self._acquisition.release(vague, belief.kinematics)
-        return curvature_m
+        curvature_m = self._geometry.curvature(belief.distance_m) * np.square(belief.sigma[0])
+        if (most_m := largest(curvature_m)) < self._sharp_m:
+            return most_m
+        sigma_rad = self._geometry.as_angles(belief.sigma[0], belief.distance_m.max(keepdims=True))
+        vague = self._freedom.spread(sigma_rad).max(axis=1) > self._geometry.max_sigma_rad
+        self._acquisition.release(vague, belief.kinematics)
+        # Only in the inertial frame does no craft's place rest on a vaguer one's.
+        own_m: Floats = self._freedom.spread(curvature_m).max(axis=1, keepdims=True)
+        return own_m if self._model.formation.frame == "inertial" else most_m
 
     def _acquire(self, belief: Belief, coasted: Prediction, sigma_rad: Floats, starting: Start) -> Prediction:
         """Place the craft that the prediction is too vague about."""
@@ -154,7 +157,8 @@ class Predictor:
         self._acquisition.hold(found)
         self._starting_over, held, names = False, self.held, channels.names
         events += [Event("lost", names[i], "its pose is no longer known") for i in np.flatnonzero(was_held & ~held)]
-        events += [Event("acquired", names[i], "cold start from ranges") for i in np.flatnonzero(found & fresh)]
+        source = "ranges and phases" if placing is not None and placing.nodes else "ranges"
+        events += [Event("acquired", names[i], f"cold start from {source}") for i in np.flatnonzero(found & fresh)]
         epoch, outliers = self._usable(epoch, placing)
         fresh |= ~held
 

@@ -21,7 +21,7 @@ _Found = TypeVar("_Found")
 
 
 class Acquisition(Stored):
-    STORED: ClassVar = {"held": "held", "turned_away": "_turned_away"}
+    STORED: ClassVar = {"held": "held", "turned_away": "_turned_away", "obstacle": "_obstacle"}
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry

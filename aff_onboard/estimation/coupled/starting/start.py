@@ -15,7 +15,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, largest, smallest, some
 from aff_onboard.epoch import AID_SPAN, AID_WIDTHS, Epoch
-from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
+from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.curvature import LINEAR_SIGMA_RAD
 from aff_onboard.estimation.coupled.faults.diagnosis import is_routine, is_usable
 from aff_onboard.estimation.coupled.starting.batch import Anchor, solve_window
@@ -24,6 +24,7 @@ from aff_onboard.estimation.coupled.update import Fit, Problem, update
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.state import CONSTANT
 from aff_onboard.estimation.model.stored import Stored, prefixed, under
 from aff_onboard.estimation.start.obstacles import NoSolution, Unsure
 from aff_onboard.estimation.start.sides import Sides
@@ -155,7 +156,7 @@ class Start(Stored):
         ) is None:  # a fault, which the filter's step will show
             return stepped or update(belief, problem)
         if stepped is not None and is_routine(stepped):
-            return min(solved, stepped, key=lambda fit: self._curvature_m(fit, held))
+            return max(solved, stepped, key=_known_of_the_constants)
         return solved
 
     def after_a_fix(self, floating: Belief, fixed: Belief, problem: Problem, held: Mask) -> Fit | None:
@@ -174,10 +175,6 @@ class Start(Stored):
             return None
         self._window.nodes = solved.nodes
         return solved.fit
-
-    def _curvature_m(self, fit: Fit, held: Mask) -> float:
-        sigma = motion_sigma(self._model, fit.motion_root, held)[0]
-        return self._model.geometry.turn_curvature_m(sigma, fit.point.paths.distance_m)
 
     def _is_linear(self, belief: Belief, bearings_only: bool = False) -> bool:
         geometry = self._model.geometry
@@ -252,3 +249,8 @@ class Start(Stored):
             Epoch.from_rows(epoch.time_ns, epoch.rows()), others={k: v.copy() for k, v in epoch.others.items()}
         )
         return Node(epoch, sigma_m, replace(transition, fresh=None), pose, belief.state.clock_m, belief.state.carried)
+
+
+def _known_of_the_constants(fit: Fit) -> float:
+    """The logarithm of their information's volume, which decides how soon the integers can be fixed."""
+    return float(np.log(np.abs(fit.solution.root.diagonal()[fit.columns[CONSTANT]])).sum())
