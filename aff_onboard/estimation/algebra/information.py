@@ -41,6 +41,11 @@ def triangularise(rows: Floats) -> Floats:
     return absorb(np.zeros((rows.shape[1],) * 2, order="F"), rows)
 
 
+def trapezoid(rows: Floats) -> Floats:
+    """As `triangularise`, for fewer rows than columns."""
+    return np.triu(lapack.dgeqrf(rows)[0])
+
+
 def absorb_blocks(triangle: Floats, blocks: Iterable[Floats]) -> Floats:
     """As `absorb`, for a large system in which each block of rows leaves many columns at zero."""
     factor = triangle.copy(order="F")

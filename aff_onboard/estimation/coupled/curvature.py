@@ -43,7 +43,7 @@ def sideways_allowance(geometry: Geometry, sigma: Floats, distance_m: Floats) ->
     """Each channel's partials by one unit-variance error for each pair of craft, given the free coordinates' sigmas."""
     variance_m2 = geometry.freedom.worst_position(sigma**2).take(geometry.ends).sum(axis=0)
     error_m = np.minimum(SIDEWAYS_SAFETY * variance_m2 / distance_m, _MAX_SHARE * np.sqrt(variance_m2))
-    partials: Floats = geometry.pairs * error_m[geometry.pairs.argmax(axis=0)]  # one size for all of a pair's channels
+    partials: Floats = geometry.pairs * error_m[geometry.pair_channel]  # one size for all of a pair's channels
     return partials
 
 

@@ -7,8 +7,8 @@ cross. So it is turned as well: to keep each distance between the craft, and eac
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Ints, Mask, some
-from aff_onboard.estimation.algebra.information import triangularise
+from aff_onboard.arrays import Floats, Mask, some
+from aff_onboard.estimation.algebra.information import block_diagonal, eigen, trapezoid, triangularise
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -51,6 +51,9 @@ def relinearised(
             for name, own_tilt in term.tilt(belief.partials_at, about).items():
                 own = belief.columns[name]
                 rows[:, own.start - clocks : own.stop - clocks] += by_distance @ own_tilt
+    if not curved:  # only the rows of the poses and rates have changed
+        rows[: 2 * size] = trapezoid(rows[: 2 * size])
+        return rows[:, :-1], rows[:, -1]
     factor = triangularise(rows)
     return factor[:-1, :-1], factor[:-1, -1]
 
@@ -59,22 +62,31 @@ def _round_the_spheres(geometry: Geometry, start: Kinematics, end: Kinematics, m
     """A small step from `end`, in poses and rates, gives the distances and their rates that the model linearised at
     `start` gives for that step plus `shift + turn @ step`.
     """
-    channels = geometry.pairs.argmax(axis=0)  # one for each pair of craft
-    channels = channels[measured[channels]]
-    (before, by_start), (after, by_end) = _distances(geometry, start, channels), _distances(geometry, end, channels)
-    moved = np.array([end.coordinates - start.coordinates, end.rates - start.rates]).reshape(2, -1)
-    outward = np.linalg.pinv(by_start, rcond=_FLAT_SHARE)
-    beyond = after - before - by_start @ moved[:, geometry.freedom.index].ravel()
-    return outward @ beyond, outward @ (by_end - by_start)
+    freedom, pairs = geometry.freedom, geometry.pair_incidence[measured[geometry.pair_channel]]
+    # By pose, then by position or velocity, then by pair of craft:
+    states = np.array([[start.coordinates, start.rates], [end.coordinates, end.rates]])
+    path_m, velocity_m_s = (pairs @ states[..., :3]).swapaxes(0, 1)
+    distance_m = np.sqrt(np.vecdot(path_m, path_m))
+    direction = path_m / distance_m[..., None]
+    rate_m_s = np.vecdot(direction, velocity_m_s)
+    sweep_rad_s = (velocity_m_s - rate_m_s[..., None] * direction) / distance_m[..., None]
+
+    signs, axes = pairs[:, freedom.craft_of] * ~freedom.is_angle, freedom.index % 3
+    along, across = signs * direction[..., axes], signs * sweep_rad_s[..., axes]
+    before, after = map(_by_poses_and_rates, along, across)
+    # The least move that changes each distance by one, and no other.
+    strength, ways = eigen(along[0] @ along[0].T)
+    sound = strength > _FLAT_SHARE**2 * strength[-1]
+    outward = along[0].T @ (ways[:, sound] / strength[sound]) @ ways[:, sound].T
+    outward = _by_poses_and_rates(outward, -outward @ across[0] @ outward)
+
+    moved = (states[1] - states[0]).reshape(2, -1).take(freedom.index, axis=1).ravel()
+    beyond = np.concatenate([distance_m[1] - distance_m[0], rate_m_s[1] - rate_m_s[0]]) - before @ moved
+    return outward @ beyond, outward @ (after - before)
 
 
-def _distances(geometry: Geometry, pose: Kinematics, channels: Ints) -> tuple[Floats, Floats]:
-    """Between these channels' craft, and then their rates; and the partials of both by the poses and rates."""
-    paths, velocity_m_s = geometry.centre_paths(pose), np.subtract(*pose.rates[geometry.ends, :3])
-    rate_m_s = np.vecdot(paths.direction, velocity_m_s)
-    sweep_rad_s = (velocity_m_s - rate_m_s[:, None] * paths.direction) / paths.distance_m[:, None]
-    count, size = len(channels), geometry.freedom.size
-    partials = np.zeros((2 * count, 2 * size))
-    partials[:count, :size] = partials[count:, size:] = paths.partials[channels]
-    partials[count:, :size] = geometry.partials(pose, sweep_rad_s, paths.arm_m)[channels]
-    return np.concatenate([paths.distance_m[channels], rate_m_s[channels]]), partials
+def _by_poses_and_rates(own: Floats, across: Floats) -> Floats:
+    """A rate follows the rates as its value follows the poses, and the poses as `across` says."""
+    matrix = block_diagonal(own, own)
+    matrix[len(own) :, : own.shape[1]] = across
+    return matrix

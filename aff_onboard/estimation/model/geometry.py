@@ -38,6 +38,8 @@ class Geometry:
         self.ends = np.stack([channels.receiver, channels.transmitter])
         self.pair = self.ends.min(axis=0) * freedom.craft_count + self.ends.max(axis=0)  # the same both ways
         self.pairs = 1.0 * (self.pair[:, None] == np.unique(self.pair))  # a column for each, marking its channels
+        self.pair_channel = self.pairs.argmax(axis=0)  # one of each pair's
+        self.pair_incidence = channels.incidence[self.pair_channel]
         self._body_m = np.stack([channels.rx_body_m, channels.tx_body_m])
         # For each channel and free coordinate: +1 if that is the receiver's, −1 if the transmitter's, else 0; and its
         # place among the six partials at each end of each channel.

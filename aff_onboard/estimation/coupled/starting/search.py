@@ -75,7 +75,7 @@ class Search:
         self._waiting_helps, self._coarse = self._noise_of(epoch)
 
     def _noise_of(self, epoch: Epoch) -> tuple[bool, bool]:
-        """Whether more epochs would much improve the ranges; and if so, whether they are still too coarse for a pose."""
+        """Whether more epochs would much improve the ranges; and if so, whether they are too coarse for a pose."""
         carried = np.isfinite(epoch.range_m + epoch.phase_cycles)
         white_m, whole_m = epoch.sigmas_m(self._geometry.nominal_sigma_m)[0, carried], self._sigma_m[carried]
         if not carried.any() or np.median(white_m / whole_m) <= MOSTLY_NOISE:
