@@ -13,7 +13,7 @@ from aff_ground.studies.covariance import fix_risk, stages_along
 from aff_ground.studies.stages import BatchProblem, Stage
 from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import Floats
-from aff_onboard.estimation.coupled.curvature import SIDEWAYS, sideways_allowance
+from aff_onboard.estimation.coupled.curvature import SIDEWAYS, second_root_allowance_m, sideways_allowance
 from aff_onboard.estimation.coupled.starting.search import MOSTLY_NOISE, PATIENT_SHARE
 from aff_onboard.estimation.integers.resolution import LASTING_GAPS
 from aff_onboard.estimation.model.declarations import Effect
@@ -43,6 +43,9 @@ def filter_lag(truth: Poses, formation: Formation, bound_epoch: int | None) -> L
         distance_m = geometry.paths(stages[k].kinematics).distance_m
         for later in stages[k + 1 : k + 2]:
             later.allowances = [Effect(shared={SIDEWAYS: sideways_allowance(geometry, sigma, distance_m)})]
+            poses = [stages[0].kinematics, later.kinematics]
+            doubt_m = second_root_allowance_m(geometry, poses, _averaged_sigma_m(problem, later, k + 2))[0]
+            later.sigma_m[1] = np.hypot(later.sigma_m[1], doubt_m)
         if start is None and _can_start(
             problem, stages[k], k + 1, geometry.as_angles(sigma, distance_m.max(keepdims=True))
         ):
@@ -64,12 +67,15 @@ def _curvature_cycles(problem: BatchProblem, sigma: Floats, distance_m: Floats) 
     return np.asarray(LASTING_GAPS * geometry.lever_m / geometry.formation.signal.wavelength_m * variance_rad2)
 
 
+def _averaged_sigma_m(problem: BatchProblem, stage: Stage, epochs: int) -> Floats:
+    white_m2 = problem.geometry.nominal_sigma_m[0] ** 2
+    return np.asarray(np.sqrt(problem.model.uncorrected_range_sigma_m(stage.epoch) ** 2 - white_m2 * (1 - 1 / epochs)))
+
+
 def _can_start(problem: BatchProblem, stage: Stage, epochs: int, sigma_rad: Floats) -> bool:
     """By the start's own tests, on so many epochs' ranges without their noise."""
     geometry, pose = problem.geometry, stage.kinematics
-    white_m = geometry.nominal_sigma_m[0]
-    lasting_m2 = problem.model.uncorrected_range_sigma_m(stage.epoch) ** 2 - white_m**2
-    sigma_m = np.sqrt(white_m**2 / epochs + lasting_m2)
+    white_m, sigma_m = geometry.nominal_sigma_m[0], _averaged_sigma_m(problem, stage, epochs)
     sharp = sigma_rad.max() < PATIENT_SHARE * geometry.max_sigma_rad
     if sharp and geometry.attitude_is_given.all():
         return True
@@ -81,10 +87,10 @@ def _can_start(problem: BatchProblem, stage: Stage, epochs: int, sigma_rad: Floa
 
 
 def _cause(start: int | None, ready: int | None, bound: int | None) -> str:
-    def lags(epoch: int | None) -> bool:
-        return bound is not None and (epoch is None or epoch - bound > max(_NOTABLE_EPOCHS, _NOTABLE_SHARE * bound))
+    def lags(epoch: int | None, due: int | None = bound) -> bool:
+        return due is not None and (epoch is None or epoch - due > max(_NOTABLE_EPOCHS, _NOTABLE_SHARE * due))
 
-    if start is None or (lags(start) and ready is not None and start >= ready):
+    if start is None or (lags(start) and ready is not None and not lags(ready, start)):
         when = "never has a pose on this trajectory" if start is None else f"has no pose until about epoch {start}"
         return (
             f"The filter {when}: its start needs bearings and attitudes that are good to some degrees, and only "
@@ -92,7 +98,7 @@ def _cause(start: int | None, ready: int | None, bound: int | None) -> str:
             "antennas farther apart, or star trackers with some turning would help."
         )
     if lags(ready):
-        when = "does not fix on this trajectory" if ready is None else f"does not fix before about epoch {ready}"
+        when = "may not fix on this trajectory" if ready is None else f"is unlikely to fix before about epoch {ready}"
         return (
             f"The filter {when}: the bound takes the model as straight, but a filter must allow for its curvature "
             "while the bearings or attitudes are vague. More turning would help."

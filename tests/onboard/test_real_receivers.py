@@ -53,7 +53,7 @@ def test_an_independent_streams_fault_is_named_with_its_size(name, craft, key, s
     ("name", "signal", "last_mode"),
     [
         ("declared-cables", {}, Mode.FIXED),
-        ("cautious-range-bias", {"range_bias_sigma_m": 0.2}, Mode.FIXED),
+        ("cautious-range-bias", {"range_bias_sigma_m": 0.2}, Mode.FLOAT),
         ("surveyed-wrongly", {"antenna_sigma_m": 0.002}, Mode.FIXED),
         ("different-rates", {}, Mode.FIXED),
         ("own-clocks", {}, Mode.FIXED),

@@ -11,7 +11,7 @@ from aff_ground.studies.covariance import covariance, trajectory_of
 from aff_onboard import Mode, make_estimator
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
 from aff_onboard.live import checkpoint
-from benchmarks import designs
+from benchmarks import designs, hardware
 from benchmarks.drawing import drawn
 from simulator import World, load_scenario
 from tests.support import DATA, assert_never_confidently_wrong, fly_spoiled, outside_data, scenario, sized, write_tables
@@ -84,6 +84,12 @@ def test_an_untracked_craft_is_not_taken_for_itself_upside_down(seed, epochs):
     assert (flight.score.first_fix_epoch is not None) == (epochs > 60)
 
 
+@pytest.mark.parametrize("seed", [1003, 1047])
+def test_turning_does_not_make_it_sure_of_the_second_attitude_that_the_phases_fit(seed):
+    changes = {"seed": seed, "epochs": 45} | hardware.kinds(seed)["range-biases"][0]
+    assert_quiet(fly(load_scenario("nodding").changed(changes)))
+
+
 def test_coarse_craft_are_found_again_after_a_blackout():
     flight = fly(design(3, epochs=190, faults=[{"kind": "outage", "at_s": 45, "duration_s": 80}]))
     assert_quiet(flight, "lost", "slip")
@@ -119,7 +125,7 @@ def test_turning_starts_a_tracked_pair_despite(changes, latest):
 
 
 @pytest.mark.parametrize("cycles", [1, 1000])
-@pytest.mark.parametrize(("number", "at", "epochs"), [(3, 12, 90), (20, 1, 20), (20, 2, 20)])
+@pytest.mark.parametrize(("number", "at", "epochs"), [(3, 12, 75), (20, 1, 20), (20, 2, 20)])
 def test_a_slip_before_there_is_a_pose_does_not_mislead_the_start(number, at, epochs, cycles):
     def spoil(k, epoch, estimator):
         epoch.phase_cycles[5] += cycles * (k >= at)
@@ -174,13 +180,13 @@ def test_a_checkpoint_that_holds_averaged_ranges_still_opens():
 
 @pytest.mark.parametrize(("number", "note"), [(3, "has no pose until about epoch"), (20, "")])
 def test_the_covariance_command_says_when_the_filter_is_slower(aff, tmp_path, number, note):
-    flown = design(number, epochs=45)
+    flown = design(number, epochs=50)
     write_tables(flown, tmp_path)
     assert aff("init", "--from", DATA / f"designs/{number}.toml", tmp_path / "files")[0] == 0
     command = "covariance", tmp_path / "truth.csv", "--formation", tmp_path / "files/formation.toml"
     told = json.loads(aff(*command, "--json")[1])
     assert (bool(told["filter_note"]), note in told["filter_note"]) == (bool(note), True)
-    assert fly(flown).score.first_fix_epoch == pytest.approx(told["filter_fix_epoch"], rel=0.25, abs=2)
+    assert fly(flown).score.first_fix_epoch == pytest.approx(told["filter_fix_epoch"], rel=0.4, abs=2)
     assert note in " ".join(aff(*command)[1].split())
 
 

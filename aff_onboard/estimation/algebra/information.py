@@ -43,7 +43,7 @@ def triangularise(rows: Floats) -> Floats:
 
 def trapezoid(rows: Floats) -> Floats:
     """As `triangularise`, for fewer rows than columns."""
-    return np.triu(lapack.dgeqrf(rows)[0])
+    return np.asarray(np.triu(lapack.dgeqrf(rows)[0]))
 
 
 def absorb_blocks(triangle: Floats, blocks: Iterable[Floats]) -> Floats:

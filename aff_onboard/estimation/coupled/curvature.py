@@ -17,6 +17,7 @@ import numpy as np
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.stored import Stored
 from aff_onboard.estimation.start.refining import MAX_DILUTION, RangeFix
 
@@ -29,6 +30,8 @@ NEGLIGIBLE_SHARE = 0.1  # of a sigma: it adds 1% to the variance
 # That looks like new information: about 1 ÷ SIDEWAYS_SAFETY² of what is known already, in every epoch.
 SIDEWAYS_SAFETY = 5.0
 _BLIND_SAFETY = 10.0  # the same for a turn; more, since a line bias follows the wandering and holds it
+_FLAT_SHARE = 0.1  # of their widest spacing: antennas that differ less along an axis lie in a plane
+_GIVEN_RAD = 1e-3  # as good as exact, beside what ranges give
 _TURN_SHARE = 0.5  # as in the second-order term of a Taylor series
 _MAX_TURN_RAD = 0.5  # beyond this the errors no longer share a sign
 _MAX_SHARE = 0.3  # of the position's own sigma, or the allowance would feed on itself
@@ -45,6 +48,38 @@ def sideways_allowance(geometry: Geometry, sigma: Floats, distance_m: Floats) ->
     error_m = np.minimum(SIDEWAYS_SAFETY * variance_m2 / distance_m, _MAX_SHARE * np.sqrt(variance_m2))
     partials: Floats = geometry.pairs * error_m[geometry.pair_channel]  # one size for all of a pair's channels
     return partials
+
+
+def second_root_allowance_m(geometry: Geometry, poses: list[Kinematics], range_sigma_m: Floats) -> Floats:
+    """For a window through these poses, whose ranges together have these sigmas: each phase's extra sigma at each.
+
+    Where a craft's phases give only one check on its attitude, as the paper's do, a turn shows one error hardly more
+    than it shows its square. They can then fit two attitudes equally well, and only the ranges choose; Gauss-Newton
+    would settle on either, and be sure of it. With the square of what the ranges leave open as noise, the sigma stays
+    wide enough to hold both. With a third of that, it failed to in one start of 25 on biased ranges.
+    """
+    freedom, attitudes = geometry.freedom, np.array([pose.array_from_body for pose in poses])
+    design = np.hstack([geometry.paths(poses[-1]).partials, geometry.clock_partials]) / range_sigma_m[:, None]
+    prior = np.full(design.shape[1], _UNIT_REGULARISER)
+    prior[: freedom.size] += (
+        freedom.is_angle * np.where(geometry.attitude_is_given, _GIVEN_RAD, np.pi)[freedom.craft_of] ** -2
+    )
+    variance = np.linalg.inv(design.T @ design + np.diag(prior)).diagonal().astype(np.float64)
+    variance_rad2 = freedom.worst_angle(variance[: freedom.size]) * (_checks(geometry, np.isfinite(range_sigma_m)) <= 1)
+    turn_rad = np.minimum(np.linalg.norm(attitudes - attitudes[-1], axis=(2, 3)) / np.sqrt(2), _MAX_TURN_RAD)
+    curvature_m: Floats = geometry.lever_m * np.minimum(variance_rad2, geometry.max_sigma_rad**2) * turn_rad
+    return curvature_m[:, geometry.channels.receiver]
+
+
+def _checks(geometry: Geometry, heard: Mask) -> Floats:
+    """For each craft, the independent differences between its receivers, less its unknown angles."""
+    channels = geometry.channels
+    checks: Floats = -1.0 * geometry.freedom.free[:, 3:].sum(axis=1)
+    for link in np.unique(channels.link[heard]):
+        own = np.flatnonzero(heard & (channels.link == link))
+        arms_m = channels.rx_body_m[own] - channels.rx_body_m[own[0]]
+        checks[channels.receiver[own[0]]] += np.linalg.matrix_rank(arms_m, rtol=_FLAT_SHARE)
+    return checks
 
 
 def blind_turn_allowance(belief: Belief, sigma: Floats, heard: Mask) -> tuple[Floats, Floats] | None:

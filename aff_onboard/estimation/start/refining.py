@@ -73,14 +73,10 @@ def refine(
     folded = _near_a_fold(geometry, freedom.worst_angle(sigma), sigma_m, solution.used)
     rejected = int((heard & ~solution.used).sum())
     spare = float(solution.variance[solution.used].sum())
-    plausible = is_plausible(solution.chi_square, spare)
+    plausible = solution.chi_square < _CHI_SQUARE_FACTOR * spare + _CHI_SQUARE_SIGMAS * np.sqrt(2 * spare) + 1
     fits = bool(curvature_m < sigma_m.min() and plausible and round(spare) >= _SPARE_PER_REJECTED * rejected)
     cost = solution.chi_square + GATE_SIGMAS**2 * rejected + (curvature_m / sigma_m.min()) ** 2
     return RangeFix(pose, clock_m, solution, solved & ~folded, folded, cost, fits, prior[each, each])
-
-
-def is_plausible(chi_square: float, spare: float) -> bool:
-    return bool(chi_square < _CHI_SQUARE_FACTOR * spare + _CHI_SQUARE_SIGMAS * np.sqrt(2 * spare) + 1)
 
 
 def _near_a_fold(geometry: Geometry, sigma_rad: Floats, sigma_m: Floats, used: Mask) -> Mask:

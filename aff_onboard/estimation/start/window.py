@@ -12,7 +12,7 @@ import numpy as np
 
 from aff_onboard.arrays import NS_PER_S, Floats, Mask
 from aff_onboard.epoch import DELTA_V, Epoch
-from aff_onboard.estimation.algebra.robust import or_zero
+from aff_onboard.estimation.algebra.robust import column_medians, or_zero
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.geometry import Geometry
@@ -111,7 +111,24 @@ class Window:
         return np.array([np.sqrt(np.square(node.white_m).sum(axis=0) + moved_m2), node.white_m[1]])
 
     def jumps(self, newest: Node) -> Mask:
-        """The channels whose range less phase is not what it was: a slip or an outlier, found with no pose."""
+        """The channels that show a slip or an outlier, by what needs no pose."""
+        return self._range_jumps(newest) | (len(self.nodes) > 1 and self._phase_jumps([*self.nodes[-2:], newest]))
+
+    def _phase_jumps(self, three: list[Node]) -> Mask:
+        """A phase less the rest of its link's follows the craft's turn, and so cannot bend suddenly."""
+        geometry, link = self._geometry, self._geometry.channels.link
+        phase_m = np.array([node.epoch.phase_cycles for node in three]) * self._signal.wavelength_m
+        dt_s = np.diff([node.epoch.time_ns for node in three]) / NS_PER_S
+        rate_m_s = np.diff(phase_m, axis=0) / dt_s[:, None]
+        same_link = link[:, None] == np.unique(link)
+        rate_m_s -= [column_medians(np.where(same_link, row[:, None], np.nan))[0][link] for row in rate_m_s]
+        span_m, turning = 2 * geometry.lever_m, geometry.formation.motion.angular_acceleration_rad_s2
+        bend_m_s = (span_m * turning + rate_m_s[0] ** 2 / span_m) * max(dt_s.mean(), dt_s.mean() ** 0.5)
+        noise_m_s = np.sqrt(12) * np.hypot(three[-1].white_m[1], self._signal.phase_correlated_sigma_m) / dt_s.min()
+        return np.asarray(np.abs(rate_m_s[1] - rate_m_s[0]) > GATE_SIGMAS * np.hypot(bend_m_s, noise_m_s))
+
+    def _range_jumps(self, newest: Node) -> Mask:
+        """Range less phase is constant."""
         (before_m, weight), (now_m, _) = self._offsets_m(self.nodes), self._offsets_m([newest])
         variance_m2 = newest.white_m[0] ** 2 + 2 * self._signal.range_correlated_sigma_m**2
         return np.asarray(weight * (now_m - before_m) ** 2 > GATE_SIGMAS**2 * (weight * variance_m2 + 1))

@@ -13,7 +13,7 @@ from aff_onboard.arrays import Floats, Mask, every, some
 from aff_onboard.epoch import AID_WIDTHS, Epoch
 from aff_onboard.estimation.algebra.information import back_substituted, propagated, triangularise
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
-from aff_onboard.estimation.coupled.curvature import SIDEWAYS
+from aff_onboard.estimation.coupled.curvature import SIDEWAYS, second_root_allowance_m
 from aff_onboard.estimation.coupled.relinearising import relinearised
 from aff_onboard.estimation.coupled.update import Fit, Problem, System, tolerance_m
 from aff_onboard.estimation.model.declarations import Effect, Point, Transition
@@ -115,7 +115,14 @@ class _Chain:
         self.nodes, untracked = [*window.nodes, newest], ~belief.ambiguities.tracked
         if some(untracked) or not every(held):
             self.nodes = [replace(n, epoch=only_of(model, held, n.epoch).without(phases=untracked)) for n in self.nodes]
-        self._sigmas_m = [window.sigmas_m(node) for node in self.nodes]
+        self._sigmas_m = np.array([window.sigmas_m(node) for node in self.nodes])
+        if window.nodes and some(
+            unsure := ~(model.geometry.attitude_is_given | belief.ambiguities.craft_with_integers)
+        ):
+            as_one = window.as_one(newest)
+            range_sigma_m = np.where(np.isfinite(as_one.range_m), model.uncorrected_range_sigma_m(as_one), np.inf)
+            doubt_m = second_root_allowance_m(model.geometry, [node.kinematics for node in self.nodes], range_sigma_m)
+            self._sigmas_m[:, 1] = np.hypot(self._sigmas_m[:, 1], doubt_m * unsure[model.channels.receiver])
         self._transitions = [_tied(model, node, held, anchor.fresh & (k == 0)) for k, node in enumerate(self.nodes)]
         self.chi_square, self.measurements = 0.0, 0
 
