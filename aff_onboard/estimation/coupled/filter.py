@@ -251,7 +251,8 @@ class CoupledFilter:
             self._belief = self._belief.releasing_distances()
 
     def _weigh_down_unlikely_ranges(self, fit: Fit) -> Fit:
-        if (problem := reweighted(fit)) is None:
+        # A craft that a window has just placed has a past to check its ranges against, and no pose without that past.
+        if (not fit.problem.coasted and self._start.has_past) or (problem := reweighted(fit)) is None:
             return fit
         robust = self._fit(problem, self._noise.manoeuvre_m_s2)
         return robust if is_usable(robust) else fit

@@ -71,6 +71,10 @@ class Start(Stored):
         if self._anchor is not None:
             self._anchor = replace(self._anchor, belief=self._anchor.belief.doubting(bias))
 
+    @property
+    def has_past(self) -> bool:
+        return bool(self._window.nodes)
+
     def _has_grown_since(self, epochs: int) -> bool:
         return self._epochs <= MOST_NODES or self._epochs - epochs >= min(_GROWTH * self._epochs, _MOST_EPOCHS_BETWEEN)
 
