@@ -30,6 +30,7 @@ campaigns: $(VENV)/.test
 	run aff montecarlo still --seeds 50 --set errors.range_bias_sigma_m=0.01; \
 	run aff montecarlo orbiting --seeds 4000 --first-seed $(FIRST_SEED) $(FAULTY); \
 	run aff montecarlo nodding --seeds 20000 --first-seed $(FIRST_SEED) $(FAULTY) --stanford docs/stanford.png; \
+	run python -m benchmarks.designs 300 $(FIRST_SEED); \
 	run python -m benchmarks.hardware 20 1000; \
 	run python -m benchmarks.tumble; \
 	exit $$status

@@ -10,9 +10,11 @@ from aff_onboard.formation import Formation
 
 WAVELENGTH_M = (0.008, 0.14)
 RANGE_SIGMA_M = (0.01, 1.0)
+RANGE_SIGMA_CYCLES = (0.8, 10.0)  # a radio's code is coarser where its carrier is longer
 PHASE_SIGMA_CYCLES = (0.001, 0.015)
 SPAN_M = (0.25, 2.0)  # a craft's widest extent of receivers along a body axis
 DISTANCE_M = (20.0, 250e3)
+FARTHEST_OF_THREE_M = 20e3  # with more than a pair
 
 _ROUNDING = 1.05  # a value at an end may be written to two figures
 
@@ -25,9 +27,13 @@ def untested_values(formation: Formation) -> list[str]:
         if len(craft.receivers) > 1
     }
     phase = f"signal.phase_sigma_m, {signal.phase_sigma_m:g} m,"
-    return [
+    absolute = [
         *_outside({"signal.wavelength_m": signal.wavelength_m}, WAVELENGTH_M, "m"),
         *_outside({"signal.range_sigma_m": signal.range_sigma_m}, RANGE_SIGMA_M, "m"),
+    ]
+    code = {f"signal.range_sigma_m, {signal.range_sigma_m:g} m,": signal.range_sigma_m / signal.wavelength_m}
+    return [
+        *(absolute or _outside(code, RANGE_SIGMA_CYCLES, "cycles")),
         *_outside({phase: signal.phase_sigma_m / signal.wavelength_m}, PHASE_SIGMA_CYCLES, "cycles"),
         *_outside(spans_m, SPAN_M, "m"),
     ]
@@ -41,7 +47,8 @@ def untested_distances(names: Sequence[str], position_m: Floats) -> list[str]:
         if len(known_m := distance_m[np.isfinite(distance_m)]):
             label = f"the distance from {names[one]} to {names[other]}"
             nearest_m[label], farthest_m[label] = float(known_m.min()), float(known_m.max())
-    return list(_outside(nearest_m, DISTANCE_M, "m", farthest_m))
+    tested_m = DISTANCE_M if len(names) == 2 else (DISTANCE_M[0], FARTHEST_OF_THREE_M)
+    return list(_outside(nearest_m, tested_m, "m", farthest_m))
 
 
 def _outside(

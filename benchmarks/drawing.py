@@ -6,14 +6,20 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aff_onboard.config import validate
-from aff_onboard.envelope import DISTANCE_M, PHASE_SIGMA_CYCLES, RANGE_SIGMA_M, SPAN_M, WAVELENGTH_M
+from aff_onboard.envelope import (
+    DISTANCE_M,
+    FARTHEST_OF_THREE_M,
+    PHASE_SIGMA_CYCLES,
+    RANGE_SIGMA_CYCLES,
+    RANGE_SIGMA_M,
+    SPAN_M,
+    WAVELENGTH_M,
+)
 from simulator import Scenario
 
 EPOCHS = 400
 _MU_M3_S2 = 3.986004415e14
 _RADII_M = {"low": 6.95e6, "geo": 4.2164e7}
-_RANGE_SIGMA_CYCLES = (0.8, 10.0)  # a radio's code is coarser where its carrier is longer
-_FARTHEST_THREE_M = 20e3
 
 
 def _between(random: np.random.Generator, limits: tuple[float, float]) -> float:
@@ -26,9 +32,9 @@ def drawn(seed: int) -> Scenario:
     place = str(random.choice(["low", "geo", "deep", "unaided"], p=[0.35, 0.2, 0.25, 0.2]))
     count = 3 if place == "unaided" or random.random() < 0.35 else 2
     nods, gyros, masts = random.random() < 0.72, random.random() < 0.5, random.random() < 0.5
-    distance_m = _between(random, DISTANCE_M if count == 2 else (DISTANCE_M[0], _FARTHEST_THREE_M))
+    distance_m = _between(random, DISTANCE_M if count == 2 else (DISTANCE_M[0], FARTHEST_OF_THREE_M))
     span_m, wavelength_m = _between(random, SPAN_M), _between(random, WAVELENGTH_M)
-    range_sigma_m = float(np.clip(wavelength_m * _between(random, _RANGE_SIGMA_CYCLES), *RANGE_SIGMA_M))
+    range_sigma_m = float(np.clip(wavelength_m * _between(random, RANGE_SIGMA_CYCLES), *RANGE_SIGMA_M))
     formation: dict[str, Any] = {
         "frame": "array" if place == "unaided" else "inertial",
         "motion": {"acceleration_m_s2": 1e-4 if place == "unaided" else 1e-5, "angular_acceleration_rad_s2": 1e-3},

@@ -20,6 +20,7 @@ from aff_onboard.messages import Message
 from simulator.tables.cells import format_time
 
 CHANNEL_LEGEND = "# fixed, o float, r range only, x left out, . no data"
+_FAR_M = 1e4  # from here, millimetres would not fit a terminal of 80 columns, and the bearing is not known to them
 
 
 class Rows(NamedTuple):
@@ -49,13 +50,14 @@ def pose_rows(observer: Observer, show_errors: bool) -> Rows:
         rows.append([name, mode])
         if batch is not None and mode not in ("none", "SILENT"):
             estimate = batch.estimates[-1]
+            farthest_m = np.nanmax(np.abs(estimate.position_m))
             sizes = estimate.position_sigma_m[craft], estimate.attitude_sigma_rad[craft]
             if show_errors:
                 sizes = batch.errors.error["position_m"][-1, craft], batch.errors.error["attitude_rad"][-1, craft]
             position_m, attitude_rad = (float(np.nan_to_num(np.abs(size)).max()) for size in sizes)
-            rows[-1] += [number(value, 3) for value in estimate.position_m[craft]]
+            rows[-1] += [number(value, 3 if farthest_m < _FAR_M else 0) for value in estimate.position_m[craft]]
             rows[-1] += [number(value, 2) for value in np.degrees(euler_rad(estimate.quaternion_xyzw)[craft])]
-            rows[-1] += [number(1e3 * position_m, 1), number(ARCSEC_PER_RAD * attitude_rad, 0)]
+            rows[-1] += [number(1e3 * position_m, int(position_m < 1)), number(ARCSEC_PER_RAD * attitude_rad, 0)]
     word = "err" if show_errors else "σ"
     first = "inertial x m" if observer.formation.frame == "inertial" else "x m"
     return Rows(["craft", "mode", first, "y m", "z m", "yaw°", "pitch°", "roll°", f"{word} mm", f"{word} ″"], rows)

@@ -19,7 +19,8 @@ TINY = [[0.05, 0.05, 0.05], [0.05, -0.05, 0.05], [0.05, -0.05, -0.05]]
 @pytest.mark.parametrize(
     ("changes", "found"),
     [
-        ({"signal__range_sigma_m": 1.04}, []),
+        ({"signal__range_sigma_m": 0.104}, []),
+        ({"signal__range_sigma_m": 0.5}, ["signal.range_sigma_m, 0.5 m, is 50 cycles (tested: 0.8 to 10)"]),
         ({"signal__range_sigma_m": 3}, ["signal.range_sigma_m is 3 m (tested: 0.01 to 1)"]),
         ({"signal__phase_sigma_m": 2e-4}, ["signal.phase_sigma_m, 0.0002 m, is 0.02 cycles (tested: 0.001 to 0.015)"]),
         ({"signal__wavelength_m": 0.005}, ["signal.wavelength_m is 0.005 m (tested: 0.008 to 0.14)"]),
@@ -36,7 +37,8 @@ def test_distances_are_judged_at_both_ends_and_only_where_known():
     position_m = np.zeros((2, 3, 3))
     position_m[:, 1, 0], position_m[:, 2] = (5, 1e6), np.nan
     found = untested_distances("ABC", position_m)
-    assert found == [f"the distance from A to B is {size} m (tested: 20 to 250000)" for size in (5, 1000000)]
+    assert found == [f"the distance from A to B is {size} m (tested: 20 to 20000)" for size in (5, 1000000)]
+    assert untested_distances("AB", np.array([[0, 0, 0], [2e5, 0, 0]])) == []
 
 
 def test_of_the_built_in_scenarios_only_the_flat_floor_is_outside():
@@ -58,7 +60,7 @@ def test_each_command_says_it_once_beside_its_data(aff, tmp_path):
 
 
 def test_a_filter_says_it_at_its_first_solution_and_not_in_its_estimates(bench, caplog, monkeypatch):
-    monkeypatch.setattr("aff_onboard.envelope.DISTANCE_M", (20.0, 100.0))
+    monkeypatch.setattr("aff_onboard.envelope.FARTHEST_OF_THREE_M", 100.0)
     estimator, estimates = make_estimator(bench.formation), solved_sample("still")[0][:3]
     monkeypatch.setattr(type(estimator), "step", lambda _, epoch: estimates[epoch.time_ns // 10**9])
     with Network("A") as network:

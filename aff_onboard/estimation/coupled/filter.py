@@ -84,10 +84,7 @@ class CoupledFilter:
             self._start.open(self._belief, self._no_channels, prediction.fresh)
             self._start.add(self._belief, epoch, prediction.transition, None, prediction.held)
             return self._unsolved(epoch)
-        self._take(
-            self._arcs.follow(self._belief, prediction, self._rest_s),
-            placed=prediction.placed & prediction.fresh if prediction.fresh is not None else None,
-        )
+        self._take(self._arcs.follow(self._belief, prediction, self._rest_s), continued=prediction.continued)
         first = fit = self._update(prediction)
         if not is_routine(fit):
             fit = self._explain(prediction, fit)
@@ -158,13 +155,10 @@ class CoupledFilter:
         self._opened = self._no_channels
         return prediction
 
-    def _take(self, followed: Followed, relocked: bool = True, placed: Mask | None = None) -> None:
+    def _take(self, followed: Followed, relocked: bool = True, continued: Mask | None = None) -> None:
         self._belief, self._opened = followed.belief, self._opened | followed.opened
-        # The arcs of a craft that has just been placed began in the window.
         if some(followed.opened):
-            self._tell_the_start(
-                followed.opened & ~(np.False_ if placed is None else self.model.channels.touches @ placed)
-            )
+            self._tell_the_start(followed.opened if continued is None else followed.opened & ~continued)
         if relocked:
             self._health.note_locks(followed.opened)
         self._events += followed.events

@@ -40,6 +40,7 @@ class Prediction:
     placed: Mask  # the craft that a start has just found
     fresh: Mask | None = None  # the craft that have no tie to the past; None if all have simply coasted
     events: list[Event] = field(default_factory=list)
+    continued: Mask | None = None  # the arcs that are new to the filter, but began in the start's window
 
     @property
     def dt_s(self) -> float:
@@ -185,6 +186,7 @@ class Predictor:
             fresh=fresh,
             events=events + outliers,
             placed=found,
+            continued=channels.touches @ (found & fresh),
         )
 
     def _tracked(self, coasted: Prediction, sigma_rad: Floats, vague: Mask) -> Tracked | None:
