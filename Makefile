@@ -17,7 +17,7 @@ acceptance: $(VENV)/.test
 
 # The long tests, and the campaigns of docs/figures.md that need no outside data. Each runs even if one before it fails.
 FAULTY := --epochs 150 --set random_faults=6
-FIRST_SEED ?= 4000000
+FIRST_SEED ?= 5000000
 campaigns: $(VENV)/.test
 	@status=0; run() { echo "$$*"; "$(BIN)/$$@" || status=1; }; \
 	run pytest -q -n 2 -m campaign; \
@@ -30,7 +30,7 @@ campaigns: $(VENV)/.test
 	run aff montecarlo still --seeds 50 --set errors.range_bias_sigma_m=0.01; \
 	run aff montecarlo orbiting --seeds 4000 --first-seed $(FIRST_SEED) $(FAULTY); \
 	run aff montecarlo nodding --seeds 20000 --first-seed $(FIRST_SEED) $(FAULTY) --stanford docs/stanford.png; \
-	run python -m benchmarks.designs 300 $(FIRST_SEED); \
+	run python -m benchmarks.designs 300 10000; \
 	run python -m benchmarks.hardware 20 1000; \
 	run python -m benchmarks.tumble; \
 	exit $$status
