@@ -44,7 +44,8 @@ def page():
 
 @pytest.mark.acceptance
 def test_the_monitor_shows_a_live_formation_and_a_silent_filter(bench, page):
-    receivers, filters = bench.receivers(), {name: bench.filter(name) for name in "AB"}
+    # Every packet is sent, so a deadline could only cut an epoch short on a busy machine.
+    receivers, filters = bench.receivers(), {name: bench.filter(name, "--deadline", 30) for name in "AB"}
     receivers.await_subscribers(2)
     monitor = bench.tool("monitor", "--web", "--metrics", "--metrics-port", 0)
     monitor.said("Metrics: ")
