@@ -33,11 +33,7 @@ class FileWarning:
     craft: str
     key: str  # dotted, as in `signal.range_sigma_m`
     cause: str
-
-    @property
-    def needs_turning(self) -> bool:
-        """The filter cannot settle it while the craft are still. Messages carry that only in the cause's words."""
-        return "needs the craft to turn" in self.cause
+    needs_turning: bool = False  # the filter cannot settle it while the craft are still
 
 
 # The numbers that an estimate holds for each craft, and how many of each (0 for a scalar).
@@ -92,6 +88,7 @@ class Estimate:
     bearings: Floats | None = None
     pose_covariance: Floats | None = None  # on request, (craft, 6, 6): position, then attitude about the body axes
     waiting_for: dict[int, str] = field(default_factory=dict)  # by craft in mode `range` or `float`: why not `fixed`
+    orbit: Floats | None = None  # with an [orbit]: a row of the first craft's position, and one of its velocity
 
     @classmethod
     def unsolved(cls, time_ns: int, craft_count: int, channel_count: int, events: list[Event], cause: str = "") -> Self:
@@ -108,6 +105,7 @@ class Estimate:
             bearings=None,
             pose_covariance=None,
             waiting_for={},
+            orbit=None,
             **blank,
         )
 

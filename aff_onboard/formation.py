@@ -16,11 +16,13 @@ from aff_onboard.arrays import Floats
 from aff_onboard.calibration import Calibration
 from aff_onboard.config import NonNegative, Number, Positive, Section, Vector, read_toml, validate
 from aff_onboard.errors import InputError, suggestion
+from aff_onboard.orbit import Orbit as Orbit
 
 MAX_CRAFT = 16
 MAX_CHANNELS = 4096
-AIDS = ("star_tracker", "gyro", "thrust")
-_LEAST_RADIUS_M, _LEAST_SPEED_M_S = 6.3e6, 100.0  # within the poles; and slower than at the edge of the Earth's pull
+AIDS = ("star_tracker", "gyro", "thrust", "navigation")
+MAX_LATENCY_S = 10.0
+_MOUNTING_TOLERANCE = 1e-3  # of its length, so that 0.707 passes
 ROLES = ("observations", "estimates", "commands")
 _ENDPOINT_KEYS = (*ROLES, "actuators", "goals")
 POSE_KEYS = ("x_m", "y_m", "z_m", "yaw_rad", "pitch_rad", "roll_rad")
@@ -84,30 +86,33 @@ class Known(Section):
     clock_m: Number | None = None
 
 
-class Orbit(Section):
-    """The first craft's inertial state. Gravity is Earth's point mass and J2, with the pole along +z."""
-
-    time_ns: Annotated[int, Field(strict=True, ge=-(2**63), lt=2**63)] = 0
-    position_m: Vector
-    velocity_m_s: Vector
+class StarTracker(Section):
+    sigma_rad: tuple[Positive, Positive, Positive]  # about the body axes
+    alignment_sigma_rad: NonNegative = 0.0  # a constant error in its mounting, about each
+    mounting_xyzw: tuple[Number, Number, Number, Number] = (0.0, 0.0, 0.0, 1.0)  # tracker to body
+    latency_s: Annotated[Number, Field(ge=-MAX_LATENCY_S, le=MAX_LATENCY_S)] = 0.0  # a reading's age at its tag
+    latency_sigma_s: Annotated[NonNegative, Field(le=MAX_LATENCY_S)] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (radius_m := math.hypot(*self.position_m)) < _LEAST_RADIUS_M:
-            raise ValueError(f"position_m is {radius_m:.4g} m from the Earth's centre, and so inside it; is it in km?")
-        if math.hypot(*self.velocity_m_s) < _LEAST_SPEED_M_S:
-            raise ValueError("velocity_m_s is too slow for any orbit of the Earth; is it in km/s?")
+        if abs((length := math.hypot(*self.mounting_xyzw)) - 1) > _MOUNTING_TOLERANCE:
+            raise ValueError(f"mounting_xyzw has length {length:.6g}, not 1; give a quaternion, with its scalar last")
         return self
-
-
-class StarTracker(Section):
-    sigma_rad: tuple[Positive, Positive, Positive]  # about the body axes
-    alignment_sigma_rad: NonNegative = 0.0  # a constant mounting error, about each
 
 
 class Gyro(Section):
     noise_rad_s: Positive  # of a one-second mean
     bias_sigma_rad_s: NonNegative = 0.0
+    bias_time_s: Positive | None = None  # over which the bias wanders; by default it is constant
+    bias_ramp_rad_s2: NonNegative = 0.0  # prior on a steady drift of the bias, as while it warms up
+    scale_sigma: Annotated[NonNegative, Field(le=0.5)] = 0.0  # a lasting error on each axis, as a share of the turn
+
+
+class Navigation(Section):
+    """Fixes of the craft's own orbit, from a receiver or from the ground."""
+
+    position_sigma_m: Positive
+    velocity_sigma_m_s: Positive
 
 
 class Thrust(Section):
@@ -173,6 +178,7 @@ class Craft(Section):
     star_tracker: StarTracker | None = None
     gyro: Gyro | None = None
     thrust: Thrust | None = None
+    navigation: Navigation | None = None
     control: CraftControl | None = None
     observations: Endpoint | None = None
     estimates: Endpoint | None = None
@@ -235,6 +241,8 @@ class Formation(Section):
         if self.frame != "inertial" and self.orbit is not None:
             raise ValueError('orbit: needs frame = "inertial"')
         for name, craft in self.craft.items():
+            if craft.navigation is not None and self.orbit is None:
+                raise ValueError(f"craft.{name}.navigation: needs an [orbit] to start from")
             if craft.star_tracker is not None and self.frame != "inertial":
                 raise ValueError(f'craft.{name}.star_tracker: needs frame = "inertial"')
             if craft.star_tracker is not None and any(getattr(craft.known, key) is not None for key in POSE_KEYS[3:]):

@@ -7,12 +7,11 @@ from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.epoch import AID_SPAN, DELTA_V, QUATERNION, TURN
-from aff_onboard.formation import AIDS
 from simulator.faults import AID_FAULTS, Fault
 from simulator.rigid import Values, turn_rad
 from simulator.scenario import Scenario
 
-_KEYS = dict(zip(AIDS, (QUATERNION, TURN, DELTA_V), strict=True))
+_KEYS = {"star_tracker": QUATERNION, "gyro": TURN, "thrust": DELTA_V}
 
 
 class Aids:

@@ -219,7 +219,7 @@ class FileWatch(Stored):
         cause = (
             f"{sign}. Line biases, range biases and the wavelength are being measured, which needs the craft to turn"
         )
-        self._findings[_SUSPICION] = Finding([FileWarning("", key, cause)], widened)
+        self._findings[_SUSPICION] = Finding([FileWarning("", key, cause, needs_turning=True)], widened)
         self._seen_at[_SUSPICION] = self._count
 
     def _judge_suspicion(self, warnings: list[FileWarning], measured: bool) -> None:
