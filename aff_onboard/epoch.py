@@ -19,6 +19,7 @@ AID_WIDTHS = {QUATERNION: 4, TURN: 3, DELTA_V: 3}
 # One value for each craft: the time that its turn and its change of velocity cover, back from the epoch. Where it is
 # absent or NaN, that is the time since the epoch before.
 AID_SPAN = "aid_span_s"
+TRACKER_AGE = "tracker_age_s"  # likewise, how long before the epoch its quaternion was tagged; by default 0
 
 
 def _or_nominal(own_sigma_m: Floats | None, nominal_m: Floats) -> Floats:
@@ -49,6 +50,14 @@ class Epoch:
         if every(np.isnan(values[2:5])):
             return cls(time_ns, values[0], values[1], values[5] == 1)
         return cls(time_ns, values[0], values[1], values[5] == 1, values[2], values[3], values[4])
+
+    def copy(self) -> "Epoch":
+        """For keeping, since a caller may fill the same arrays with its next epoch."""
+        optional = (self.range_sigma_m, self.phase_sigma_m, self.time_offset_s)
+        range_sigma_m, phase_sigma_m, offset_s = (None if row is None else row.copy() for row in optional)
+        measured = self.range_m.copy(), self.phase_cycles.copy(), self.lock_lost.copy()
+        others = {key: value.copy() for key, value in self.others.items()}
+        return Epoch(self.time_ns, *measured, range_sigma_m, phase_sigma_m, offset_s, others)
 
     def rows(self) -> Floats:
         optional = (self.range_sigma_m, self.phase_sigma_m, self.time_offset_s)

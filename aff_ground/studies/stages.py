@@ -11,11 +11,23 @@ from aff_onboard.arrays import NS_PER_S, Floats, Ints, Mask
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import RunError
 from aff_onboard.estimate import Estimate
+from aff_onboard.estimation.algebra.information import invert, triangularise
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Rows, Transition
+from aff_onboard.estimation.model.forces.orbit import ORBIT, orbit_of
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.observability import require_observable
-from aff_onboard.estimation.model.state import CLOCK, CONSTANT, POSE, PREVIOUS_POSE, PREVIOUS_RATE, RATE, WIDE_CLOCK_M
+from aff_onboard.estimation.model.state import (
+    CLOCK,
+    CONSTANT,
+    POSE,
+    PREVIOUS_POSE,
+    PREVIOUS_RATE,
+    RATE,
+    WIDE_CLOCK_M,
+    Drift,
+    State,
+)
 from aff_onboard.estimation.reporting import Reporter, Uncertainty, Usage
 from aff_onboard.formation import Formation
 
@@ -64,6 +76,7 @@ class BatchProblem:
         lasting: set[Hashable] = set()
         for k, stage in enumerate(stages):
             lasting = {key for key in lasting | self._lasting_keys(stage) if keep_constants or last_use[key] >= k}
+            self._carry(stage, stages[max(k - 1, 0)])
             groups = self._motion_rows(stages, k) + self._bias_rows(stages, k) + self._measured_rows(stages, k, chain)
             chain.add(groups, lasting | {*self.keys(k), *(self._key(name, k) for name in self.model.biases)})
             yield k
@@ -96,6 +109,8 @@ class BatchProblem:
             Usage(np.full(stage.used.shape, np.nan), stage.used, validated),
         )
         estimate.position_protection_m[:] = estimate.attitude_protection_rad[:] = np.nan
+        if ORBIT in self.model.biases:
+            estimate.orbit = orbit_of(replace(self._state(stage), biases={ORBIT: estimated.of([(ORBIT, k)])[0]}))
         if stage.transition is None:
             for key in ("velocity_m_s", "velocity_sigma_m_s", "angular_rate_rad_s", "angular_rate_sigma_rad_s"):
                 getattr(estimate, key)[:] = np.nan
@@ -146,9 +161,8 @@ class BatchProblem:
         transition = stage.transition or Transition(1.0, np.ones(size))
         if k == 0 or stage.transition is None:
             transition = replace(transition, fresh=np.ones(size, dtype=bool))
-        state = self.model.state(stage.kinematics, stage.clock_m)
         groups = self.model.motion_rows(
-            self.model.point(stage.epoch, state, stages[max(k - 1, 0)].kinematics), transition
+            self.model.point(stage.epoch, self._state(stage), stages[max(k - 1, 0)].kinematics), transition
         )
         clocks: Weighted = ({(CLOCK, k): np.eye(len(self.freedom.free_clocks)) / WIDE_CLOCK_M}, 0.0)
         return [
@@ -158,29 +172,40 @@ class BatchProblem:
         ]
 
     def _bias_rows(self, stages: Sequence[Stage], k: int) -> list[Weighted]:
-        if k == 0:
-            return [({self._key(name, 0): np.diag(1 / bias.sigma)}, 0.0) for name, bias in self.model.biases.items()]
-        stage, before, groups = stages[k], stages[k - 1], list[Weighted]()
-        if self.model.drifting:
+        stage, before, model = stages[k], stages[max(k - 1, 0)], self.model
+        drifts = {name: Drift(0.0, bias.sigma) for name, bias in model.biases.items() if k == 0}
+        if model.drifting:
             dt_s = (stage.epoch.time_ns - before.epoch.time_ns) / NS_PER_S
-            transition = stage.transition or Transition(dt_s, self.model.motion.acceleration(before.kinematics, dt_s))
-            for name, (lasting, new_sigma) in self.model.drifts(stage.epoch, before.kinematics, transition).items():
-                weight = np.diag(1 / np.maximum(new_sigma, _LEAST_DRIFT * self.model.biases[name].sigma))
-                groups.append(({self._key(name, k - 1): -weight * lasting, self._key(name, k): weight}, 0.0))
-        return groups
+            transition = stage.transition or Transition(dt_s, model.motion.acceleration(before.kinematics, dt_s))
+            state = self._state(before) if k else model.state(stage.kinematics, stage.clock_m)
+            declared = model.drifts(stage.epoch, state, self._state(stage).carried, transition)
+            drifts |= {name: drift for name, drift in declared.items() if k or not np.any(drift.lasting)}
+        return [self._drift_rows(name, drift, k) for name, drift in drifts.items()]
+
+    def _drift_rows(self, name: str, drift: Drift, k: int) -> Weighted:
+        least = _LEAST_DRIFT * self.model.biases[name].sigma
+        noise = np.diag(np.maximum(drift.noise, least)) if drift.noise.ndim == 1 else drift.noise
+        weight = invert(triangularise(noise.T)).T
+        earlier = {self._key(name, k - 1): -np.dot(weight, drift.lasting)} if k else {}
+        return earlier | {self._key(name, k): weight}, weight @ drift.of(0 * least)
+
+    def _state(self, stage: Stage) -> State:
+        state = self.model.state(stage.kinematics, stage.clock_m)
+        return replace(state, carried=state.carried | stage.carried)
+
+    def _carry(self, stage: Stage, before: Stage) -> None:
+        """A stage that no filter has seen takes on what the one before it carries."""
+        state = replace(self._state(stage), carried=self._state(stage if stage.carried else before).carried)
+        if state.carried:
+            stage.carried = self.model.carried(self.model.point(stage.epoch, state))
 
     def _measured_rows(self, stages: Sequence[Stage], k: int, chain: Chain) -> list[Weighted]:
         """Linearised with every bias at zero, so that the solution's biases are whole, not steps."""
-        stage, state = stages[k], self.model.state(stages[k].kinematics, stages[k].clock_m)
-        state.carried |= stage.carried or stages[max(k - 1, 0)].carried
+        stage, state = stages[k], self._state(stages[k])
         point = self.model.point(
             stage.epoch, state, stages[max(k - 1, 0)].kinematics, stage.sigma_m, stage.transition if k else None
         )
-        kinds, constants, stage.carried = (
-            self.model.linearise(point, stage.allowances),
-            self._constants(stage),
-            self.model.carried(point),
-        )
+        kinds, constants = self.model.linearise(point, stage.allowances), self._constants(stage)
         kinds[PHASE].residual = self._less_bulk(stage, kinds[PHASE].residual)
         groups = _shared_priors(kinds, k)
         groups += [({key: np.eye(b.shape[1]) / WIDE_CLOCK_M}, 0.0) for key, b in constants.items() if key not in chain]

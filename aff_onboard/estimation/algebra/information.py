@@ -119,12 +119,21 @@ def with_noise(root: Floats, partials: Floats) -> Floats:
     return _widen(root.copy(order="F"), root[:touched, :touched] @ partials[:touched])
 
 
-def propagated(root: Floats, drifts: Sequence[tuple[slice, float, Floats]]) -> Floats:
-    """The root after each block of states has become a share of itself, plus noise of these sigmas."""
+def propagated(root: Floats, drifts: Sequence[tuple[slice, Floats | float, Floats]]) -> Floats:
+    """The root after each block of states has been multiplied by a share or a matrix, and has gained noise with these
+    sigmas, or this root of its covariance.
+    """
     root, touched = root.copy(order="F"), max(block.stop for block, _, _ in drifts)
     for block, lasting, _ in drifts:
-        root[:, block] /= max(lasting, _LEAST_LASTING)
-    return _widen(root, side_by_side(*[root[:touched, block] * new_sigma for block, _, new_sigma in drifts]))
+        if isinstance(lasting, float):
+            root[:, block] /= max(lasting, _LEAST_LASTING)
+        else:
+            root[: block.stop, block] = root[: block.stop, block] @ np.linalg.inv(lasting)
+            root[block, block.start :] = trapezoid(root[block, block.start :])
+    noises = [
+        root[:touched, own] * noise if noise.ndim == 1 else root[:touched, own] @ noise for own, _, noise in drifts
+    ]
+    return _widen(root, side_by_side(*noises))
 
 
 def _widen(root: Floats, whitened: Floats) -> Floats:

@@ -14,6 +14,7 @@ from aff_onboard.arrays import Floats, Ints
 
 MAX_SEARCH_NODES = 20_000  # some tens of milliseconds; a search that is ready to fix takes under a hundred nodes
 _SWAP_GAIN = 0.999  # a swap must shrink a variance by more than rounding could, or two might swap for ever
+_NEIGHBOURS = np.arange(-4, 5)  # with a variance below 1, the integers that count
 _HALVINGS = 5  # of a bracket a tenth wide
 
 
@@ -120,6 +121,21 @@ class Lattice:
         norms, integers = zip(*found, strict=True)
         originals = np.rint(np.linalg.solve(self.transform, np.transpose(integers))).T + whole
         return list(map(Candidate, originals.astype(np.int64), norms))
+
+    def log_likelihood(self, floats: Floats) -> float:
+        """Of these floats, if they estimate some integers; over that if they estimate any real numbers.
+
+        It is their density summed over the lattice, taken as the product of each level's sum along the best path.
+        """
+        decorrelated = self.transform @ (floats - np.rint(floats))
+        try:
+            integers = self._search(decorrelated.tolist(), 1, math.inf)[0][1]
+        except SearchTooLong:  # too many fit alike for one to matter
+            return 0.0
+        misses, variances = np.linalg.solve(self._lower, decorrelated - integers), np.array(self._variances)
+        exponents = -((misses[:, None] + _NEIGHBOURS) ** 2) / (2 * variances[:, None])
+        each = np.logaddexp.reduce(exponents, axis=1) - np.log(math.tau * variances) / 2
+        return float(each[variances < 1].sum())
 
     def _search(self, floats: list[float], count: int, radius: float) -> list[tuple[float, list[int]]]:
         """Depth first, trying each level's integers outward from its conditional estimate (Schnorr-Euchner)."""

@@ -1,5 +1,6 @@
 """What the coupled estimator knows: a mean, and one square-root information matrix over all of it."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,12 +8,22 @@ from typing import Any
 import numpy as np
 
 from aff_onboard.arrays import Floats, Ints, Mask, every
-from aff_onboard.estimation.algebra.information import invert, marginalise, propagated, triangularise, with_noise
+from aff_onboard.epoch import Epoch
+from aff_onboard.estimation.algebra.information import (
+    first_of_inverse,
+    invert,
+    marginalise,
+    propagated,
+    triangularise,
+    with_noise,
+)
 from aff_onboard.estimation.integers.ambiguities import Ambiguities
 from aff_onboard.estimation.integers.resolution import Fix, FloatSolution
+from aff_onboard.estimation.model.declarations import Transition
+from aff_onboard.estimation.model.forces.orbit import ORBIT
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.state import CONSTANT, POSE, RATE, WIDE_CLOCK_M, Columns, State, columns_of
+from aff_onboard.estimation.model.state import CONSTANT, POSE, RATE, WIDE_CLOCK_M, Columns, Drift, State, columns_of
 
 _NEGLIGIBLE_SHARE = 0.1  # of a phase's noise
 
@@ -72,6 +83,7 @@ class Belief:
         return {
             "kinematics": state.kinematics,
             "clock_m": state.clock_m,
+            "biases": json.dumps(list(state.biases)),
             "bias_m": np.concatenate([np.zeros(0), *state.biases.values()]),
             "constant_m": state.constant_m,
             "root": self.root,
@@ -84,17 +96,35 @@ class Belief:
         }
 
     def restored(self, stored: Mapping[str, Any]) -> "Belief":
-        places = columns_of({name: len(value) for name, value in self.state.biases.items()})
+        """A bias that was not stored begins at its prior."""
+        every_size = {name: len(value) for name, value in self.state.biases.items()}
+        # Where they are not named, the orbit was not yet estimated.
+        names = json.loads(stored["biases"]) if "biases" in stored else [name for name in every_size if name != ORBIT]
+        places = columns_of({name: every_size[name] for name in names})
         state = replace(
             self.state,
             kinematics=stored["kinematics"],
             clock_m=stored["clock_m"],
-            biases={name: stored["bias_m"][place] for name, place in places.items()},
+            biases={
+                n: stored["bias_m"][places[n]] if n in places else np.zeros(size) for n, size in every_size.items()
+            },
             carried={name: stored.get(name, value) for name, value in self.state.carried.items()},
         )
         belief = replace(self, state=state, **{key: stored[key] for key in ("distance_m", "partials", "sigma")})
         belief = replace(belief, partials_at=stored.get("partials_at", state.kinematics))
-        return belief._regrouped(self.ambiguities.restored(stored), stored["constant_m"], stored["root"])
+        belief = belief._regrouped(self.ambiguities.restored(stored), stored["constant_m"], stored["root"])
+        return belief._with_priors([name for name in every_size if name not in places])
+
+    def _with_priors(self, biases: list[str]) -> "Belief":
+        """For biases that the root has no columns for."""
+        if not biases:
+            return self
+        weights = np.zeros(self.columns[CONSTANT].stop)
+        for name in biases:
+            weights[self.columns[name]] = 1 / self.model.biases[name].sigma
+        root = np.diag(weights)
+        root[np.ix_(weights == 0, weights == 0)] = self.root
+        return replace(self, root=root)
 
     def forgotten(self) -> "Belief":
         """With nothing but the last pose, which may still tell each craft from its mirror image."""
@@ -104,11 +134,15 @@ class Belief:
 
     def knowing(self, earlier: "Belief", name: str) -> "Belief":
         """This prior, with what an earlier belief had learnt of one bias."""
-        own = self.columns[name]
-        root = self.root.copy()
-        root[own, own] = marginalise(earlier.root, np.delete(np.arange(len(earlier.root)), own))
+        own, root = self.columns[name], self.root.copy()
+        root[own, own] = marginalise(earlier.root, np.delete(np.arange(len(earlier.root)), earlier.columns[name]))
         state = replace(self.state, biases=self.state.biases | {name: earlier.state.biases[name]})
         return replace(self, state=state, root=root)
+
+    def covariance_rows(self, name: str) -> Floats:
+        """One block's rows of a covariance root."""
+        own = self.columns[name]
+        return first_of_inverse(self.root[own.start :, own.start :], own.stop - own.start)
 
     def doubting(self, name: str) -> "Belief":
         """With one bias as unsure again as its prior."""
@@ -124,11 +158,15 @@ class Belief:
     def at(self, kinematics: Kinematics) -> "Belief":
         return replace(self, state=replace(self.state, kinematics=kinematics))
 
-    def drifted(self, drifts: dict[str, tuple[float, Floats]]) -> "Belief":
+    def drifted(self, epoch: Epoch, transition: Transition) -> "Belief":
         """The time update of the biases that are not constant."""
-        root = propagated(self.root, [(self.columns[name], *drift) for name, drift in drifts.items()])
-        biases = self.state.biases | {name: drift[0] * self.state.biases[name] for name, drift in drifts.items()}
-        return replace(self, state=replace(self.state, biases=biases), root=root)
+        carried = self.model.carried_on(epoch, self.state)
+        return self.after(self.model.drifts(epoch, self.state, carried, transition), carried)
+
+    def after(self, drifts: Mapping[str, Drift], carried: dict[str, Floats]) -> "Belief":
+        root = propagated(self.root, [(self.columns[name], each.lasting, each.noise) for name, each in drifts.items()])
+        biases = self.state.biases | {name: drift.of(self.state.biases[name]) for name, drift in drifts.items()}
+        return replace(self, state=replace(self.state, biases=biases, carried=carried), root=root)
 
     def tracking(self, chosen: Mask, constant_cycles: Floats) -> "Belief":
         """With a new constant, about which nothing is known, for each chosen channel."""

@@ -30,7 +30,7 @@ class CoupledEstimator:
         epoch.require_after(self.time_ns)
         last_ns, self.time_ns = self.time_ns, epoch.time_ns
         estimate = self.filter.step(self._watch.corrected(epoch))
-        if self._watch.changes_the_model(epoch, estimate, self.filter.trace):
+        if self._watch.changes_the_model(epoch, estimate, self.filter):
             self.filter = self.filter.successor(self._watch.working_formation(), last_ns)
             self._wait = Wait(self.filter.model.geometry)
             estimate = self.filter.step(self._watch.corrected(epoch))

@@ -19,7 +19,9 @@ from aff_onboard.estimation.coupled.faults.hidden_slips import hidden_slips, hid
 from aff_onboard.estimation.coupled.faults.motion_monitor import MotionMonitor
 from aff_onboard.estimation.coupled.faults.protection import HiddenErrors
 from aff_onboard.estimation.coupled.faults.range_monitor import RangeMonitor
+from aff_onboard.estimation.coupled.faults.unchecked import UncheckedReadings
 from aff_onboard.estimation.coupled.fixing import Fixer, Resolved
+from aff_onboard.estimation.coupled.orbit import OrbitKeeper
 from aff_onboard.estimation.coupled.prediction import Prediction, Predictor
 from aff_onboard.estimation.coupled.process_noise import ProcessNoise
 from aff_onboard.estimation.coupled.starting.start import Start
@@ -27,18 +29,21 @@ from aff_onboard.estimation.coupled.steadiness import Steadiness
 from aff_onboard.estimation.coupled.update import Fit, Problem, update
 from aff_onboard.estimation.coupled.weighting import problem_of, reweighted
 from aff_onboard.estimation.model.declarations import Transition
+from aff_onboard.estimation.model.forces.orbit import orbit_of
 from aff_onboard.estimation.model.health import Health
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.observability import require_observable
 from aff_onboard.estimation.model.terms.line_bias import LINE_BIAS, are_free
 from aff_onboard.estimation.reporting import Reporter, Uncertainty, Usage
+from aff_onboard.estimation.start.readings import WaitingReadings
 from aff_onboard.formation import Formation
 
 NO_INTEGERS_FIT = "no integers fit the float solution"
 
 
 class CoupledFilter:
-    def __init__(self, formation: Formation, covariance: bool = False) -> None:
+    def __init__(self, formation: Formation, covariance: bool = False, fixes: bool = True) -> None:
+        """Unless it `fixes`, its integers stay float."""
         self.formation, self._covariance = formation, covariance
         self.model = model = Model(formation)
         require_observable(model.geometry)
@@ -47,10 +52,12 @@ class CoupledFilter:
         self._belief = Belief.prior(model)
         self._health, self._noise, self._predictor = Health(model.geometry), ProcessNoise(model), Predictor(model)
         self._arcs, self._turns = ArcFollower(model.geometry), TurnAllowance(model.geometry)
-        self._fixer, self._reporter = Fixer(model.geometry), Reporter(model.geometry, covariance)
-        self._cadence, self._start = Cadence(model.channels), Start(model)
+        self._fixer, self._reporter = Fixer(model.geometry, fixes), Reporter(model.geometry, covariance)
+        self._cadence, self._start = Cadence(model.channels), Start(model, fixes)
         self._range_monitor, self._hidden = RangeMonitor(model.geometry), HiddenErrors(model.geometry)
         self._motion_monitor, self._steadiness = MotionMonitor(model.geometry), Steadiness()
+        self._orbit, self._readings = OrbitKeeper(model), WaitingReadings(model.geometry)
+        self._unchecked = UncheckedReadings(model.geometry)
         # Of the epoch in hand:
         self._events: list[Event] = []
         self._rest_s: Floats | None = None
@@ -61,12 +68,22 @@ class CoupledFilter:
         self.time_ns, self.trace = epoch.time_ns, None
         if self.model.drifting:
             transition = Transition(dt_s, self._noise.acceleration(self._belief, dt_s, self._noise.manoeuvre_m_s2))
-            self._belief = self._belief.drifted(self.model.drifts(epoch, self._belief.kinematics, transition))
+            self._belief = self._belief.drifted(epoch, transition)
         was_frozen = self._health.frozen_trackers
         epoch, self._events = self._health.without_frozen(epoch)
         if self._events:
             self._doubt_stale_trackers(self._health.frozen_trackers & ~was_frozen)
         self._rest_s = self._cadence.rest_s(epoch, dt_s)
+        if not self.formation.uses_array_frame:
+            epoch, events = self._orbit.without_impossible_fixes(epoch)
+            epoch, self._events = self._readings.passed_on(epoch, dt_s, self._predictor.held), self._events + events
+        estimate = self._estimate(epoch, dt_s)
+        if self.formation.orbit is not None:
+            self._belief, events = self._orbit.checked(self._belief, epoch, self._predictor.held)
+            estimate.orbit, estimate.events = orbit_of(self._belief.state), estimate.events + events
+        return estimate
+
+    def _estimate(self, epoch: Epoch, dt_s: float) -> Estimate:
         for _ in range(2):  # from what is known; and if the epoch contradicts that, from nothing
             try:
                 return self._advance(epoch, dt_s)
@@ -93,11 +110,28 @@ class CoupledFilter:
         if self._motion_monitor.lags(fit):
             fit = self._catch_up(fit)
         fit = self._weigh_down_unlikely_ranges(fit)
+        if (craft := self._unchecked.disputed(first, fit)) is not None:
+            raise _Contradicted(
+                f"{self.formation.names[craft]}'s star tracker disagrees with the reading that placed it"
+            )
         self._check_against_ranges(fit)
         self._accept(fit)
         resolved = self._resolve_integers(fit)
         self._start.add(self._belief, epoch, fit.problem.transition, fit, self._predictor.held)
         return self._report(epoch, prediction, first, fit, resolved)
+
+    @property
+    def belief(self) -> Belief:
+        return self._belief
+
+    @property
+    def navigated(self) -> bool:
+        return self._orbit.navigated
+
+    def take_orbit(self, other: Belief, navigated: bool) -> None:
+        """Before its first epoch, from a filter that has been contradicted."""
+        self._orbit.navigated = navigated
+        self._belief = self._orbit.kept(self._belief, other, contradicted=True)
 
     def bearings(self, epoch: Epoch) -> Floats | None:
         return self._predictor.bearings(epoch)
@@ -123,6 +157,7 @@ class CoupledFilter:
         )
         heir._predictor = self._predictor.successor(heir.model)
         heir._cadence.restore(self._cadence.save())
+        heir.take_orbit(self._belief, self.navigated)
         return heir
 
     def with_wider_priors(self, formation: Formation) -> "CoupledFilter":
@@ -130,7 +165,7 @@ class CoupledFilter:
         heir = CoupledFilter(formation, self._covariance)
         heir.restore(self.save())
         for name, bias in heir.model.biases.items():
-            if (bias.sigma > self.model.biases[name].sigma).any():
+            if name in self.model.biases and (bias.sigma > self.model.biases[name].sigma).any():
                 heir._belief = heir._belief.doubting(name)
                 heir._start.doubt(name)
         heir.trace = self.trace
@@ -138,8 +173,8 @@ class CoupledFilter:
 
     def _parts(self) -> tuple[Any, ...]:
         filtering = self._health, self._noise, self._predictor, self._arcs, self._turns, self._fixer, self._start
-        checking = self._range_monitor, self._motion_monitor, self._hidden, self._steadiness
-        return *filtering, self._cadence, *checking
+        checking = self._range_monitor, self._motion_monitor, self._hidden, self._steadiness, self._unchecked
+        return *filtering, self._cadence, self._orbit, self._readings, *checking
 
     def _doubt_stale_trackers(self, newly_frozen: Mask) -> None:
         """A frozen reading shows only when it repeats. The first may have been stale, and have placed its craft."""
@@ -308,10 +343,11 @@ class CoupledFilter:
     def _start_over(self, cause: str, keeps_line_biases: bool = True, discredited: bool = False) -> None:
         self._events.append(Event("reset", "", cause))
         self._start.close()
-        self._forget(keeps_line_biases, discredited)
+        self._forget(keeps_line_biases, discredited, contradicted=True)
 
-    def _forget(self, keeps_line_biases: bool = True, discredited: bool = False) -> None:
-        earlier, self._belief = self._belief, self._belief.forgotten()
+    def _forget(self, keeps_line_biases: bool = True, discredited: bool = False, contradicted: bool = False) -> None:
+        earlier = self._belief
+        self._belief = self._orbit.kept(earlier.forgotten(), earlier, contradicted)
         if keeps_line_biases and are_free(self.formation):  # they took a long turn to learn
             self._belief = self._belief.knowing(earlier, LINE_BIAS)
         self._range_monitor, self._hidden = RangeMonitor(self.model.geometry), HiddenErrors(self.model.geometry)

@@ -44,7 +44,8 @@ class Resolved:
 class Fixer(Stored):
     STORED: ClassVar = {key: f"_{key}" for key in ("left_out", "halved", "refusals", "patience", "trusts_line_biases")}
 
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, fixes: bool = True) -> None:
+        self._fixes = fixes
         self._geometry, self._channels, self._resolver = geometry, geometry.channels, Resolver(geometry)
         self._left_out = np.zeros(len(self._channels), dtype=bool)
         self._halved = self._left_out.copy()  # seen to jump by half a cycle, and not validated since
@@ -64,6 +65,8 @@ class Fixer(Stored):
         given, refuted = belief, False
         while len((ambiguities := belief.ambiguities).open):
             solution = belief.float_solution()
+            if not self._fixes:
+                break
             variance_rad2 = sighting_variance_rad2(
                 self._geometry, solution.attitude_variance_rad2, solution.bearing_variance_rad2
             )

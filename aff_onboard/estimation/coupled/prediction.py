@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, largest
-from aff_onboard.epoch import QUATERNION, Epoch
+from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.starting.batch import only_of
@@ -20,6 +20,7 @@ from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.motion import MAX_TURN_RAD
 from aff_onboard.estimation.start.acquisition import Acquisition
+from aff_onboard.estimation.start.readings import without_reading
 from aff_onboard.estimation.start.tracked import Tracked
 
 _USELESS_SIGMA_RAD = np.pi  # any attitude is within this
@@ -194,7 +195,7 @@ class Predictor:
         if not self._model.formation.crafts_with("star_tracker"):
             return None
         kept_rad = np.where(vague | self._freedom.uses_euler, np.inf, self._freedom.worst_angle(sigma_rad))
-        return Tracked.of(self._geometry, coasted.epoch.others.get(QUATERNION)).or_predicted(coasted.start, kept_rad)
+        return Tracked.of(self._geometry, coasted.epoch).or_predicted(coasted.start, kept_rad)
 
     def _usable(self, epoch: Epoch, placing: Placing | None) -> tuple[Epoch, list[Event]]:
         channels, epoch = self._model.channels, only_of(self._model, self.held, epoch)
@@ -202,4 +203,7 @@ class Predictor:
             return epoch, []
         bad = ~placing.used & ~(channels.touches @ ~placing.solved) & np.isfinite(epoch.range_m)
         events = [channel_event(channels, "outlier", c, "left out of the cold start") for c in np.flatnonzero(bad)]
+        if (craft := placing.outvoted) is not None:
+            epoch = without_reading(epoch, craft)
+            events.append(Event("outlier", channels.names[craft], "star tracker: left out of the cold start"))
         return epoch.without(ranges=bad), events

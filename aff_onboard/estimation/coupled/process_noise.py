@@ -9,6 +9,7 @@ from aff_onboard.epoch import TURN, Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.curvature import LINEAR_SIGMA_RAD
+from aff_onboard.estimation.coupled.orbit import curvature_m_s2
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.measurements.gyro import FRAME_RATE
@@ -36,6 +37,7 @@ class ProcessNoise(Stored):
         # For each free coordinate: whether it is an angle that a gyro measures.
         self._has_gyro = model.freedom.is_angle & np.isin(model.freedom.craft_of, model.formation.crafts_with("gyro"))
         self._felt_rad_s2: Floats | None = None
+        self._orbit_m_s2: Floats | None = None
         everything = np.ones(len(model.channels), dtype=bool)
         self._sources_needed = np.minimum(2, self._sources(everything))  # one leaves the roll about it unseen
 
@@ -56,6 +58,8 @@ class ProcessNoise(Stored):
     def begin(self, belief: Belief, epoch: Epoch, held: Mask, dt_s: float) -> Transition:
         """The way to the epoch."""
         self._felt_rad_s2 = self._felt(belief, epoch, dt_s) if TURN in epoch.others and some(self._has_gyro) else None
+        if self._geometry.formation.orbit is not None:
+            self._orbit_m_s2 = curvature_m_s2(belief)
         if largest(self._unheard_s):
             self._regained_rad = self._regained(belief, epoch.range_m, held)
         frame_rad_s2 = self._motion.frame.spin_rad_s2(belief.kinematics, dt_s) if every(held[:3]) else 0.0
@@ -64,6 +68,8 @@ class ProcessNoise(Stored):
 
     def acceleration(self, belief: Belief, dt_s: float, manoeuvre_m_s2: float) -> Floats:
         acceleration = self._motion.acceleration(belief.kinematics, dt_s, manoeuvre_m_s2)
+        if self._orbit_m_s2 is not None:
+            acceleration = np.hypot(acceleration, self._orbit_m_s2)
         if self._felt_rad_s2 is not None:
             acceleration = np.maximum(acceleration, self._felt_rad_s2)
         if not largest(self._unheard_s):

@@ -1,7 +1,7 @@
 """How a kind of measurement, a term in one, or a force is declared. docs/architecture.md has a worked example."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -10,8 +10,9 @@ import numpy as np
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimation.model.geometry import Geometry, Paths
+from aff_onboard.estimation.model.hypothesis import Hypothesis
 from aff_onboard.estimation.model.kinematics import Kinematics
-from aff_onboard.estimation.model.state import Bias, Columns, State
+from aff_onboard.estimation.model.state import Bias, Columns, Drift, State
 from aff_onboard.formation import Formation
 
 RANGE, PHASE = "range", "phase"
@@ -115,6 +116,23 @@ class Declaration:
         """A declaration that does not apply is never made, and so costs nothing."""
         return True
 
+    @classmethod
+    def hypotheses(cls, formation: Formation) -> Iterable[Hypothesis]:
+        """What this formation might have denied about it, whether or not it applies."""
+        return ()
+
+    def carried(self, at: Point | None) -> dict[str, Floats]:
+        """What to remember of an epoch in `State.carried`; given None, what to begin with."""
+        return {}
+
+    def carried_on(self, epoch: Epoch, before: State) -> dict[str, Floats]:
+        """What of that changes on the way to this epoch."""
+        return {}
+
+    def propagation(self, epoch: Epoch, before: State, carried: dict[str, Floats]) -> dict[str, Drift]:
+        """The time update of its biases that have dynamics of their own, given what the epoch's state carries."""
+        return {}
+
     def random_walk(self, epoch: Epoch, previous: Kinematics, transition: Transition) -> dict[str, Floats]:
         """For each of its biases that `walks`, the sigma of its change on the way to this epoch."""
         return {}
@@ -164,8 +182,4 @@ class Term(Declaration, ABC):
 
     def tilt(self, start: Kinematics, end: Kinematics) -> dict[str, Floats]:
         """For biases that are part of the distance itself: how their partials change from one pose to another."""
-        return {}
-
-    def carried(self, at: Point | None) -> dict[str, Floats]:
-        """What to remember of an epoch in `State.carried`; given None, what to begin with."""
         return {}

@@ -7,15 +7,22 @@ import numpy as np
 
 from aff_onboard.arrays import Floats
 from aff_onboard.epoch import Epoch
-from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Push, Rows, Transition
+from aff_onboard.estimation.model.declarations import PHASE, RANGE, Declaration, Effect, Point, Push, Rows, Transition
 from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.hypothesis import Hypothesis
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.motion import Motion
 from aff_onboard.estimation.model.registry import FORCES, MEASUREMENTS, TERMS
-from aff_onboard.estimation.model.state import CLOCK, CONSTANT, POSE, RATE, Arcs, Columns, State
+from aff_onboard.estimation.model.state import CLOCK, CONSTANT, POSE, RATE, Arcs, Columns, Drift, State
 from aff_onboard.formation import Formation
 
 _LEAST_WALK = 1e-9  # of a bias's prior, so that its step keeps a finite weight
+
+
+def hypotheses(formation: Formation) -> list[Hypothesis]:
+    """All that the declarations say this formation might have denied."""
+    kinds: list[type[Declaration]] = [*TERMS, *MEASUREMENTS, *FORCES]
+    return [hypothesis for kind in kinds for hypothesis in kind.hypotheses(formation)]
 
 
 class Model:
@@ -85,12 +92,20 @@ class Model:
         acting = [force for force in self.forces if force.acts(at.epoch)]
         return [push for force in acting if (push := force.push(at, transition.dt_s)) is not None]
 
-    def drifts(self, epoch: Epoch, previous: Kinematics, transition: Transition) -> dict[str, tuple[float, Floats]]:
-        """For each bias that is not constant: the share that lasts to this epoch, and the sigma of what is new."""
-        drifts = {bias.name: bias.drift(transition.dt_s) for bias in self.drifting}
+    def carried_on(self, epoch: Epoch, before: State) -> dict[str, Floats]:
+        return before.carried | {
+            k: value for part in self._parts for k, value in part.carried_on(epoch, before).items()
+        }
+
+    def drifts(
+        self, epoch: Epoch, before: State, carried: dict[str, Floats], transition: Transition
+    ) -> dict[str, Drift]:
+        """The time update of each bias that is not constant, to an epoch whose state has this `carried`."""
+        drifts = {bias.name: Drift(*bias.drift(transition.dt_s)) for bias in self.drifting}
         for part in self._parts:
-            for name, sigma in part.random_walk(epoch, previous, transition).items():
-                drifts[name] = drifts[name][0], np.maximum(sigma, _LEAST_WALK * self.biases[name].sigma)
+            for name, sigma in part.random_walk(epoch, before.kinematics, transition).items():
+                drifts[name].noise = np.maximum(sigma, _LEAST_WALK * self.biases[name].sigma)
+            drifts |= part.propagation(epoch, before, carried)
         return drifts
 
     def linearise(self, at: Point, allowances: Sequence[Effect] = ()) -> dict[str, Rows]:
@@ -105,7 +120,7 @@ class Model:
         return rows
 
     def carried(self, at: Point | None) -> dict[str, Floats]:
-        return {name: value for term in self.terms for name, value in term.carried(at).items()}
+        return {name: value for part in self._parts for name, value in part.carried(at).items()}
 
     def uncorrected_range_sigma_m(self, epoch: Epoch) -> Floats:
         """Each range's sigma about the bare distance and clocks."""

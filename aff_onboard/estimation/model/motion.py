@@ -24,7 +24,7 @@ POSE_MOTION, RATE_MOTION = "pose motion", "rate motion"  # the two kinds of row
 MAX_TURN_RAD = 1.0  # in one step: the rows are first order in it
 # What a craft is taken to be capable of at a start, 1 sigma, beyond two seconds of its own acceleration: a brisk slew;
 # and the speed of a formation that turns with its orbit, or once in a day if that is faster, but at least a docking's.
-_START_RATE_RAD_S, _START_ACCELERATING_S = 0.05, 2.0
+START_RATE_RAD_S, _START_ACCELERATING_S = 0.05, 2.0
 _LEAST_SWEEP_RAD_S, _LEAST_START_SPEED_M_S = 2 * math.pi / 86400, 1.0
 _LEAST_SIGMA = 1e-9  # keeps a row's weight within what double precision resolves at a kilometre
 # A turning body of unknown inertia accelerates by up to the product of two of its rates (Euler's equations), which is
@@ -88,7 +88,7 @@ class Motion:
         """The prior on each free coordinate's rate, for craft that are placed so."""
         reach_m = np.linalg.norm(state.position_m - state.position_m[0], axis=1).take(self._freedom.craft_of)
         speed_m_s = np.maximum(self._sweep_rad_s * reach_m, _LEAST_START_SPEED_M_S)
-        return np.where(self._freedom.is_angle, _START_RATE_RAD_S, speed_m_s) + _START_ACCELERATING_S * self._nominal
+        return np.where(self._freedom.is_angle, START_RATE_RAD_S, speed_m_s) + _START_ACCELERATING_S * self._nominal
 
     def acceleration(self, state: Kinematics, dt_s: float, manoeuvre_m_s2: float = 0.0) -> Floats:
         """Each free coordinate's process noise, with `manoeuvre_m_s2` more at its antennas.

@@ -37,7 +37,7 @@ class Bias:
     time_s: float | None = None  # the correlation time; None for a constant
     of_each_range: bool = False  # it has a value for each channel, which adds to its range
     key: str = ""  # of the formation file, which sets the prior
-    walks: bool = False  # it changes as its declaration's `random_walk` says
+    walks: bool = False  # it changes as its declaration's `random_walk` or `propagation` says
 
     @property
     def is_constant(self) -> bool:
@@ -47,6 +47,19 @@ class Bias:
         """First-order Gauss-Markov: the share of each error that lasts, and the sigma of what is new."""
         decay = dt_s / (self.time_s or math.inf)
         return math.exp(-decay), self.sigma * math.sqrt(-math.expm1(-2 * decay))
+
+
+@dataclass(slots=True)
+class Drift:
+    """A block's time update: it becomes `lasting` times itself, plus `offset`, plus noise."""
+
+    lasting: Floats | float  # a matrix, or a share; 0 where the block begins anew
+    noise: Floats  # a root of its covariance, or each element's sigma
+    offset: Floats | float = 0.0
+
+    def of(self, value: Floats) -> Floats:
+        moved: Floats = np.dot(self.lasting, value) + self.offset
+        return moved
 
 
 @dataclass(frozen=True, slots=True)

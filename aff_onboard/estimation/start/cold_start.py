@@ -1,5 +1,7 @@
 """A pose from one epoch's ranges: refine every guess, and keep one only if it clearly wins."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask
@@ -47,6 +49,33 @@ def cold_start(
         heard_share = touches[np.isfinite(range_m)].sum(axis=0) / touches.sum(axis=0)
         present[np.where(vague, heard_share, np.inf).argmin()] = False
     raise unsolved or obstacle
+
+
+def cold_start_outvoting(
+    geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Sides, tracked: Tracked | None
+) -> tuple[RangeFix, int | None]:
+    """As `cold_start`; and the craft, if any, whose tracker alone contradicts the rest and so is left out."""
+    fix, obstacle = None, None
+    try:
+        fix = cold_start(geometry, range_m, sigma_m, sides, tracked)
+    except NoSolution as error:
+        if tracked is None or str(error) != NO_FIT:
+            raise
+        obstacle = error
+    if fix is not None and (tracked is None or fix.cost < np.isfinite(range_m).sum() + MARGIN):
+        return fix, None
+    assert tracked is not None
+    others = []
+    for craft in geometry.formation.crafts_with("star_tracker"):
+        with suppress(NoSolution):
+            others.append((cold_start(geometry, range_m, sigma_m, sides, tracked.without(craft)), craft))
+    others = sorted((each for each in others if each[0].solved.all()), key=lambda each: each[0].cost)
+    costs = [other.cost for other, _ in others] + [np.inf if fix is None else fix.cost]
+    if others and costs[0] + MARGIN < min(costs[1:]):
+        return others[0]
+    if fix is None:
+        raise obstacle or NoSolution(NO_FIT)
+    return fix, None
 
 
 def _could_settle(geometry: Geometry, range_m: Floats, present: Mask, tracked: Tracked | None) -> bool:

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from aff_onboard.arrays import NS_PER_S, Floats, Mask
-from aff_onboard.epoch import DELTA_V, Epoch
+from aff_onboard.epoch import DELTA_V, ORBIT_POSITION, Epoch
 from aff_onboard.estimation.algebra.robust import column_medians, or_zero
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.stored import prefixed, under
+from aff_onboard.estimation.start.readings import with_readings
 
 MOST_NODES = 10  # bounds the time and the memory
 _NEWEST_NODES = 2  # are never thinned: with the epoch in hand, they give the rates and check them
@@ -52,10 +53,12 @@ class Window:
             nodes[gone : gone + 2] = [merged if gone else replace(merged, transition=nodes[1].transition)]
 
     def _least_missed(self) -> int:
-        """The node that leaves the shortest gap, and the fewest phases."""
+        """The node that leaves the shortest gap, and the fewest phases; a navigation fix may be the hour's only one."""
         dt_s = np.array([node.transition.dt_s for node in self.nodes])
         phases = np.array([np.isfinite(node.epoch.phase_cycles).sum() for node in self.nodes[1:-1]])
-        return 1 + int(((dt_s[1:-1] + dt_s[2:]) * (1 + phases) ** 2)[: 1 - _NEWEST_NODES].argmin())
+        fixes = [np.isfinite(node.epoch.others.get(ORBIT_POSITION, np.nan)).any() for node in self.nodes[1:-1]]
+        worth = (dt_s[1:-1] + dt_s[2:]) * (1 + phases) ** 2 * np.where(fixes, LONGEST_S, 1.0)
+        return 1 + int(worth[: 1 - _NEWEST_NODES].argmin())
 
     def _merged(self, earlier: Node, later: Node) -> Node:
         range_m, white_m = self._averaged([earlier, later])
@@ -67,7 +70,7 @@ class Window:
         acceleration = lasting + ~freedom.is_angle * 2 * thrust_m_s / dt_s**0.5
         return replace(
             later,
-            epoch=replace(later.epoch, range_m=range_m),
+            epoch=replace(with_readings(later.epoch, earlier.epoch, later.transition.dt_s), range_m=range_m),
             white_m=np.array([white_m, later.white_m[1]]),
             transition=Transition(dt_s, acceleration),
             averaged_s=earlier.averaged_s + later.transition.dt_s,
@@ -149,7 +152,8 @@ class Window:
             saved |= prefixed(f"{_KEY} {index}", own)
         return saved
 
-    def restore(self, stored: Mapping[str, Any]) -> None:
+    def restore(self, stored: Mapping[str, Any], blank: dict[str, Floats]) -> None:
+        """`blank` is what the model carries at first, for what was not stored."""
         self.nodes = [
             Node(
                 replace(Epoch.from_rows(own["time_ns"], own["measured"]), others=under("other", own)),
@@ -157,7 +161,7 @@ class Window:
                 Transition(own["dt_s"], own["acceleration"], manoeuvring=own["manoeuvring"]),
                 own["kinematics"],
                 own["clock_m"],
-                under("carried", own),
+                blank | under("carried", own),
                 own["averaged_s"],
             )
             for own in (under(f"{_KEY} {index}", stored) for index in range(stored.get(f"{_KEY} nodes", 0)))

@@ -29,6 +29,7 @@ from aff_onboard.estimation.model.state import (
     RATE,
     WIDE_CLOCK_M,
     Columns,
+    Drift,
 )
 from aff_onboard.estimation.start.window import Node, Window
 
@@ -110,7 +111,9 @@ class _Chain:
     def __init__(self, anchor: Anchor, window: Window, belief: Belief, problem: Problem, held: Mask) -> None:
         self._anchor, self._belief, self._problem = anchor, belief, problem
         model, self._before = belief.model, anchor.belief.kinematics
-        carried = window.nodes[-1].carried if window.nodes else belief.state.carried
+        carried = belief.state.carried
+        if window.nodes:
+            carried = model.carried_on(problem.epoch, replace(belief.state, carried=window.nodes[-1].carried))
         newest = Node(problem.epoch, problem.sigma_m, problem.transition, problem.start, problem.start_clock_m, carried)
         self.nodes, untracked = [*window.nodes, newest], ~belief.ambiguities.tracked
         if some(untracked) or not every(held):
@@ -133,13 +136,14 @@ class _Chain:
         root, misfit = _anchored(self._anchor, belief, self._before, problem, self._transitions[0])
         self.chi_square, self.measurements, eliminated = 0.0, 0, []
         for k in range(len(self.nodes) - 1):
-            system = self._linearised(k, sideways)[1]
+            point, system = self._linearised(k, sideways)
             factor, first = system.absorbed(root, misfit), system.columns[POSE].start
             eliminated.append((factor[:first].copy(), system.columns))
             root, misfit = factor[first:-1, first:-1], factor[first:-1, -1]
             self.chi_square += factor.item(-1) ** 2
             if model.drifting:
-                drifts = model.drifts(self.nodes[k + 1].epoch, self.nodes[k].kinematics, self._transitions[k + 1])
+                later = self.nodes[k + 1]
+                drifts = model.drifts(later.epoch, point.state, later.carried, self._transitions[k + 1])
                 root, misfit = _drifted(belief, root, misfit, drifts)
         slack = [Effect(sigma=np.full(len(model.channels), slack_m))] if slack_m else []
         point, system = self._linearised(len(self.nodes) - 1, problem.allowances + slack)
@@ -201,15 +205,13 @@ def _anchored(
     return factor[:-1, :-1], factor[:-1, -1]
 
 
-def _drifted(
-    belief: Belief, root: Floats, misfit: Floats, drifts: dict[str, tuple[float, Floats]]
-) -> tuple[Floats, Floats]:
+def _drifted(belief: Belief, root: Floats, misfit: Floats, drifts: dict[str, Drift]) -> tuple[Floats, Floats]:
     """The time update of the biases that are not constant, as steps from the belief's."""
     step, clocks, blocks = back_substituted(root, misfit), belief.columns[CLOCK].stop, []
-    for name, (lasting, new_sigma) in drifts.items():
+    for name, drift in drifts.items():
         own = slice(belief.columns[name].start - clocks, belief.columns[name].stop - clocks)
-        step[own] = lasting * step[own] + (lasting - 1) * belief.state.biases[name]
-        blocks.append((own, lasting, new_sigma))
+        step[own] = drift.of(step[own] + belief.state.biases[name]) - belief.state.biases[name]
+        blocks.append((own, drift.lasting, drift.noise))
     root = propagated(root, blocks)
     return root, root @ step
 

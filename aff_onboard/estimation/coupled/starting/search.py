@@ -19,9 +19,10 @@ from aff_onboard.estimation.coupled.starting.batch import Anchor, Solved, only_o
 from aff_onboard.estimation.coupled.starting.seeding import among_the_others, carried_back
 from aff_onboard.estimation.coupled.update import Problem
 from aff_onboard.estimation.model.kinematics import Kinematics
-from aff_onboard.estimation.start.cold_start import cold_start
+from aff_onboard.estimation.start.cold_start import cold_start_outvoting
 from aff_onboard.estimation.start.guessing import MARGIN, guesses
 from aff_onboard.estimation.start.obstacles import NO_FIT, NoSolution, Unsure, too_coarse
+from aff_onboard.estimation.start.readings import without_reading
 from aff_onboard.estimation.start.refining import RangeFix
 from aff_onboard.estimation.start.sides import Sides
 from aff_onboard.estimation.start.tracked import Tracked
@@ -51,6 +52,7 @@ class Placing:
     used: Mask  # the ranges of the epoch in hand
     pose_sigma: Floats
     nodes: list[Node]  # the window's, at the answer
+    outvoted: int | None = None  # the craft whose tracker was left out
 
 
 class Search:
@@ -73,6 +75,7 @@ class Search:
         self._heard = np.isfinite(epoch.range_m)
         self._present = self._heard @ self._geometry.channels.touches
         self._wanted, self._most_rad = self._present & sought, PATIENT_SHARE * self._geometry.max_sigma_rad
+        self._outvoted: int | None = None
         self._waiting_helps, self._coarse = self._noise_of(epoch)
 
     def _noise_of(self, epoch: Epoch) -> tuple[bool, bool]:
@@ -96,18 +99,24 @@ class Search:
         placing = self._from(fix)
         if self._waiting_helps and not self._is_sharp(placing):
             raise too_coarse(self._geometry, self._wanted)
-        return placing
+        return replace(placing, outvoted=self._outvoted)
 
     def _range_fix(self) -> RangeFix:
         all_heard = (self._heard | (self._geometry.channels.touches @ ~self._present)).all()
         if self._coarse and all_heard and self._turning_could_tell():
             raise too_coarse(self._geometry, self._wanted)  # which saves a long search
         try:
-            return cold_start(self._geometry, self._range_m, self._sigma_m, self._sides, self._tracked)
+            fix, self._outvoted = cold_start_outvoting(
+                self._geometry, self._range_m, self._sigma_m, self._sides, self._tracked
+            )
         except NoSolution as obstacle:
             if self._coarse and str(obstacle) == NO_FIT:  # such ranges can lead their own search astray
                 raise too_coarse(self._geometry, self._wanted) from None
             raise
+        if (craft := self._outvoted) is not None:
+            nodes = [replace(n, epoch=without_reading(n.epoch, craft)) for n in (*self._window.nodes, self._newest)]
+            *self._window.nodes, self._newest = nodes
+        return fix
 
     def _from(self, fix: RangeFix) -> Placing:
         """The ranges leave only one pose."""

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import Floats, Mask
-from aff_onboard.epoch import QUATERNION
 from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
@@ -58,7 +57,7 @@ def carried_back(model: Model, nodes: list[Node], crafts: Mask) -> list[Node]:
 def _fitted(model: Model, node: Node, crafts: Mask, apparent_m: Floats) -> Node:
     """Damped least squares on these distances and clocks."""
     geometry, freedom, clock_m = model.geometry, model.freedom, node.clock_m
-    tracked = Tracked.of(geometry, node.epoch.others.get(QUATERNION))
+    tracked = Tracked.of(geometry, node.epoch)
     read = tracked.known & crafts
     pose = node.kinematics.replacing(read, replace(node.kinematics, array_from_body=tracked.frame_from_body))
     free = crafts[freedom.craft_of] & ~(freedom.is_angle & read[freedom.craft_of])

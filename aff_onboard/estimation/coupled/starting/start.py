@@ -7,6 +7,7 @@
 | the model is straight | is the filter's alone                                                           |
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -43,7 +44,9 @@ class Start(Stored):
         f"start_{key}": f"_{key}" for key in ("epochs", "searched_at", "solved_at", "releases", "seeking", "obstacle")
     }
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, fixes: bool = True) -> None:
+        """A filter that never `fixes` would keep its window for long, and so lose the aids of the epochs thinned out."""
+        self._most_epochs = math.inf if fixes else MOST_NODES
         self._model, self._touches, self._window = model, model.channels.touches, Window(model.geometry)
         self.close()
 
@@ -64,7 +67,7 @@ class Start(Stored):
         self.close()
         if anchor := under(_ANCHOR, stored):
             super().restore(stored)
-            self._window.restore(stored)
+            self._window.restore(stored, self._model.carried(None))
             self._anchor = Anchor(Belief.prior(self._model).restored(anchor), anchor["fresh"])
 
     def doubt(self, bias: str) -> None:
@@ -231,7 +234,11 @@ class Start(Stored):
         if some(fresh := ~held | self._window.has_rolled):
             self._anchor = self._anchor.without(False, fresh)
         settled = fit is not None and not (fit.problem.curved and len(belief.ambiguities.open))
-        if fit is not None and (settled or self._window.has_rolled) and self._may_hand_over(belief):
+        if (
+            fit is not None
+            and (settled or self._window.has_rolled or self._epochs >= self._most_epochs)
+            and self._may_hand_over(belief)
+        ):
             self.close()
 
     def _as_used(self, measured: Epoch, fit: Fit, held: Mask) -> Epoch:
@@ -248,10 +255,7 @@ class Start(Stored):
         if epoch.others:
             spans_s = epoch.aid_spans_s(self._model.freedom.craft_count, transition.dt_s)
             epoch = replace(epoch, others=epoch.others | {AID_SPAN: spans_s})
-        # Copied, since a caller may fill the same arrays with its next epoch.
-        epoch = replace(
-            Epoch.from_rows(epoch.time_ns, epoch.rows()), others={k: v.copy() for k, v in epoch.others.items()}
-        )
+        epoch = epoch.copy()
         return Node(epoch, sigma_m, replace(transition, fresh=None), pose, belief.state.clock_m, belief.state.carried)
 
 

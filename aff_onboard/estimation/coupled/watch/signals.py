@@ -8,7 +8,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats
 from aff_onboard.estimate import FileWarning
-from aff_onboard.estimation.algebra.robust import column_medians, robust_sigma
+from aff_onboard.estimation.algebra.robust import robust_sigma
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.coupled.watch.findings import Finding
 from aff_onboard.estimation.coupled.watch.window import Series
@@ -26,8 +26,6 @@ _LEAST_RESIDUAL_EPOCHS = 48  # over twice the longest that a receiver stays nois
 # Two residuals in a row share a sign half the time if they are white; the paper's 4 spare phases over 48 epochs put a
 # sigma of 0.036 on that.
 _SAME_SIGN_SHARE, _PLAIN_SHARE = 0.75, 0.7
-_MEAN_SIGMAS = 6.5  # of one channel's median residual: 1e-9 over 18
-_MEDIAN_EFFICIENCY = 1.25
 
 
 class RangeErrors:
@@ -69,7 +67,7 @@ class RangeErrors:
         white_m = robust_sigma(self._steps_m[:, own if alone else slice(None)]) / math.sqrt(2)
         cause = f"the ranges scatter by {white_m:.2g} m, {factor:.1f} times what is declared; `aff tune` measures it"
         widened = {
-            "range_sigma_m": _margin(ratio[:, own] if alone else ratio)
+            "signal.range_sigma_m": _margin(ratio[:, own] if alone else ratio)
             * max(factor * self._signal.range_sigma_m, white_m)
         }
         return Finding([FileWarning(worst * alone, "signal.range_sigma_m", cause)], widened)
@@ -95,7 +93,9 @@ class RangeErrors:
             return None, np.zeros(len(channels))
         cause = f"its ranges drift from its phases by {1e3 * rate_m_s:+.2g} mm/s; drive both from one clock"
         warning = FileWarning(channels.names[craft], "signal.range_drift_m_s", cause)
-        return Finding([warning], {"range_drift_m_s": 3 * abs(float(rate_m_s))}), channels.incidence @ by_craft_m_s
+        return Finding(
+            [warning], {"signal.range_drift_m_s": 3 * abs(float(rate_m_s))}
+        ), channels.incidence @ by_craft_m_s
 
     def _is_steady(self, craft: int, rate_m_s: float) -> bool:
         """A drift shows in both halves of the window, and a slip of all a craft's phases in only one."""
@@ -127,11 +127,14 @@ class RangeErrors:
         # correlates the ranges does the same to the phases.
         sigma_m, time_s = max(self._signal.range_sigma_m, 2 * size_m), 2 * _LAG_SHARE * lag_s
         widened = {
-            "range_correlated_sigma_m": sigma_m,
-            "range_correlated_time_s": time_s,
-            "range_bias_sigma_m": sigma_m,
+            "signal.range_correlated_sigma_m": sigma_m,
+            "signal.range_correlated_time_s": time_s,
+            "signal.range_bias_sigma_m": sigma_m,
         }
-        widened |= {"phase_correlated_sigma_m": 2 * self._signal.phase_sigma_m, "phase_correlated_time_s": time_s}
+        widened |= {
+            "signal.phase_correlated_sigma_m": 2 * self._signal.phase_sigma_m,
+            "signal.phase_correlated_time_s": time_s,
+        }
         return Finding([FileWarning("", "signal.range_correlated_sigma_m", cause)], widened)
 
 
@@ -154,7 +157,7 @@ def phase_noise(geometry: Geometry, series: Series) -> Finding | None:
     factor = robust_sigma(ratio)
     sigma_m = factor * geometry.formation.signal.phase_sigma_m
     cause = f"the phases scatter by {sigma_m:.2g} m, {factor:.1f} times what is declared; `aff tune` measures it"
-    return Finding([FileWarning("", "signal.phase_sigma_m", cause)], {"phase_sigma_m": _margin(ratio) * sigma_m})
+    return Finding([FileWarning("", "signal.phase_sigma_m", cause)], {"signal.phase_sigma_m": _margin(ratio) * sigma_m})
 
 
 def lasting_phase_residual_m(series: Series, sigma_factor: float) -> float:
@@ -166,11 +169,3 @@ def lasting_phase_residual_m(series: Series, sigma_factor: float) -> float:
     lasting = (products > 0).sum() > _SAME_SIGN_SHARE * np.isfinite(products).sum()
     plain = lasting and robust_sigma(residual_m / series.sigma_m[1]) > _PLAIN_SHARE * sigma_factor
     return robust_sigma(residual_m) if plain else 0.0
-
-
-def lasting_range_residual_m(series: Series, sigma_factor: float) -> float:
-    """The RMS of the channels' median range residuals if they are more than noise; else 0."""
-    median_m, count = column_medians(series.residual_m[0])
-    sigma_m = _MEDIAN_EFFICIENCY * sigma_factor * series.sigma_m[0].mean(axis=0) / np.sqrt(np.maximum(count, 1))
-    biased = (np.abs(median_m) > _MEAN_SIGMAS * _TOLERATED * sigma_m) & (count >= _LEAST_SAMPLES)
-    return math.sqrt(np.mean(median_m[count > 0] ** 2)) if biased.any() else 0.0

@@ -1,6 +1,7 @@
 """Reported thrust: the velocity that a craft says it has gained, along its body axes."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from aff_onboard.estimation.algebra.rotations import skew
 from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.declarations import Effect, Force, Point, Push
 from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.hypothesis import Hypothesis, wide
 from aff_onboard.estimation.model.state import POSE, PREVIOUS_POSE, Bias
 from aff_onboard.formation import Formation
 
@@ -19,15 +21,26 @@ _PASSING_SHARE, _LEAST_PASSING = 0.2, 1e-3
 _LATE_SPANS = 1.5  # a report over more epochs than this tells of thrust that the phases have already seen
 
 
-def doubt_of(craft: str) -> str:
-    """The name of one epoch's error in this craft's whole report, as a share of it: -1 if nothing fired."""
-    return f"thrust doubt {craft}"
+def _words(scale: Floats) -> str:
+    axis = int(np.abs(scale).argmax())
+    factor = 1 + scale[axis]
+    remedy = "report the craft's own gain, not its exhaust's" if factor < -0.5 else "check that it works as it reports"
+    return f"its thrust along {'uvw'[axis]} is {round(factor, 2) + 0:.2g} times what it reports; {remedy}"
 
 
 class ReportedThrust(Force):
     @classmethod
     def applies(cls, formation: Formation) -> bool:
         return bool(formation.crafts_with("thrust"))
+
+    @classmethod
+    def hypotheses(cls, formation: Formation) -> Iterator[Hypothesis]:
+        for name, craft in formation.craft.items():
+            if craft.thrust is not None:
+                key = f"craft.{name}.thrust.error_share"
+                freed_by = {key: wide(1.0, craft.thrust.error_share, 1.0)}
+                block = f"thrust_scale {name}"
+                yield Hypothesis(key, name, "thrust", block, freed_by, _words, needs_turning=False, keeps_the_fix=True)
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
@@ -72,7 +85,7 @@ class ReportedThrust(Force):
             timing.append((own @ attitude @ gained_body * dt_s / math.sqrt(12))[:, None])  # at any time in the step
             if at.transition is not None and at.transition.manoeuvring:
                 # The surprise may be that it did not fire. What the phases see of it then tells of the unseen axes too.
-                doubts[doubt_of(self.geometry.formation.names[craft])] = (own @ attitude @ gained_body)[:, None]
+                doubts[f"thrust doubt {craft}"] = (own @ attitude @ gained_body)[:, None]
             passing.append(own * size_m_s * max(_PASSING_SHARE * self._shares[craft], _LEAST_PASSING))
         pose_effect = Effect(shared={"thrust timing": np.hstack(timing)} if timing else {})
         return Push(pose_effect, Effect(value, partials, shared={"thrust error": np.hstack(passing)} | doubts))

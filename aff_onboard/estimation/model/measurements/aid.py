@@ -1,8 +1,8 @@
 """What a star tracker and a gyro have in common: three rows for each craft that carries one."""
 
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,7 +13,23 @@ from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.state import Bias
 from aff_onboard.formation import Formation
 
-_NO_BIAS = np.zeros(3)
+
+class SensorErrors:
+    """One kind of lasting error, with a block for each sensor. Those whose prior is zero have no state."""
+
+    def __init__(self, biases: list[Bias]) -> None:
+        self._names, self._none = [bias.name for bias in biases], np.zeros(len(biases[0].sigma))
+        self._declared = {place: bias for place, bias in enumerate(biases) if bias.sigma.any()}
+        self.biases = tuple(self._declared.values())
+        self._own_rows = np.eye(len(biases)).repeat(3, axis=1)[..., None]  # (sensor, row, 1): 1 on its own three
+
+    def values(self, at: Point) -> Floats:
+        return np.array([at.state.biases.get(name, self._none) for name in self._names])
+
+    def partials(self, matrices: Floats) -> dict[str, Floats]:
+        """All the rows' by each sensor's error, given a matrix for its own three."""
+        by_error = self._own_rows * matrices.reshape(-1, len(self._none))
+        return {bias.name: by_error[place] for place, bias in self._declared.items()}
 
 
 class Aid(Measurement):
@@ -25,22 +41,32 @@ class Aid(Measurement):
     def applies(cls, formation: Formation) -> bool:
         return bool(formation.crafts_with(cls.name))
 
-    def __init__(self, geometry: Geometry, bias_key: str) -> None:
-        """`bias_key` is the sensor's own key for the prior on its three lasting errors."""
+    @classmethod
+    def each(cls, formation: Formation) -> Iterator[tuple[str, str, Any]]:
+        """Each sensor's craft, dotted key and table."""
+        for name in (formation.names[craft] for craft in formation.crafts_with(cls.name)):
+            yield name, f"craft.{name}.{cls.name}", getattr(formation.craft[name], cls.name)
+
+    def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
-        formation = geometry.formation
-        self.crafts = np.array(formation.crafts_with(self.name))
-        self._names = [formation.names[craft] for craft in self.crafts]
-        self.sensors = [getattr(formation.craft[name], self.name) for name in self._names]
-        self._bias_names = [f"{self.name} {name}" for name in self._names]
-        # (sensor, row, axis of its bias): 1 on the sensor's own three rows.
-        self._own_rows = np.eye(len(self.crafts)).repeat(3, axis=1)[..., None].repeat(3, axis=2)
-        self._bias_of = {
-            place: Bias(self._bias_names[place], np.full(3, sigma), key=f"craft.{name}.{self.name}.{bias_key}")
-            for place, (name, sensor) in enumerate(zip(self._names, self.sensors, strict=True))
-            if (sigma := getattr(sensor, bias_key))
-        }
-        self.biases = tuple(self._bias_of.values())
+        self.crafts = np.array(geometry.formation.crafts_with(self.name))
+        self._names, _, self.sensors = zip(*self.each(geometry.formation), strict=True)
+
+    def declare(self, kind: str, sigma_key: str, size: int = 3, time_key: str = "") -> SensorErrors:
+        """A lasting error of each sensor, whose prior and correlation time are under these keys of its own."""
+        errors = SensorErrors(
+            [
+                Bias(
+                    " ".join(filter(None, (self.name, kind, name))),
+                    np.full(size, getattr(sensor, sigma_key)),
+                    getattr(sensor, time_key, None),
+                    key=f"{key}.{sigma_key}",
+                )
+                for name, key, sensor in self.each(self.geometry.formation)
+            ]
+        )
+        self.biases += errors.biases
+        return errors
 
     def readings(self, epoch: Epoch) -> Floats:
         """A row for each sensor, NaN where it gave none."""
@@ -50,14 +76,6 @@ class Aid(Measurement):
             if every_craft is None
             else every_craft.take(self.crafts, axis=0)
         )
-
-    def bias_values(self, at: Point) -> Floats:
-        return np.array([at.state.biases.get(name, _NO_BIAS) for name in self._bias_names])
-
-    def by_biases(self, matrices: Floats) -> dict[str, Floats]:
-        """All the rows' partials by each sensor's bias, given a 3 × 3 matrix for its own rows."""
-        by_bias = self._own_rows * matrices.reshape(-1, 3)
-        return {bias.name: by_bias[place] for place, bias in self._bias_of.items()}
 
     def sources(self, rows: Mask) -> list[tuple[str, str]]:
         faulty = np.asarray(rows.reshape(-1, 3).any(axis=1))

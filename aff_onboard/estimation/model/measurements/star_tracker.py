@@ -1,8 +1,13 @@
-"""Star tracker: the craft's inertial attitude, turned by a constant mounting error."""
+"""Star tracker: the craft's inertial attitude a moment before the epoch, turned by the tracker's mounting."""
+
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from aff_onboard.epoch import QUATERNION
+from aff_onboard.arrays import Floats
+from aff_onboard.epoch import QUATERNION, TRACKER_AGE
+from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.algebra.rotations import (
     matrices_of,
     matrices_of_quaternions,
@@ -11,22 +16,101 @@ from aff_onboard.estimation.algebra.rotations import (
 )
 from aff_onboard.estimation.model.declarations import Point, Rows
 from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.hypothesis import Hypothesis, wide
 from aff_onboard.estimation.model.measurements.aid import Aid
-from aff_onboard.estimation.model.state import POSE
+from aff_onboard.estimation.model.motion import START_RATE_RAD_S, stray_s2
+from aff_onboard.estimation.model.state import POSE, PREVIOUS_RATE, RATE
+from aff_onboard.formation import Formation
+
+ASKEW_RAD, _MOST_ASKEW_RAD = 0.02, 0.05  # a degree; a larger turn is an `Amendment`
+_LATE_S, _MOST_LATE_S = 0.5, 2.0
+
+
+def mounting_words(turn_rad: Floats) -> str:
+    angle_rad = float(np.linalg.norm(turn_rad))
+    axis = ", ".join(f"{round(part, 2) + 0:.2g}" for part in turn_rad / angle_rad)
+    return f"it is mounted {math.degrees(angle_rad):.2g}° off, about the body's [{axis}]"
 
 
 class StarTracker(Aid):
     name, reading = "star_tracker", QUATERNION
 
+    @classmethod
+    def hypotheses(cls, formation: Formation) -> Iterator[Hypothesis]:
+        for name, key, own in cls.each(formation):
+            yield Hypothesis(
+                f"{key}.mounting_xyzw",
+                name,
+                "star tracker's mounting",
+                f"{cls.name} {name}",
+                {f"{key}.alignment_sigma_rad": wide(ASKEW_RAD, own.alignment_sigma_rad, _MOST_ASKEW_RAD)},
+                lambda turn_rad: f"{mounting_words(turn_rad)}; give its mounting_xyzw, or run `aff tune`",
+                needs_turning=False,
+            )
+            yield Hypothesis(
+                f"{key}.latency_s",
+                name,
+                "star tracker's latency",
+                f"{cls.name} latency {name}",
+                {f"{key}.latency_sigma_s": wide(_LATE_S, own.latency_sigma_s, _MOST_LATE_S)},
+                lambda late_s, own=own: (  # type: ignore[misc]
+                    f"its readings are {own.latency_s + late_s[0]:.2g} s older than their tags; give that latency"
+                ),
+            )
+
     def __init__(self, geometry: Geometry) -> None:
-        super().__init__(geometry, "alignment_sigma_rad")
+        super().__init__(geometry)
+        self._alignments = self.declare("", "alignment_sigma_rad")
+        self._latencies = self.declare("latency", "latency_sigma_s", size=1)
         self._sigma_rad = np.ravel([sensor.sigma_rad for sensor in self.sensors])
+        self._latency_s, self._latency_sigma_s = np.array([(s.latency_s, s.latency_sigma_s) for s in self.sensors]).T
+        self._is_late = bool(self._latency_s.any() or self._latency_sigma_s.any())
+        mountings = np.array([sensor.mounting_xyzw for sensor in self.sensors])
+        self._tracker_from_body = matrices_of_quaternions(mountings).swapaxes(1, 2) if mountings[:, :3].any() else None
 
     def linearise(self, at: Point) -> Rows:
-        pose, mounting_rad = at.state.kinematics, self.bias_values(at)
-        tracker_from_frame = (pose.array_from_body.take(self.crafts, axis=0) @ matrices_of(mounting_rad)).swapaxes(1, 2)
-        residual_rad = rotation_vectors_of(tracker_from_frame @ matrices_of_quaternions(self.readings(at.epoch)))
+        pose, alignment_rad, by_turns = at.state.kinematics, self._alignments.values(at), self.geometry.by_turns
+        read = matrices_of_quaternions(self.readings(at.epoch))
+        if self._tracker_from_body is not None:
+            read = read @ self._tracker_from_body
+        body_from_frame = (pose.array_from_body.take(self.crafts, axis=0) @ matrices_of(alignment_rad)).swapaxes(1, 2)
+        if is_late := self._is_late or TRACKER_AGE in at.epoch.others:
+            since_rad, by_rates, rate_rad_s, stray_rad = self._turn_since(at)
+            read = matrices_of(since_rad) @ read
+        residual_rad = rotation_vectors_of(body_from_frame @ read)
         slope = turn_jacobian(residual_rad)
-        by_pose = self.geometry.by_turns(pose, self.crafts, slope @ tracker_from_frame)
-        by_mounting = self.by_biases(slope @ turn_jacobian(mounting_rad))
-        return Rows(residual_rad.ravel(), {POSE: by_pose} | by_mounting, self._sigma_rad)
+        by_turn = slope @ body_from_frame
+        partials = {POSE: by_turns(pose, self.crafts, by_turn)}
+        partials |= self._alignments.partials(slope @ turn_jacobian(alignment_rad))
+        if not is_late:
+            return Rows(residual_rad.ravel(), partials, self._sigma_rad)
+        by_since = -by_turn @ turn_jacobian(-since_rad)
+        partials |= {key: by_turns(pose, self.crafts, by_since * by[:, None, None]) for key, by in by_rates.items()}
+        partials |= self._latencies.partials(by_since @ rate_rad_s[..., None])
+        return Rows(residual_rad.ravel(), partials, np.hypot(self._sigma_rad, stray_rad.repeat(3)))
+
+    def _turn_since(self, at: Point) -> tuple[Floats, dict[str, Floats], Floats, Floats]:
+        """Each craft's turn since its reading, with the acceleration of the last step: the turn; its partials by the
+        rates, and by the age; and the sigma of what it leaves out.
+        """
+        freedom, transition, crafts = self.geometry.freedom, at.transition, self.crafts
+        age_s = self._latency_s + self._latencies.values(at)[:, 0]
+        if TRACKER_AGE in at.epoch.others:
+            age_s = age_s + or_zero(at.epoch.others[TRACKER_AGE].take(crafts))
+        dt_s, tied = 1.0, np.zeros(len(crafts), dtype=bool)
+        acceleration = np.full(len(crafts), self.geometry.formation.motion.angular_acceleration_rad_s2)
+        if transition is not None:
+            dt_s, acceleration = transition.dt_s, freedom.worst_angle(transition.acceleration)[crafts]
+            tied = ~tied if transition.fresh is None else ~np.isin(crafts, freedom.craft_of[transition.fresh])
+        rate_rad_s = at.state.kinematics.rates[crafts, 3:]
+        change_rad_s = rate_rad_s - at.previous.rates[crafts, 3:]
+        within_s = np.clip(age_s, -dt_s, dt_s) * tied
+        by_change = within_s * (age_s - within_s / 2) / dt_s
+        # A latency's error times a rate's is no linear error, and a craft that has just been placed has no rate yet.
+        unsure_rad = self._latency_sigma_s * START_RATE_RAD_S * ~tied
+        return (
+            rate_rad_s * age_s[:, None] - change_rad_s * by_change[:, None],
+            {RATE: age_s - by_change, PREVIOUS_RATE: by_change},
+            rate_rad_s - change_rad_s * (within_s / dt_s)[:, None],
+            np.hypot(acceleration * stray_s2(np.hypot(age_s, self._latency_sigma_s)), unsure_rad),
+        )

@@ -1,14 +1,21 @@
 """Range biases: a lasting error of each channel's own."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from aff_onboard.arrays import rms
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimation.model.declarations import RANGE, Effect, Point, Term
 from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.hypothesis import Hypothesis, wide
 from aff_onboard.estimation.model.state import Bias
 from aff_onboard.formation import Formation
 
 RANGE_BIAS = "range_bias_m"
+_DENIED_SIGMAS = 3.0  # of the ranges' noise
+# In levers: what a filter starts on at once; and beyond the second, the ranges give no attitude.
+_USUAL_LEVERS, _MOST_LEVERS = 0.05, 0.25
 
 
 class RangeBias(Term):
@@ -17,6 +24,21 @@ class RangeBias(Term):
     @classmethod
     def applies(cls, formation: Formation) -> bool:
         return formation.signal.range_bias_sigma_m > 0
+
+    @classmethod
+    def hypotheses(cls, formation: Formation) -> Iterator[Hypothesis]:
+        signal, lever_m, key = formation.signal, Geometry(formation).lever_m, "signal.range_bias_sigma_m"
+        usual_m, most_m = min(_DENIED_SIGMAS * signal.range_sigma_m, _USUAL_LEVERS * lever_m), _MOST_LEVERS * lever_m
+        wide_m = wide(usual_m, signal.range_bias_sigma_m, most_m)
+        yield Hypothesis(
+            key,
+            "",
+            "range biases",
+            RANGE_BIAS,
+            {key: wide_m},
+            lambda bias_m: f"the ranges have biases of {rms(bias_m):.2g} m RMS; declare them",
+            adopted_by=lambda bias_m: {key: min(max(usual_m, 2 * rms(bias_m)), most_m)},
+        )
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)

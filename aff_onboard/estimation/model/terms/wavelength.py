@@ -1,13 +1,17 @@
 """An error in the wavelength, which scales every phase."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from aff_onboard.estimation.model.declarations import PHASE, Effect, Point, Term
 from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.hypothesis import Hypothesis, wide
 from aff_onboard.estimation.model.state import CLOCK, POSE, Bias
 from aff_onboard.formation import Formation
 
 WAVELENGTH_ERROR = "wavelength_error_m"
+_ROUNDED_SHARE, _MOST_SHARE = 3e-3, 0.03  # to two or three figures
 
 
 class WavelengthError(Term):
@@ -18,6 +22,18 @@ class WavelengthError(Term):
     @classmethod
     def applies(cls, formation: Formation) -> bool:
         return formation.signal.wavelength_sigma_m > 0
+
+    @classmethod
+    def hypotheses(cls, formation: Formation) -> Iterator[Hypothesis]:
+        wavelength_m, declared_m = formation.signal.wavelength_m, formation.signal.wavelength_sigma_m
+        yield Hypothesis(
+            "signal.wavelength_m",
+            "",
+            "wavelength",
+            WAVELENGTH_ERROR,
+            {"signal.wavelength_sigma_m": wide(_ROUNDED_SHARE * wavelength_m, declared_m, _MOST_SHARE * wavelength_m)},
+            lambda error_m: f"the phases fit a wavelength of {wavelength_m + error_m[0]:.6g} m; give it in full",
+        )
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)

@@ -1,4 +1,4 @@
-"""Mistakes in how the bench is put together, which no sigma can stand for: time tags, and swapped cables."""
+"""Time tags that are whole epochs off. It needs no pose, and nothing else can be judged until it is put right."""
 
 import itertools
 
@@ -10,16 +10,10 @@ from aff_onboard.estimation.algebra.robust import column_medians, robust_sigma
 from aff_onboard.estimation.coupled.watch.findings import Finding
 from aff_onboard.estimation.coupled.watch.window import Series
 from aff_onboard.estimation.model.geometry import Geometry
-from aff_onboard.estimation.start.cold_start import cold_start
-from aff_onboard.estimation.start.obstacles import NoSolution
-from aff_onboard.estimation.start.sides import Sides
-from aff_onboard.estimation.start.tracked import Tracked
 
 _MAX_LAG_EPOCHS = 20  # covers the 18 s between GPS time and UTC at 1 Hz
 _LEAST_OVERLAP = 12
 _CLEAR_FACTOR = 5.0  # the right lag cancels the clocks' walk, which is hundreds of times a phase's noise
-_SWAP_EPOCHS = 3  # a wrong wiring fits one epoch's ranges by chance now and then, but not three
-_MAX_SWAPS = 64  # each takes a cold start
 
 
 def late_tags(geometry: Geometry, series: Series) -> Finding | None:
@@ -51,40 +45,3 @@ def _lag(own_m: Floats, other_m: Floats) -> int:
                 sizes_m[lag] = robust_sigma(sums_m)
     best = min(sizes_m, key=sizes_m.__getitem__, default=0)
     return best if best and _CLEAR_FACTOR * sizes_m[best] < sizes_m.get(0, 0.0) else 0
-
-
-def swapped_cables(geometry: Geometry, series: Series, sigma_m: Floats) -> Finding | None:
-    """The one swap of two receivers under which the ranges fit a pose, if they fit none as they are."""
-    channels, sides = geometry.channels, Sides.from_boresights(geometry)
-    heard = np.isfinite(series.range_m).sum(axis=1)
-    fullest = np.flatnonzero(heard == heard.max())
-    epochs = fullest[np.linspace(0, len(fullest) - 1, _SWAP_EPOCHS).astype(int)]
-    trackers = bool(geometry.formation.crafts_with("star_tracker"))
-
-    def fits(epoch: int, order: list[int] | slice = slice(None)) -> bool:
-        range_m = series.range_m[epoch, order]
-        tracked = Tracked.of(geometry, series.quaternion_xyzw[epoch]) if trackers else None
-        try:
-            fix = cold_start(geometry, range_m, sigma_m, sides, tracked=tracked)
-        except NoSolution:
-            return False
-        return bool(fix.solved.all() and (fix.solution.used == np.isfinite(range_m)).all())
-
-    swaps = [
-        (name, *pair)
-        for name, craft in geometry.formation.craft.items()
-        for pair in itertools.combinations(range(1, len(craft.receivers) + 1), 2)
-    ]
-    if len(swaps) > _MAX_SWAPS or all(map(fits, epochs)):
-        return None
-    fitting = []
-    for name, first, second in swaps:
-        other = {(name, first): second, (name, second): first}
-        order = [channels.index_of[r, other.get((r, j), j), t, i] for r, j, t, i in channels.keys]
-        if all(fits(epoch, order) for epoch in epochs):
-            fitting.append((name, f"{first} and {second}"))
-    if len({name for name, _ in fitting}) != 1:
-        return None
-    name, which = fitting[0][0], ", or ".join(pair for _, pair in fitting)
-    cause = f"the ranges fit a pose only if its receivers {which} are swapped; check their cables and their order"
-    return Finding([FileWarning(name, f"craft.{name}.receivers", cause)], blocks=True)

@@ -1,0 +1,161 @@
+"""Mistakes too large to linearise: swapped cables, a misread quaternion, and a tracker that faces another way.
+
+One is proposed if the ranges of three epochs fit a pose with it, and none without. The inquiry then ranks it.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from aff_onboard.arrays import Floats
+from aff_onboard.channels import Channels
+from aff_onboard.epoch import QUATERNION, Epoch
+from aff_onboard.estimate import FileWarning
+from aff_onboard.estimation.coupled.watch.findings import Finding, changed
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.measurements.star_tracker import ASKEW_RAD, mounting_words
+from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.start.cold_start import cold_start
+from aff_onboard.estimation.start.obstacles import NoSolution
+from aff_onboard.estimation.start.readings import with_readings
+from aff_onboard.estimation.start.refining import RangeFix
+from aff_onboard.estimation.start.sides import Sides
+from aff_onboard.estimation.start.tracked import Tracked
+
+_EPOCHS = 3  # a mistake fits one epoch's ranges by chance now and then, but not three
+_MOST_SWAPS = 64  # each takes a cold start
+# What is wrong with a quaternion; and the order and signs that put it right.
+_MISREADINGS = {
+    "is transposed: it must turn body vectors into inertial ones": ([0, 1, 2, 3], [-1, -1, -1, 1]),
+    "has its scalar first: it must be last": ([1, 2, 3, 0], [1, 1, 1, 1]),
+    "is transposed, and has its scalar first": ([1, 2, 3, 0], [-1, -1, -1, 1]),
+}
+_RIGHT_ANGLE_RAD = 3 * ASKEW_RAD  # a turn this near to a change of axes is taken for one
+_AGAINST_ANY_TURN = math.log(8 * math.pi**2 / (math.tau**1.5 * ASKEW_RAD**3))  # all turns, over those that fit as well
+
+
+@dataclass(frozen=True, slots=True)
+class Amendment:
+    """Plain data, so that a checkpoint can hold it."""
+
+    crafts: list[str]
+    key: str  # within each craft
+    noun: str  # for a list of rivals
+    words: str
+    swapped: list[int] = field(default_factory=list)  # two receivers, numbered from 1
+    misread: str = ""
+    changes: dict[str, Any] = field(default_factory=dict)
+    against: float = 0.0  # the logarithm of the odds beforehand, beyond those against any mistake
+
+    def mended(self, epoch: Epoch, channels: Channels) -> Epoch:
+        if self.swapped:
+            other = {(self.crafts[0], j): k for j, k in (self.swapped, self.swapped[::-1])}
+            order = [channels.index_of[r, other.get((r, j), j), t, i] for r, j, t, i in channels.keys]
+            return replace(Epoch.from_rows(epoch.time_ns, epoch.rows()[:, order]), others=epoch.others)
+        if not self.misread or (read := epoch.others.get(QUATERNION)) is None:
+            return epoch
+        (order, signs), own = _MISREADINGS[self.misread], np.isin(channels.names, self.crafts)
+        return replace(epoch, others=epoch.others | {QUATERNION: np.where(own[:, None], read[:, order] * signs, read)})
+
+    def finding(self, tracker_count: int) -> Finding:
+        """The filter carries on with a turned tracker, and without a misread one if it has another."""
+        warnings = [FileWarning(name, f"craft.{name}.{self.key}", self.words) for name in self.crafts]
+        ignored = self.crafts if self.misread else []
+        blocks = bool(self.swapped) or 0 < tracker_count == len(ignored)
+        return Finding(warnings, self.changes, ignored=ignored, blocks=blocks)
+
+
+def proposed(file: Model, epochs: Sequence[Epoch]) -> list[Amendment]:
+    samples = _samples(file, epochs)
+
+    def fits(amendment: Amendment) -> bool:
+        geometry = Geometry(changed(file.formation, amendment.changes)) if amendment.changes else file.geometry
+        return all(_fix(file, geometry, amendment.mended(epoch, file.channels)) for epoch in samples)
+
+    if not samples or sum(not _fix(file, file.geometry, epoch) for epoch in samples) <= len(samples) // 2:
+        return []
+    return list(filter(fits, itertools.chain(_swaps(file), _misreadings(file), _turns(file, samples))))
+
+
+def _samples(file: Model, epochs: Sequence[Epoch]) -> list[Epoch]:
+    """Some of the epochs that have the most in them."""
+    whole = [epochs[0]]
+    for epoch in epochs[1:]:
+        whole.append(with_readings(epoch, whole[-1], (epoch.time_ns - whole[-1].time_ns) / 1e9))
+    counts = [(np.isfinite(e.range_m).sum(), np.isfinite(e.others.get(QUATERNION, np.nan)).sum()) for e in whole]
+    fullest = [epoch for epoch, count in zip(whole, counts, strict=True) if count == max(counts) and count[0]]
+    return [fullest[k] for k in np.linspace(0, len(fullest) - 1, _EPOCHS).astype(int)] if fullest else []
+
+
+def _fix(file: Model, geometry: Geometry, epoch: Epoch, untracked: int | None = None) -> RangeFix | None:
+    """A pose of every craft that fits all the ranges, if there is one."""
+    tracked = Tracked.of(geometry, epoch) if geometry.formation.crafts_with("star_tracker") else None
+    if tracked is not None and untracked is not None:
+        tracked = tracked.without(untracked)
+    try:
+        sigma_m = file.uncorrected_range_sigma_m(epoch)
+        fix = cold_start(geometry, epoch.range_m, sigma_m, Sides.from_boresights(geometry), tracked)
+    except NoSolution:
+        return None
+    return fix if fix.solved.all() and (fix.solution.used == np.isfinite(epoch.range_m)).all() else None
+
+
+def _swaps(file: Model) -> list[Amendment]:
+    swaps = [
+        Amendment(
+            [name],
+            "receivers",
+            f"{name}'s receivers {first} and {second} are swapped",
+            f"the ranges fit a pose only if its receivers {first} and {second} are swapped; check their cables",
+            swapped=[first, second],
+        )
+        for name, craft in file.formation.craft.items()
+        for first, second in itertools.combinations(range(1, len(craft.receivers) + 1), 2)
+    ]
+    return swaps if len(swaps) <= _MOST_SWAPS else []
+
+
+def _misreadings(file: Model) -> Iterator[Amendment]:
+    """On one tracker, or on all."""
+    names = [file.formation.names[craft] for craft in file.formation.crafts_with("star_tracker")]
+    for crafts, wrong in itertools.product([names] * (len(names) > 1) + [[name] for name in names], _MISREADINGS):
+        noun = f"the quaternion of {', '.join(crafts)} {wrong.partition(':')[0]}"
+        yield Amendment(crafts, "star_tracker", noun, f"the ranges fit only if its quaternion {wrong}", misread=wrong)
+
+
+def _turns(file: Model, samples: list[Epoch]) -> Iterator[Amendment]:
+    """Each tracker by as much as it differs from the attitude that the radio and the other trackers give."""
+    for craft in file.formation.crafts_with("star_tracker"):
+        fixes = [_fix(file, file.geometry, epoch, untracked=craft) for epoch in samples]
+        read = [Tracked.of(file.geometry, epoch) for epoch in samples]
+        turns: list[Floats] = [
+            fix.kinematics.array_from_body[craft].T @ tracked.frame_from_body[craft]
+            for fix, tracked in zip(fixes, read, strict=True)
+            if fix is not None and tracked.known[craft]
+        ]
+        if len(turns) < len(samples):
+            continue
+        turn, axes = Rotation.from_matrix(turns).mean(), Rotation.create_group("O")
+        nearest = axes[int((axes.inv() * turn).magnitude().argmin())]
+        if is_square := (nearest.inv() * turn).magnitude() < _RIGHT_ANGLE_RAD:
+            turn = nearest
+        if turn.magnitude() < _RIGHT_ANGLE_RAD:  # so little is a `Hypothesis`
+            continue
+        name = file.formation.names[craft]
+        key, tracker = f"craft.{name}.star_tracker", file.formation.craft[name].star_tracker
+        assert tracker is not None
+        mounting = tuple((turn * Rotation.from_quat(tracker.mounting_xyzw)).as_quat(canonical=True).tolist())
+        shown = ", ".join(f"{round(part, 3) + 0:g}" for part in mounting)
+        yield Amendment(
+            [name],
+            "star_tracker.mounting_xyzw",
+            f"{name}'s star tracker is mounted {math.degrees(turn.magnitude()):.2g}° off",
+            f"{mounting_words(turn.as_rotvec())}; give its mounting_xyzw, near [{shown}], or run `aff tune`",
+            changes={f"{key}.mounting_xyzw": mounting, f"{key}.alignment_sigma_rad": ASKEW_RAD},
+            against=_AGAINST_ANY_TURN * (not is_square),
+        )

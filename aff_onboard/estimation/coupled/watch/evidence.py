@@ -1,0 +1,124 @@
+"""The one test: how likely the data are if just these hypotheses hold.
+
+A trial's filter has every hypothesis's parameters as states, under wide priors. Each narrower model holds some of them
+to the file again, and its likelihood is their posterior density there over their prior's (Savage-Dickey). That charges
+a hypothesis for every parameter that it fits. The trial's constants are real numbers, so the likelihood is then summed
+over their integers.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from aff_onboard.arrays import Floats, Ints, Mask
+from aff_onboard.estimation.algebra.information import absorb, back_substituted, invert, triangularise
+from aff_onboard.estimation.algebra.lattice import Lattice
+from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.model.hypothesis import Fitted, Hypothesis
+from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.state import CONSTANT, POSE, RATE, State
+
+Freed = frozenset[int]  # hypotheses, by their places
+
+_LEAST_CYCLES = 0.02  # of a float integer's sigma: what the file may get wrong without harm
+_VAGUE_CYCLES = 3.0  # a sigma beyond this says no less of the integers, and would spoil the arithmetic
+_MOST_JOINT_INTEGERS = 24  # more are summed craft by craft
+
+
+def departure(hypothesis: Hypothesis, file: Model, state: State) -> tuple[Floats, Floats]:
+    """How far a state is from what the file holds, and the file's sigmas: 0 where it has no such state."""
+    if hypothesis.held is not None:
+        return hypothesis.held(state)
+    value, declared = state.biases[hypothesis.block], file.biases.get(hypothesis.block)
+    return value, 0 * value if declared is None else declared.sigma
+
+
+@dataclass(frozen=True, slots=True)
+class _Narrowed:
+    log_likelihood: float  # with real constants
+    step: Floats  # from the trial's estimate, of its biases and constants
+    rows: Floats  # of a root of their covariance
+
+
+class Evidence:
+    def __init__(self, belief: Belief, file: Model, hypotheses: Sequence[Hypothesis], unbroken: Mask) -> None:
+        """`unbroken` marks the phases that have never slipped, and so cannot be half a cycle off."""
+        self._belief, self._first = belief, belief.columns[RATE].stop
+        self._root = belief.root[self._first :, self._first :]
+        self._places = [self._columns(hypothesis.block) for hypothesis in hypotheses]
+        self._off, self._file_sigma = np.zeros((2, len(self._root)))
+        self._wide_sigma = np.ones(len(self._root))
+        for hypothesis, own in zip(hypotheses, self._places, strict=True):
+            self._off[own], self._file_sigma[own] = departure(hypothesis, file, belief.state)
+            self._wide_sigma[own] = belief.model.biases[hypothesis.block].sigma
+        self._differences = self._integers(unbroken & belief.ambiguities.tracked)
+        self._narrowed = cache(self._narrow)
+        self._of_integers = cache(self._log_likelihood_of_integers)
+        self._transforms: dict[int, Ints] = {}  # the last decorrelations, which the next lattices start from
+        self._of_the_trial = self._narrowed(frozenset(range(len(hypotheses)))).log_likelihood
+
+    def log_likelihood(self, freed: Freed, of_interest: float = -math.inf) -> float:
+        """Over that of the trial's own model. Below what is `of_interest`, only an upper bound."""
+        real = self._narrowed(freed).log_likelihood - self._of_the_trial
+        sigmas = (np.linalg.svd(rows, compute_uv=False) for _, rows in self._floats(freed))
+        bound = real + sum(float(np.log1p(1 / (math.sqrt(math.tau) * each)).sum()) for each in sigmas)
+        return bound if bound < of_interest else real + self._of_integers(freed)
+
+    def fitted(self, freed: Freed) -> Fitted:
+        narrowed, state = self._narrowed(freed), self._belief.state
+        biases = {name: value + narrowed.step[self._columns(name)] for name, value in state.biases.items()}
+        state = replace(state, biases=biases, constant_m=state.constant_m + narrowed.step[self._columns(CONSTANT)])
+        rows = {name: narrowed.rows[self._columns(name)] for name in (*biases, CONSTANT)}
+        return Fitted(self._belief.model.geometry, state, rows)
+
+    def _columns(self, block: str) -> slice:
+        own = self._belief.columns[block]
+        return slice(own.start - self._first, own.stop - self._first)
+
+    def _narrow(self, freed: Freed) -> _Narrowed:
+        held = np.zeros(len(self._root), dtype=bool)
+        for place, own in enumerate(self._places):
+            held[own] = place not in freed
+        held &= self._file_sigma < self._wide_sigma
+        kept, loosely = ~held | (self._file_sigma > 0), held & (self._file_sigma > 0)
+        step = -self._off * ~kept
+        factor = triangularise(np.column_stack([self._root[:, kept], -self._root @ step]))
+        if loosely.any():  # these rows make the wide prior up to the file's
+            weight = np.sqrt(self._file_sigma[loosely] ** -2 - self._wide_sigma[loosely] ** -2)
+            rows = np.column_stack([np.eye(len(kept))[np.ix_(loosely, kept)], -self._off[loosely]])
+            factor = absorb(factor, rows * weight[:, None])
+        covariance_rows = np.zeros((len(kept), len(factor) - 1))
+        covariance_rows[kept] = invert(factor[:-1, :-1])
+        log_priors = np.log(self._wide_sigma[held]).sum() - np.log(self._file_sigma[loosely]).sum()
+        log_likelihood = log_priors - np.log(np.abs(factor.diagonal()[:-1])).sum() - factor[-1, -1] ** 2 / 2
+        return _Narrowed(float(log_likelihood), step + covariance_rows @ factor[:-1, -1], covariance_rows)
+
+    def _integers(self, chosen: Mask) -> list[Floats]:
+        """Matrices that turn the constants into whole numbers of cycles: each channel's less its link's first."""
+        belief, channels, own = self._belief, self._belief.model.channels, np.flatnonzero(chosen)
+        first = own[np.searchsorted(channels.link[own], channels.link[own])]
+        by_constant = belief.state.arcs.partials / belief.wavelength_m
+        matrix, crafts = (by_constant[own] - by_constant[first])[own != first], channels.receiver[own[own != first]]
+        groups = crafts * (len(matrix) > _MOST_JOINT_INTEGERS)
+        return [matrix[groups == group] for group in np.unique(groups)]
+
+    def _floats(self, freed: Freed) -> list[tuple[Floats, Floats]]:
+        """The float integers, and roots of their covariances, with the model's curvature on the way to them."""
+        belief, narrowed, first, constants = self._belief, self._narrowed(freed), self._first, self._columns(CONSTANT)
+        moved = back_substituted(belief.root[:first, :first], belief.root[:first, first:] @ narrowed.step)
+        curvature_m = belief.model.geometry.turn_curvature_m(moved[belief.columns[POSE]], belief.distance_m)
+        slack = math.hypot(_LEAST_CYCLES, curvature_m / belief.wavelength_m)
+        constant_m, rows = belief.state.constant_m + narrowed.step[constants], narrowed.rows[constants]
+        return [(own @ constant_m, np.hstack([own @ rows, slack * np.eye(len(own))])) for own in self._differences]
+
+    def _log_likelihood_of_integers(self, freed: Freed) -> float:
+        total = 0.0
+        for group, (cycles, rows) in enumerate(self._floats(freed)):
+            ways, sigmas, _ = np.linalg.svd(rows, full_matrices=False)
+            lattice = Lattice(ways * np.minimum(sigmas, _VAGUE_CYCLES) ** 2 @ ways.T, self._transforms.get(group))
+            self._transforms[group] = lattice.transform
+            total += lattice.log_likelihood(cycles)
+        return total

@@ -1,0 +1,65 @@
+"""Signs that a filter's model is wrong, which say nothing of why (Baarda's detection). A false one costs only an
+inquiry's time.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtri
+
+from aff_onboard.arrays import Floats
+from aff_onboard.epoch import DELTA_V, Epoch
+from aff_onboard.estimate import FileWarning
+from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.watch.evidence import departure
+from aff_onboard.estimation.coupled.watch.findings import Finding
+from aff_onboard.estimation.coupled.watch.window import SENSORS, Series
+from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.hypothesis import Hypothesis
+
+_FALSE_ALARM = 1e-4  # of each test, at each review
+_STRETCH_EPOCHS = 16  # errors that follow a turn change their sign within a window
+_MANY_LEFT_OUT = 4  # readings of one sensor; a passing fault costs one or two
+_MOSTLY, _LEAST_READINGS = 0.5, 32  # longer than a passing fault
+
+
+def residuals_last(series: Series, channel_count: int, first_range: int) -> bool:
+    """Whether some row's residuals keep their sign for a stretch; or the ranges', which are noisy, for the window."""
+    ranges = series.scores[:, first_range : first_range + channel_count]
+    stretches = np.array_split(series.scores, max(1, len(series.scores) // _STRETCH_EPOCHS))
+    means = np.array([_summed(stretch) for stretch in stretches])
+    return _stands_out(_summed(ranges)) or bool(np.square(means).max() > chdtri(1, _FALSE_ALARM / means.size))
+
+
+def _summed(scores: Floats) -> Floats:
+    """Each column, to unit variance."""
+    return np.asarray(np.nansum(scores, axis=0) / np.sqrt(np.maximum(np.isfinite(scores).sum(axis=0), 1)))
+
+
+def _stands_out(scores: Floats) -> bool:
+    return len(scores) > 0 and bool(scores @ scores > chdtri(len(scores), _FALSE_ALARM))
+
+
+def aids_are_left_out(series: Series) -> bool:
+    return bool(series.aids_left_out.sum(axis=0).max() >= _MANY_LEFT_OUT)
+
+
+def thrust_surprised(series: Series, epochs: Sequence[Epoch]) -> bool:
+    """A manoeuvre beyond the model, and a report of thrust that may have been its cause."""
+    return series.manoeuvring.any().item() and any((np.abs(e.others.get(DELTA_V, 0.0)) > 0).any() for e in epochs)
+
+
+def beyond_a_prior(belief: Belief, hypotheses: Sequence[Hypothesis]) -> bool:
+    own = (departure(each, belief.model, belief.state) for each in hypotheses if each.block in belief.state.biases)
+    return any(_stands_out(value / sigma) for value, sigma in own)
+
+
+def mostly_left_out(geometry: Geometry, series: Series) -> Finding | None:
+    """Sensors that a filter is doing without."""
+    warnings, epochs, counts = [], len(series.time_s), series.aids_left_out.sum(axis=0).ravel()
+    for (aid, craft), count in zip(itertools.product(SENSORS, geometry.channels.names), counts, strict=True):
+        if epochs >= _LEAST_READINGS and count > _MOSTLY * epochs:
+            cause = f"{count} of its last {epochs} readings were left out, for no known cause"
+            warnings.append(FileWarning(craft, f"craft.{craft}.{aid}", f"{cause}; check its axes, units and sigmas"))
+    return Finding(warnings) if warnings else None

@@ -1,0 +1,65 @@
+"""A trial: a second filter, with every hypothesis free and no integer fixed, on the data as some amendment has them.
+
+The filter that is in trouble cannot be the judge. It leaves out sound readings, and takes a sensor's error for slips.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from aff_onboard.epoch import Epoch
+from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
+from aff_onboard.estimation.coupled.filter import CoupledFilter
+from aff_onboard.estimation.coupled.watch.amendments import Amendment
+from aff_onboard.estimation.coupled.watch.evidence import Evidence
+from aff_onboard.estimation.coupled.watch.findings import changed
+from aff_onboard.estimation.coupled.watch.window import Window
+from aff_onboard.estimation.model.model import Model, hypotheses
+from aff_onboard.estimation.model.stored import Stored, prefixed, under
+from aff_onboard.formation import Formation
+
+_UNEXPLAINED = GATE_SIGMAS**2  # the chi-square of a measurement that is left out, or of an event
+_EVENTS = ("slip", "manoeuvre", "reset")
+
+
+class Trial(Stored):
+    STORED: ClassVar = {key: key for key in ("chi_square", "epochs", "unbroken")}
+
+    def __init__(self, formation: Formation, amendment: Amendment | None, navigated: bool) -> None:
+        """Once it is `navigated`, the file's orbit no longer matters."""
+        self.amendment = amendment
+        self.file = Model(changed(formation, amendment.changes if amendment else {}))
+        declared = hypotheses(self.file.formation)
+        self.hypotheses = [each for each in declared if not (navigated and each.key == "orbit")]
+        freeing = {key: value for each in declared for key, value in each.freed_by.items()}
+        self.filter = CoupledFilter(changed(self.file.formation, freeing), fixes=False)
+        self.window = Window(self.filter.model.geometry)
+        self.chi_square, self.epochs = 0.0, 0
+        self.unbroken = np.ones(len(self.file.channels), dtype=bool)
+
+    def save(self) -> dict[str, Any]:
+        return super().save() | self.window.save() | prefixed("filter", self.filter.save())
+
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        super().restore(stored)
+        self.window.restore(stored)
+        self.filter.restore(under("filter", stored))
+
+    def step(self, epoch: Epoch) -> None:
+        if self.amendment is not None:
+            epoch = self.amendment.mended(epoch, self.file.channels)
+        tracked = self.filter.belief.ambiguities.tracked
+        estimate, trace = self.filter.step(epoch), self.filter.trace
+        self.window.add(epoch, trace, estimate.events)
+        unexplained = np.count_nonzero(np.isfinite(epoch.range_m) & ~estimate.used[0])
+        unexplained += sum(event.kind in _EVENTS for event in estimate.events) + 3 * self.window.aids_left_out()
+        self.chi_square += _UNEXPLAINED * float(unexplained) + (trace.fit.solution.chi_square if trace else 0.0)
+        self.epochs += 1
+        if trace is not None:
+            self.unbroken = self.unbroken & ~(trace.opened & tracked & ~epoch.lock_lost)
+
+    def evidence(self) -> Evidence | None:
+        """None while it has no solution."""
+        trace = self.filter.trace
+        return None if trace is None else Evidence(trace.belief, self.file, self.hypotheses, self.unbroken)
