@@ -23,6 +23,7 @@ OBS, EST, STATUS, STATE, TRUTH, SIM = "obs/", "est/", "status/", "state/", "trut
 ACT, CONTROL = "act/", "control/"
 MAX_ACTUATION_BYTES = 4096
 ACTUATION_KEYS = ("force_n", "torque_n_m")
+ORBIT_KEYS = ("position_m", "velocity_m_s")
 
 Message = dict[str, Any]
 
@@ -252,6 +253,17 @@ def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
         "events": [{"kind": event.kind, "craft": event.craft, "cause": event.cause} for event in estimate.events],
         **warnings_body(estimate.warnings),
     }
+
+
+def orbit_body(orbit: Floats | None) -> Message:
+    return {} if orbit is None else {"orbit": dict(zip(ORBIT_KEYS, orbit.tolist(), strict=True))}
+
+
+def orbit_of(message: Message) -> Floats | None:
+    """Raises KeyError, TypeError or ValueError if it has another shape."""
+    if (orbit := message.get("orbit")) is None:
+        return None
+    return np.array([orbit[key] for key in ORBIT_KEYS], dtype=float).reshape(2, 3)
 
 
 def warnings_body(warnings: Sequence[FileWarning]) -> Message:

@@ -1,20 +1,22 @@
 """The craft as rigid bodies, flown one epoch at a time under their thrusters."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.errors import InputError, RunError
-from simulator.gravity import state_at
+from simulator.gravity import Gravity
 from simulator.motion import Push
+from simulator.orbit import real_state
 from simulator.rigid import POSITION, QUATERNION, RATE, VELOCITY, Body, Values, matrix_of, relative, times
 from simulator.scenario import Flight, Scenario
 
 _STEP_RAD = 0.01  # with which a tumbling body keeps its energy and momentum to better than 1e-9 in an hour
-_ORBIT_STEP_S = 4.0
 _MOST_TURN_RAD = 100.0  # in one epoch: beyond it a runaway spin would only stall the run
 _IDENTITY = (0.0, 0.0, 0.0, 1.0)
 _OFF = (0.0,) * 6
@@ -37,10 +39,10 @@ class Thrusters:
         self._given = [value * scale if abs(value) >= least else 0.0 for value, least, scale in axes]
         self._epochs_left = self._lasting_epochs
 
-    def fire(self) -> Values:
-        """What they give from this epoch to the next."""
+    def fire(self, ends_epoch: bool = True) -> Values:
+        """What they give from now to the next epoch, or to an instant before it."""
         if self._epochs_left:
-            self._epochs_left -= 1
+            self._epochs_left -= ends_epoch
             return self._given
         return _OFF
 
@@ -54,34 +56,66 @@ class Bodies:
         start_random, thruster_random, self._random = random.spawn(3)
         lasting_epochs = max(1, math.ceil(scenario.actuator_timeout_s / self._interval_s - 1e-9))
         self.thrusters = [Thrusters(f, self._interval_s, lasting_epochs, thruster_random) for f in self._flights]
+        self._gravity = None if formation.orbit is None else Gravity(formation.orbit)
         self._bodies = [
-            Body(inertia.ravel().tolist(), np.linalg.inv(inertia).ravel().tolist(), formation.orbit is not None)
+            Body(inertia.ravel().tolist(), np.linalg.inv(inertia).ravel().tolist(), self._gravity)
             for inertia in (flight.inertia_matrix_kg_m2 for flight in self._flights)
         ]
         states = np.array([_start(flight, start_random) for flight in self._flights])
         self._longest_step_s = math.inf
-        if formation.orbit is not None:
-            states[:, :6] += state_at(formation.orbit, scenario.start_time_ns).ravel() - states[0, :6]
-            self._longest_step_s = _ORBIT_STEP_S
+        if self._gravity is not None:
+            states[:, :6] += real_state(scenario, scenario.start_time_ns).ravel() - states[0, :6]
+            self._longest_step_s = self._gravity.step_s
         self._states: Sequence[Values] = states.tolist()
         self._noise = np.repeat([errors.acceleration_m_s2, errors.angular_acceleration_rad_s2], 3)
-        self._noisy, self._flown = bool(self._noise.any()), 0
+        self._noisy, self._flown, self._offset_s = bool(self._noise.any()), 0, 0.0
+        self.memory_s = 0.0  # how far back `quaternions_before` will be asked for
+        self._past: deque[tuple[float, Sequence[Values], list[Body]]] = deque()  # each step's start, states and loads
         self._pushes: list[Push] = []
-        self.gained_m_s = np.zeros((len(states), 3))  # by thrust since the epoch before, in body axes
+        self.gained_m_s = np.zeros((len(states), 3))  # by thrust since the instant before, in body axes
 
     @property
     def quaternions(self) -> list[Values]:
         """Body to inertial."""
         return [state[QUATERNION] for state in self._states]
 
+    @property
+    def orbit(self) -> Floats | None:
+        """The first craft's."""
+        return None if self._gravity is None else np.array(self._states[0][:6]).reshape(2, 3)
+
+    def quaternions_before(self, ages_s: Floats) -> list[Values]:
+        """Each craft's, so long ago. Before the flight and in its future, the nearest known torque goes on."""
+        now, quaternions = (self._now_s, self._states, self._bodies), []
+        for craft, age_s in enumerate(ages_s.tolist()):
+            then_s, steps = self._now_s - age_s, [*self._past, now]
+            start_s, states, bodies = next((step for step in reversed(steps) if step[0] <= then_s), steps[0])
+            state, body, time_s = states[craft], bodies[craft], then_s - start_s
+            count = max(1, math.ceil(min(_turn_rad(body, state, abs(time_s)), _MOST_TURN_RAD) / _STEP_RAD))
+            quaternions.append(body.after(state, time_s, count)[QUATERNION])
+        return quaternions
+
     def add(self, pushes: list[Push]) -> None:
         """Pushes beside the thrusters', with no limit."""
         self._pushes += pushes
 
-    def fly_to(self, epoch: int) -> None:
-        while self._flown < epoch:
-            self._load()
-            self._states, self._flown = self._after(self._interval_s), self._flown + 1
+    def fly_to(self, epoch: int, offset_s: float = 0.0) -> None:
+        """To this long after an epoch."""
+        while (self._flown, self._offset_s) < (epoch, offset_s):
+            ends_epoch = self._flown < epoch
+            step_s = (self._interval_s if ends_epoch else offset_s) - self._offset_s
+            from_s = self._now_s
+            self._flown, self._offset_s = (self._flown + 1, 0.0) if ends_epoch else (epoch, offset_s)
+            self._load(np.array([from_s, self._now_s]), step_s, ends_epoch)
+            if self.memory_s > 0:
+                self._past.append((from_s, self._states, [replace(body) for body in self._bodies]))
+                while len(self._past) > 1 and self._past[1][0] <= self._now_s - self.memory_s:
+                    self._past.popleft()
+            self._states = self._after(step_s)
+
+    @property
+    def _now_s(self) -> float:
+        return self._flown * self._interval_s + self._offset_s
 
     def poses(self, offset_s: float) -> tuple[Floats, Floats]:
         """Inertial positions from the first craft (1, craft, 3) and attitude matrices, a little after the epoch."""
@@ -115,11 +149,10 @@ class Bodies:
         rate_rad_s = rate_rad_s - np.array(spin_rad_s) @ np.array([matrix_of(q) for q in quaternions])
         return position_m, velocity_m_s, np.array(quaternions), rate_rad_s
 
-    def _load(self) -> None:
-        """Put on each body what acts on it until the next epoch."""
-        dt_s = self._interval_s
+    def _load(self, span_s: Floats, dt_s: float, ends_epoch: bool) -> None:
+        """Put on each body what acts on it between these two times."""
         for body, flight, thrusters in zip(self._bodies, self._flights, self.thrusters, strict=True):
-            given = thrusters.fire()
+            given = thrusters.fire(ends_epoch)
             body.thrust_m_s2 = [force_n / flight.mass_kg for force_n in given[:3]]
             body.drift_m_s2 = [force_n / flight.mass_kg for force_n in flight.disturbance_n]
             body.torque_n_m = [a + b for a, b in zip(given[3:], flight.disturbance_n_m, strict=True)]
@@ -127,7 +160,6 @@ class Bodies:
         if not self._noisy and not self._pushes:
             return
         more = self._noise / math.sqrt(dt_s) * self._random.normal(size=(len(self._bodies), 6))
-        span_s = np.array([self._flown, self._flown + 1]) * dt_s
         for push in self._pushes:
             change = np.diff(push.gained(span_s), axis=0)[0]
             more[push.craft] += change / dt_s
@@ -138,10 +170,7 @@ class Bodies:
             body.torque_n_m = [a + b for a, b in zip(body.torque_n_m, times(body.inertia_kg_m2, *row[3:]), strict=True)]
 
     def _after(self, time_s: float) -> list[Values]:
-        turns_rad = [
-            (math.hypot(*state[RATE]) + math.hypot(*times(body.inverse_inertia, *body.torque_n_m)) * time_s) * time_s
-            for body, state in zip(self._bodies, self._states, strict=True)
-        ]
+        turns_rad = [_turn_rad(body, state, time_s) for body, state in zip(self._bodies, self._states, strict=True)]
         if (most_rad := max(turns_rad)) > _MOST_TURN_RAD:
             raise RunError(
                 f"craft {self._names[turns_rad.index(most_rad)]} turns {most_rad:.3g} rad in one epoch, which is too "
@@ -150,6 +179,11 @@ class Bodies:
         # All take the same steps, so that the errors of their orbits cancel.
         steps = max(1, math.ceil(most_rad / _STEP_RAD), math.ceil(time_s / self._longest_step_s))
         return [body.after(state, time_s, steps) for body, state in zip(self._bodies, self._states, strict=True)]
+
+
+def _turn_rad(body: Body, state: Values, time_s: float) -> float:
+    """At most."""
+    return (math.hypot(*state[RATE]) + math.hypot(*times(body.inverse_inertia, *body.torque_n_m)) * time_s) * time_s
 
 
 def _start(flight: Flight, random: np.random.Generator) -> Floats:

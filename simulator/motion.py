@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -10,11 +10,15 @@ from scipy.spatial.transform import Rotation
 from aff_onboard.arrays import Floats
 from aff_onboard.errors import InputError
 from aff_onboard.formation import POSE_KEYS
-from simulator.gravity import Fall, state_at
+from simulator.fall import Fall
+from simulator.gravity import Gravity
+from simulator.orbit import filed_state, real_state
 from simulator.scenario import Scenario, Shift
 
 if TYPE_CHECKING:
     from simulator.tabulated import Tabulated
+
+_LONG_STEP_S = 30.0  # from here on, Runge-Kutta's many steps would cost more than the rest of an epoch
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,13 +57,16 @@ class Trajectory:
         self._inertial = formation.frame == "inertial"
         self.table: Tabulated | None = None
         self._fall: Fall | None = None
-        self._fallen_m: Callable[[Floats], Floats] | None = None
+        self._fallen: Any = None  # the spline of `Fall.over`
+        self._long_steps = scenario.interval_s >= _LONG_STEP_S
         if scenario.trajectory is not None:
             from simulator import tabulated  # SciPy's splines are slow to import
 
             self.table = tabulated.Tabulated(scenario, relative=self._inertial or self._array_frame)
         if formation.orbit is not None:
-            self._fall = Fall(state_at(formation.orbit, scenario.start_time_ns), len(flights))
+            start_ns, centred = scenario.start_time_ns, self.table is not None and self.table.centred
+            origin = filed_state(formation.orbit, start_ns) if centred else real_state(scenario, start_ns)
+            self._fall = Fall(Gravity(formation.orbit), origin, len(flights), self._long_steps)
             self._start[:, :3] -= self._start[0, :3].copy()
             self._rates[:, :3] -= self._rates[0, :3].copy()
         for craft, (name, flight) in enumerate(() if self.table else zip(self._names, flights, strict=True)):
@@ -83,17 +90,30 @@ class Trajectory:
             self.pushes = before
             raise
 
-    def prepare(self, time_s: Floats, until_s: float, wander: Floats) -> None:
+    def prepare(self, time_s: Floats, until_s: float, wander: Floats, wander_at: Callable[[Floats], Floats]) -> None:
         """Before the poses of each stretch of epochs, in order: gravity has to be summed along the way."""
         if self._fall is None:
             return
 
         def own_m(nodes_s: Floats) -> Floats:
             last = np.searchsorted(time_s, nodes_s, side="right") - 1
-            place_m = self._own_poses(nodes_s, wander[np.maximum(last, 0)])[0]
+            # Over a long step, craft wander too far for gravity to take them as still.
+            wandered = wander_at(nodes_s)[0] if self._long_steps else wander[np.maximum(last, 0)]
+            place_m = self._own_positions_m(nodes_s, wandered, self._pushed(nodes_s))
             return place_m - self.table.positions_m(nodes_s) if self.table else place_m  # a table has its gravity
 
-        self._fallen_m = self._fall.over(time_s[0], until_s, own_m)
+        self._fallen = self._fall.over(time_s[0], until_s, own_m)
+
+    def orbits(self, time_s: Floats, wander: Floats) -> Floats | None:
+        """(time, position or velocity, axis): the first craft's, about the central body. `wander` has rates too."""
+        if self._fallen is None:
+            return None
+        fallen = np.stack([self._fallen(time_s), self._fallen(time_s, 1)], axis=1)
+        states = fallen[:, :, 1] + wander[:, :, 0, :3].swapaxes(0, 1)
+        for push in self.pushes:
+            if push.craft == 0:
+                states += np.stack([push.travel(time_s), push.gained(time_s)], axis=1)[..., :3]
+        return np.asarray(states + (self.table.first_orbit(time_s) if self.table else fallen[:, :, 0]))
 
     def thrust_m_s(self, time_s: Floats) -> Floats:
         """(time, craft, 3): all the inertial velocity that thrust has given."""
@@ -105,28 +125,38 @@ class Trajectory:
     def inertial_attitudes(self, time_s: Floats, wander: Floats) -> Floats:
         return self._own_poses(time_s, wander)[1]
 
-    def _own_poses(self, time_s: Floats, wander: Floats | float) -> tuple[Floats, Floats]:
-        coordinates = self._start + self._rates * time_s[:, None, None] + wander
-        coordinates[..., 3:] += self._nod_rad * np.sin(self._nod_rad_s * time_s[:, None, None])
-        pushed = np.zeros_like(coordinates)
+    def _pushed(self, time_s: Floats) -> Floats:
+        pushed = np.zeros((len(time_s), *self._start.shape))
         for push in self.pushes:
             pushed[:, push.craft] += push.travel(time_s)
+        return pushed
+
+    def _own_positions_m(self, time_s: Floats, wander: Floats, pushed: Floats) -> Floats:
+        if self.table:
+            return self.table.positions_m(time_s) + (pushed[..., :3] + wander[..., :3])
+        straight_m: Floats = self._start[:, :3] + self._rates[:, :3] * time_s[:, None, None]
+        return straight_m + wander[..., :3] + pushed[..., :3]
+
+    def _own_poses(self, time_s: Floats, wander: Floats) -> tuple[Floats, Floats]:
+        pushed = self._pushed(time_s)
+        position_m = self._own_positions_m(time_s, wander, pushed)
         if self.table:
             pushed += wander
-            position_m, attitude = self.table.positions_m(time_s) + pushed[..., :3], self.table.attitudes(time_s)
+            attitude = self.table.attitudes(time_s)
         else:
-            position_m, attitude = coordinates[..., :3] + pushed[..., :3], _eq_10(coordinates[..., 3:])
+            euler_rad = self._start[:, 3:] + self._rates[:, 3:] * time_s[:, None, None] + wander[..., 3:]
+            attitude = _eq_10(euler_rad + self._nod_rad * np.sin(self._nod_rad_s * time_s[:, None, None]))
         if self.pushes or self.table:
             attitude = attitude @ Rotation.from_rotvec(pushed[..., 3:].reshape(-1, 3)).as_matrix().reshape(
                 attitude.shape
             )
         return position_m, attitude
 
-    def poses(self, time_s: Floats, wander: Floats | float = 0.0) -> tuple[Floats, Floats]:
+    def poses(self, time_s: Floats, wander: Floats) -> tuple[Floats, Floats]:
         """Positions (time, craft, 3) and frame_from_body matrices. `wander` adds to x, y, z, yaw, pitch, roll."""
         position_m, attitude = self._own_poses(time_s, wander)
-        if self._fallen_m is not None:
-            position_m = position_m + self._fallen_m(time_s)
+        if self._fallen is not None:
+            position_m = position_m + self._fallen(time_s)[:, 1:]
         if self._inertial:
             return position_m - position_m[:, :1], attitude
         if not self._array_frame or len(self._names) < 3:
@@ -141,7 +171,7 @@ class Trajectory:
         return in_frame_m, frame[:, None] @ attitude
 
     def _check(self, time_s: Floats) -> None:
-        position_m, attitude = self.poses(time_s)
+        position_m, attitude = self.poses(time_s, np.zeros(6))
         euler_rad = Rotation.from_matrix(attitude.reshape(-1, 3, 3)).as_euler("ZYX", suppress_warnings=True)
         euler_rad = np.where(np.isnan(self.known[:, 3:]), euler_rad.reshape(position_m.shape), self.known[:, 3:])
         wrong_place = np.abs(position_m - self.known[:, :3]) > 1e-6

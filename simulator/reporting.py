@@ -4,19 +4,20 @@ from collections import deque
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import NS_PER_S, Floats, Mask
 from aff_onboard.channels import Channels
-from aff_onboard.epoch import AID_SPAN, QUATERNION, TURN, Epoch
+from aff_onboard.epoch import AID_SPAN, ORBIT_POSITION, ORBIT_VELOCITY, QUATERNION, TURN, Epoch
 from aff_onboard.formation import AIDS
 from simulator.faults import Fault
+from simulator.gravity import Gravity
 from simulator.scenario import Scenario
+from simulator.sensors import Trackers
 from simulator.truth import Truth
 
 
 class Reporting:
-    def __init__(self, scenario: Scenario, channels: Channels) -> None:
+    def __init__(self, scenario: Scenario, channels: Channels, trackers: Trackers) -> None:
         self._channels, self._flights = channels, [scenario.craft[name] for name in channels.names]
         self._start_ns, self._interval_ns = scenario.start_time_ns, round(scenario.interval_s * NS_PER_S)
         shifts = [0, *(flight.tag_error_epochs for flight in self._flights)]
@@ -34,6 +35,9 @@ class Reporting:
         self._unreported_loss = np.zeros(len(channels), dtype=bool)
         self._aided = {craft for aid in AIDS for craft in channels.formation.crafts_with(aid)}
         self._losses: list[Fault] = []
+        self.tracker_offsets_ns = np.array([round(flight.tracker_offset_s * NS_PER_S) for flight in self._flights])
+        orbit = scenario.formation.orbit
+        self._trackers, self._gravity = trackers, None if orbit is None else Gravity(orbit)
 
     def lose(self, fault: Fault) -> None:
         self._losses.append(fault)
@@ -45,14 +49,20 @@ class Reporting:
     def report(self, truth: Truth, epoch: Epoch) -> tuple[Truth, Epoch] | None:
         """The next epoch as reported. None while a receiver whose tags are early has yet to measure its share."""
         reported = (truth, epoch) if self._plain else self._rearranged(truth, epoch)
-        if reported is not None and self._losses:
-            epoch = reported[1]
-            for craft, own in enumerate(self._channels.received_by):
-                if self._is_lost(craft, epoch.time_ns):
-                    epoch.range_m[own], epoch.phase_cycles[own], epoch.lock_lost[own] = np.nan, np.nan, False
-                    for values in epoch.others.values():
-                        values[craft] = np.nan
+        if reported is not None:
+            self.drop_lost(reported[1])
         return reported
+
+    def drop_lost(self, epoch: Epoch) -> None:
+        for craft, own in enumerate(self._channels.received_by if self._losses else ()):
+            if self._is_lost(craft, epoch.time_ns):
+                epoch.range_m[own], epoch.phase_cycles[own], epoch.lock_lost[own] = np.nan, np.nan, False
+                for values in epoch.others.values():
+                    values[craft] = np.nan
+
+    def offset_ns(self, time_ns: int) -> int:
+        """After the radio's last epoch: 0, unless this is an epoch of aids alone."""
+        return (time_ns - self._start_ns) % self._interval_ns
 
     def _rearranged(self, truth: Truth, epoch: Epoch) -> tuple[Truth, Epoch] | None:
         self._measured.append((truth, epoch))
@@ -73,9 +83,11 @@ class Reporting:
 
     def packets(self, epoch: Epoch) -> dict[int, Epoch]:
         """For each craft that reports now, its share of the epoch under its own tag."""
-        shares = {}
+        shares, offset_ns = {}, self.offset_ns(epoch.time_ns)
         for craft, flight in enumerate(self._flights):
             sends = self._channels.count_at[craft] or craft in self._aided
+            if offset_ns:
+                sends = self.tracker_offsets_ns[craft] == offset_ns
             if sends and self._is_due(craft, epoch.time_ns) and not self._is_lost(craft, epoch.time_ns):
                 shares[craft] = epoch
                 if flight.sample_offset_s and epoch.time_offset_s is not None:
@@ -84,7 +96,7 @@ class Reporting:
                         epoch,
                         time_ns=epoch.time_ns + round(flight.sample_offset_s * NS_PER_S),
                         time_offset_s=np.where(offset_s == 0, np.nan, offset_s),
-                        others=_tracked_later(epoch.others, craft, flight.sample_offset_s),
+                        others=self._later(epoch.others, craft, flight.sample_offset_s),
                     )
         return shares
 
@@ -100,11 +112,19 @@ class Reporting:
     def _is_due(self, craft: int, time_ns: int) -> bool:
         return (time_ns - self._start_ns) // self._interval_ns % self._flights[craft].every == 0
 
+    def _later(self, others: dict[str, Floats], craft: int, late_s: float) -> dict[str, Floats]:
+        """A packet's quaternion and fix are for its own tag, so they go on at the gyro's rate and under gravity."""
 
-def _tracked_later(others: dict[str, Floats], craft: int, late_s: float) -> dict[str, Floats]:
-    """A packet's quaternion is for its own tag, so it goes on at the gyro's rate."""
-    if not all(key in others and np.isfinite(others[key][craft]).all() for key in (QUATERNION, TURN)):
-        return others
-    quaternion, turn_rad = others[QUATERNION].copy(), others[TURN][craft] * late_s / others[AID_SPAN][craft]
-    quaternion[craft] = (Rotation.from_quat(quaternion[craft]) * Rotation.from_rotvec(turn_rad)).as_quat()
-    return others | {QUATERNION: quaternion}
+        def has(*keys: str) -> bool:
+            return all(key in others and np.isfinite(others[key][craft]).all() for key in keys)
+
+        later = {key: values.copy() for key, values in others.items()}
+        if has(QUATERNION, TURN):
+            own = np.arange(len(self._flights)) == craft
+            turn_rad = others[TURN][craft] * late_s / others[AID_SPAN][craft]
+            later[QUATERNION][craft] = self._trackers.turned(others[QUATERNION][craft], own, turn_rad)
+        if self._gravity is not None and has(ORBIT_POSITION, ORBIT_VELOCITY):
+            gained_m_s = self._gravity.acceleration_m_s2(others[ORBIT_POSITION][craft]) * late_s
+            later[ORBIT_POSITION][craft] += (others[ORBIT_VELOCITY][craft] + gained_m_s / 2) * late_s
+            later[ORBIT_VELOCITY][craft] += gained_m_s
+        return later

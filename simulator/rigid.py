@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simulator.gravity import gravity_m_s2
+from simulator.gravity import Gravity
 
 Values = Sequence[float]
 # A state: inertial position and velocity, the body-to-inertial quaternion, and the rate in body axes.
@@ -17,7 +17,7 @@ POSITION, VELOCITY, QUATERNION, RATE = slice(0, 3), slice(3, 6), slice(6, 10), s
 class Body:
     inertia_kg_m2: Values  # row by row, as is the inverse
     inverse_inertia: Values
-    falls: bool
+    gravity: Gravity | None
     thrust_m_s2: Values = (0.0, 0.0, 0.0)  # in body axes
     drift_m_s2: Values = (0.0, 0.0, 0.0)  # in inertial axes
     torque_n_m: Values = (0.0, 0.0, 0.0)  # in body axes
@@ -42,8 +42,8 @@ class Body:
         (fu, fv, fw), (ax, ay, az), (tu, tv, tw) = self.thrust_m_s2, self.drift_m_s2, self.torque_n_m
         i, j, k = 2 * (y * fw - z * fv), 2 * (z * fu - x * fw), 2 * (x * fv - y * fu)
         ax, ay, az = ax + fu + s * i + y * k - z * j, ay + fv + s * j + z * i - x * k, az + fw + s * k + x * j - y * i
-        if self.falls:
-            gx, gy, gz = gravity_m_s2(np.array([px, py, pz])).tolist()
+        if self.gravity is not None:
+            gx, gy, gz = self.gravity.acceleration_m_s2(np.array([px, py, pz])).tolist()
             ax, ay, az = ax + gx, ay + gy, az + gz
         hu, hv, hw = times(self.inertia_kg_m2, u, v, w)
         du, dv, dw = times(self.inverse_inertia, tu - v * hw + w * hv, tv - w * hu + u * hw, tw - u * hv + v * hu)

@@ -1,16 +1,18 @@
 """The scenario file: a formation, and the truth that its filters must not see."""
 
+import itertools
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, StrictBool, ValidationError, field_validator, model_validator
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
 from aff_onboard.config import Count, NonNegative, Number, Positive, Section, Vector, read_toml, validate
 from aff_onboard.errors import InputError, suggestion
-from aff_onboard.formation import POSE_KEYS, Formation, with_calibration_read
+from aff_onboard.formation import MAX_LATENCY_S, POSE_KEYS, Formation, with_calibration_read
+from aff_onboard.tags import TAG_WINDOW_NS
 from simulator.faults import Fault
 from simulator.link_budget import Link
 from simulator.tables.trajectory import read_trajectory
@@ -30,6 +32,13 @@ _RIGID_KEYS = (
     "disturbance_n_m",
     "random_start",
 )
+ORBIT_ERRORS = ("orbit_position_sigma_m", "orbit_velocity_sigma_m_s", "orbit_late_s", "orbit_turned_rad")
+_AID_KEYS = {
+    "star_tracker": ("tracker_latency_s", "tracker_turned_rad", "tracker_offset_s"),
+    "gyro": ("gyro_scale", "gyro_drift_rad_s2"),
+    "thrust": ("thrust_reversed",),
+    "navigation": ("navigation_every",),
+}
 
 
 class Errors(Section):
@@ -59,6 +68,14 @@ class Errors(Section):
     gyro_noise_rad_s: NonNegative | None = None
     gyro_bias_sigma_rad_s: NonNegative | None = None
     thrust_error_share: NonNegative | None = None
+    tracker_latency_sigma_s: Annotated[NonNegative, Field(le=MAX_LATENCY_S)] | None = None
+    gyro_scale_sigma: Annotated[NonNegative, Field(le=0.5)] | None = None
+    gyro_bias_time_s: Positive | None = None
+    gyro_bias_ramp_rad_s2: NonNegative | None = None
+    orbit_position_sigma_m: NonNegative | None = None  # of the real orbit about the file's, at the flight's start
+    orbit_velocity_sigma_m_s: NonNegative | None = None
+    orbit_late_s: Annotated[Number, Field(ge=-86400, le=86400)] = 0.0  # it passes each place this long after the file's
+    orbit_turned_rad: Vector = _ZERO  # a rotation vector in inertial axes, from the file's orbit to the real one
 
 
 class Multipath(Section):
@@ -132,6 +149,21 @@ class Flight(Section):
     every: Count = 1  # its receiver reports each Nth epoch
     sample_offset_s: Annotated[Number, Field(ge=0, le=0.5)] = 0.0  # it samples this late, and says so
     tag_error_epochs: Annotated[int, Field(strict=True, ge=-1000, le=1000)] = 0  # it measured this long after its tag
+    tracker_latency_s: Annotated[Number, Field(ge=-MAX_LATENCY_S, le=MAX_LATENCY_S)] | None = None
+    tracker_turned_rad: Vector = _ZERO  # a rotation vector in body axes, beyond the declared mounting
+    tracker_offset_s: NonNegative = 0.0  # its tracker reads this long after each epoch, and says so
+    gyro_scale: Number | Vector | None = None  # it reads this share too much
+    gyro_drift_rad_s2: Vector | None = None  # of its bias
+    thrust_reversed: StrictBool = False
+    navigation_every: Count = 1  # epochs from one fix to the next
+
+    @field_validator("gyro_scale", mode="wrap")
+    @classmethod
+    def _check_scale(cls, given: Any, read: Any) -> Any:
+        try:
+            return read(given)
+        except ValidationError:
+            raise ValueError("give a share, such as 0.001, or a list of one for each of the 3 axes") from None
 
     @field_validator("inertia_kg_m2", mode="wrap")
     @classmethod
@@ -248,6 +280,35 @@ class Scenario(Section):
             raise ValueError('trajectory: needs dynamics = "scripted"')
         if rigid and self.formation.uses_array_frame and len(self.craft) < 3:
             raise ValueError('dynamics: two free bodies leave the array frame undefined; use frame = "inertial"')
+        return self
+
+    @model_validator(mode="after")
+    def _check_aids(self) -> Self:
+        plain, no_errors = Flight(), Errors()
+        for key in ORBIT_ERRORS:
+            if self.formation.orbit is None and getattr(self.errors, key) not in (0, getattr(no_errors, key)):
+                raise ValueError(f"errors.{key}: the formation has no [orbit]")
+        for (name, flight), (aid, keys) in itertools.product(self.craft.items(), _AID_KEYS.items()):
+            for key in keys:
+                if getattr(flight, key) != getattr(plain, key) and getattr(self.formation.craft[name], aid) is None:
+                    raise ValueError(f"craft.{name}.{key}: the formation gives {name} no {aid}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_tracker_offsets(self) -> Self:
+        """Tags that are nearly the same would be taken for one epoch's."""
+        window_s, flights = TAG_WINDOW_NS / NS_PER_S, self.craft.values()
+        first_s, last_s = max(flight.sample_offset_s for flight in flights) + window_s, self.interval_s - window_s
+        for name, flight in self.craft.items():
+            if not (offset_s := flight.tracker_offset_s):
+                continue
+            place = f"craft.{name}.tracker_offset_s"
+            if not first_s < offset_s < last_s:
+                raise ValueError(f"{place}: must lie between the radio's samples, from {first_s:g} to {last_s:g} s")
+            if any(0 < abs(other.tracker_offset_s - offset_s) <= window_s for other in flights):
+                raise ValueError(f"{place}: must equal another craft's, or be over {window_s:g} s from it")
+            if any(other.tag_error_epochs for other in flights):
+                raise ValueError(f"{place}: cannot be flown together with tag_error_epochs")
         return self
 
     def changed(self, changes: dict[str, Any]) -> "Scenario":

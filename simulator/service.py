@@ -69,7 +69,7 @@ class SimulatorService:
             self._lockstep.wait_until_heard()
         self._controllers.wait_until_connected()
         epochs = iter(self._world)
-        while self._sent < self._world.scenario.epochs and self._wait_until_due():
+        while (next_s := self._world.next_s) is not None and self._wait_until_due(next_s):
             truth, epoch = next(epochs)  # only now, so that a command given while waiting applies to it
             packets = self._world.reporting.packets(epoch)
             self._controllers.flown_to(truth.time_ns)
@@ -92,29 +92,30 @@ class SimulatorService:
         if self._lockstep is not None and self._controllers.dead and not self._stop:
             raise RunError(f"controller {', '.join(sorted(self._controllers.dead))} stopped answering")
 
-    def _wait_until_due(self) -> bool:
+    def _wait_until_due(self, next_s: float) -> bool:
         interval_s = self._world.scenario.interval_s
         while not self._stop:
             if self._paused:
                 self._pacer.restart()
                 if self._steps:
-                    self._steps -= 1
+                    self._steps -= not self._world.between_epochs
                     return True
                 self._broadcast.idle(0.1)
-            elif self._pacer.wait(self._sent * interval_s, interval_s, lambda: bool(self._stop) or self._paused):
+            elif self._pacer.wait(next_s, interval_s, lambda: bool(self._stop) or self._paused):
                 return True
         return False
 
     def _publish(self, truth: Truth, packets: dict[int, Epoch]) -> None:
         channels, broadcast = self._world.channels, self._broadcast
         if broadcast.truth is not None:
-            body = {"states": truth.states(channels.names)}
+            body = truth.body(channels.names)
             broadcast.deliver(broadcast.truth, partial(broadcast.truth.publish, TRUTH, truth.time_ns, body))
         for name, publisher in broadcast.receivers.items():
             if (epoch := packets.get(craft := channels.names.index(name))) is not None:
                 body = observation_body(channels, epoch, craft)
                 broadcast.deliver(publisher, partial(publisher.publish, OBS + name, epoch.time_ns, body))
-        self._sent, self._time_ns = self._sent + 1, truth.time_ns
+        self._sent += not self._world.reporting.offset_ns(truth.time_ns)
+        self._time_ns = truth.time_ns
 
     def _publish_status(self) -> None:
         if (truth := self._broadcast.truth) is not None:

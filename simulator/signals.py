@@ -45,6 +45,11 @@ class Signals:
         surveyed_m += self.real.antenna_sigma_m * self._survey
         return surveyed_m
 
+    @property
+    def next_clock_m(self) -> Floats:
+        """The true clocks at the epoch to come."""
+        return self._clock_m
+
     def configure(self, scenario: Scenario) -> None:
         signal, errors = scenario.formation.signal, scenario.errors
         self._scenario, self._offset_s = scenario, sampling_offsets_s(scenario)

@@ -1,6 +1,9 @@
 """Motion from a user's table: smooth between its rows, and with the thrust that it implies."""
 
+import math
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline, PPoly, make_interp_spline
@@ -8,15 +11,16 @@ from scipy.spatial.transform import Rotation, RotationSpline
 
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.errors import InputError
-from simulator.gravity import RADIUS_M, coast, gravity_m_s2, state_at
-from simulator.scenario import Scenario
+from simulator.gravity import Gravity
+from simulator.orbit import filed_state, real_state
+from simulator.scenario import ORBIT_ERRORS, Scenario
 from simulator.tables.cells import format_time
 from simulator.tables.trajectory import Rows, read_trajectory
 
 _WORST_M, _WORST_RAD = 0.01, 1e-3  # of interpolation: beyond these, what is flown is not the user's flight
 _WIDEST_TURN_RAD = 1.0  # between rows; nearer half a turn, even its direction is in doubt
 _WIDEST_ORBIT_GAP_S = 120.0  # with more, the error of gravity's sum between rows would pass for thrust
-_SAME_ORBIT_M = 1e4  # which changes the differences of gravity by half a percent
+_SAME_ORBIT_M, _SAME_ORBIT_SIGMAS = 1e4, 5  # beyond both, the file's orbit is not the table's
 # Less than this is rounding, or another tool's constants of gravity, and is not reported as thrust.
 _QUIET_M, _QUIET_M_S, _QUIET_M_S2 = 1e-6, 2e-7, 2e-7
 
@@ -55,6 +59,8 @@ class Tabulated:
         seen = states - states[:, :, :1] if relative else states
         self._positions = CubicHermiteSpline(time_s, seen[:, 0], seen[:, 1])
         self._require_fine(seen)
+        self.centred = False  # its origin is the central body's centre, so it gives the real orbit itself
+        self._first_orbit = states[:, :, 0]
         self._thrust = self._unexplained(states).antiderivative()
 
     def positions_m(self, time_s: Floats) -> Floats:
@@ -65,6 +71,19 @@ class Tabulated:
 
     def thrust_m_s(self, time_s: Floats) -> Floats:
         return np.asarray(self._thrust(time_s))
+
+    def first_orbit(self, time_s: Floats) -> Floats:
+        """(time, position or velocity, axis): the first craft's, about the central body."""
+        return np.asarray(self._first_spline(time_s))
+
+    @cached_property
+    def _first_spline(self) -> Any:
+        """A cubic would cut the orbit's corners by metres."""
+        if len(self._time_s) > 5:
+            return make_interp_spline(self._time_s, self._first_orbit, k=5)
+        assert self._scenario.formation.orbit is not None
+        pull = Gravity(self._scenario.formation.orbit).acceleration_m_s2(self._first_orbit[:, 0])
+        return CubicHermiteSpline(self._time_s, self._first_orbit, np.stack([self._first_orbit[:, 1], pull], axis=1))
 
     def clocks_m(self, time_s: float) -> Floats:
         """NaN for a craft whose rows have none."""
@@ -143,18 +162,29 @@ class Tabulated:
             cause = f"has {gap_s[row]:g} s between rows, and an orbit allows {_WIDEST_ORBIT_GAP_S:g}"
             raise self._too_coarse(self._names[0], time_s[row], cause)
         row = max(0, int(np.searchsorted(time_s, 0, side="right")) - 1)
-        origin = state_at(orbit, self._scenario.start_time_ns + round(time_s[row] * NS_PER_S)) - states[row, :, 0]
-        if np.linalg.norm(states[row, 0, 0]) > RADIUS_M:  # from the Earth's centre
-            if (apart_m := np.linalg.norm(origin[0])) > _SAME_ORBIT_M:
-                raise InputError(
-                    f"{self._path}: {self._names[0]} starts {apart_m / 1e3:.0f} km from where formation.orbit puts it; "
-                    "give the orbit the time, position and velocity of one of its rows"
-                )
-            return _gravity_sums(time_s, states)
-        before, after = coast(origin, time_s[row::-1] - time_s[row]), coast(origin, time_s[row:] - time_s[row])
+        gravity, row_ns = Gravity(orbit), self._scenario.start_time_ns + round(time_s[row] * NS_PER_S)
+        self.centred = not gravity.body.holds(states[row, 0, 0])
+        if self.centred:
+            self._require_same_orbit(math.dist(filed_state(orbit, row_ns)[0], states[row, 0, 0]), orbit.sigmas[0])
+            return _gravity_sums(gravity, time_s, states)
+        origin = real_state(self._scenario, row_ns) - states[row, :, 0]
+        before, after = (gravity.coast(origin, part_s - time_s[row]) for part_s in (time_s[row::-1], time_s[row:]))
         falling = np.concatenate([before[:0:-1], after])[:, :, None]  # any other origin is taken to fall freely
-        own, origins = _gravity_sums(time_s, falling + states), _gravity_sums(time_s, falling)
+        self._first_orbit = (falling + states)[:, :, 0]
+        own, origins = _gravity_sums(gravity, time_s, falling + states), _gravity_sums(gravity, time_s, falling)
         return own[0] - origins[0], own[1] - origins[1]
+
+    def _require_same_orbit(self, apart_m: float, sigma_m: float) -> None:
+        if apart_m > max(_SAME_ORBIT_M, _SAME_ORBIT_SIGMAS * sigma_m):
+            raise InputError(
+                f"{self._path}: {self._names[0]} starts {apart_m / 1e3:.0f} km from where formation.orbit puts it; "
+                "give the orbit the time, position and velocity of one of its rows, or a larger position_sigma_m"
+            )
+        for key in ORBIT_ERRORS:
+            if np.any(getattr(self._scenario.errors, key)):
+                raise InputError(
+                    f"scenario: errors.{key}: {self._path} is the real orbit; change formation.orbit instead"
+                )
 
 
 def _states(own_s: Floats, rows: Rows, time_s: Floats) -> Floats:
@@ -166,7 +196,8 @@ def _states(own_s: Floats, rows: Rows, time_s: Floats) -> Floats:
     return np.stack([rows.position_m, velocity_m_s], axis=1)
 
 
-def _gravity_sums(time_s: Floats, states: Floats) -> tuple[Floats, Floats]:
+def _gravity_sums(gravity: Gravity, time_s: Floats, states: Floats) -> tuple[Floats, Floats]:
+    gravity_m_s2 = gravity.acceleration_m_s2
     nodes, weights = np.polynomial.legendre.leggauss(4)
     share, gap_s = (nodes + 1) / 2, np.diff(time_s)
     path_m = CubicHermiteSpline(time_s, states[:, 0], states[:, 1])(time_s[:-1] + np.outer(share, gap_s))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from aff_onboard.arrays import Floats
-from aff_onboard.messages import BadPacket, Message, state_arrays
+from aff_onboard.messages import BadPacket, Message, orbit_body, orbit_of, state_arrays
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,16 +17,21 @@ class Truth:
     quaternion_xyzw: Floats
     angular_rate_rad_s: Floats
     clock_m: Floats
+    orbit: Floats | None = None  # with an [orbit]: a row of the first craft's position, and one of its velocity
 
     def states(self, names: tuple[str, ...]) -> dict[str, dict[str, Any]]:
         columns = [getattr(self, key).tolist() for key in TRUTH_WIDTHS]
         return {name: dict(zip(TRUTH_WIDTHS, row, strict=True)) for name, *row in zip(names, *columns, strict=True)}
 
+    def body(self, names: tuple[str, ...]) -> Message:
+        return {"states": self.states(names), **orbit_body(self.orbit)}
+
     @classmethod
     def from_message(cls, names: tuple[str, ...], message: Message) -> Self:
         """Raises BadPacket."""
         try:
-            return cls(int(message["time_ns"]), **state_arrays([message["states"][n] for n in names], TRUTH_WIDTHS))
+            states = state_arrays([message["states"][name] for name in names], TRUTH_WIDTHS)
+            return cls(int(message["time_ns"]), **states, orbit=orbit_of(message))
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise BadPacket("malformed", f"not the truth of this formation: {error!r}") from None
 

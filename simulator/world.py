@@ -12,36 +12,45 @@ from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
-from simulator.aids import Aids
+from simulator.aids import Aids, Instant
 from simulator.bodies import Bodies
 from simulator.faults import AID_FAULTS, Fault
 from simulator.motion import Trajectory, rest_to_rest
-from simulator.propagation import Paths, Propagation, distances_m
+from simulator.propagation import Paths, Poses, Propagation, distances_m
 from simulator.random_faults import random_faults
 from simulator.reporting import Reporting
 from simulator.scenario import Scenario
 from simulator.signals import Signals
 from simulator.tracking import Tracking
 from simulator.truth import Truth
+from simulator.wander import BLOCK_EPOCHS, Wander
 
-_BLOCK_EPOCHS = 32  # worked out at once, for speed
 _RATE_STEP_S = 1e-3
 _MAX_FAULTS = 10_000
 
 
 @dataclass(frozen=True, slots=True)
+class _States:
+    """Each array has a row for each epoch of a block."""
+
+    pose: tuple[Floats, Floats, Floats, Floats]  # positions, velocities, quaternions and angular rates
+    orbit: Floats | None
+    sensed: tuple[Floats, Floats] | None = None  # for the aids: inertial attitudes, and the sum of thrust
+    seen: Floats | None = None  # the attitudes that late trackers saw
+
+
+@dataclass(frozen=True, slots=True)
 class _Block:
-    position_m: Floats
-    velocity_m_s: Floats
-    quaternion_xyzw: Floats
-    angular_rate_rad_s: Floats
+    states: dict[int, _States]  # by the nanoseconds after each epoch
     paths: Paths
     path_rate_m_s: Floats
-    sensed: tuple[Floats, Floats] | None  # for the aids: inertial attitudes, and the sum of thrust
 
 
 class World:
-    """An iterator of `(truth, epoch)`. A seed gives the same flight, however many epochs are taken."""
+    """An iterator of `(truth, epoch)`. A seed gives the same flight, however many epochs are taken.
+
+    Trackers on clocks of their own make epochs of aids alone, between the `epochs` of the radio.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -50,15 +59,21 @@ class World:
         self._motion_random, signal_random, lock_random, fault_random, hardware_random, aid_random = streams
         self.motion = Bodies(scenario, self._motion_random) if scenario.dynamics == "rigid" else Trajectory(scenario)
         self.aids = Aids(scenario, aid_random)
-        self.reporting, self._reported = Reporting(scenario, self.channels), 0
+        self.reporting, self._reported = Reporting(scenario, self.channels, self.aids.trackers), 0
         self._signals, self._tracking = (
             Signals(scenario, self.channels, signal_random, hardware_random),
             Tracking(self.channels, lock_random),
         )
         self._propagation = Propagation(scenario, self.channels, self._signals.real.wind_up, self._signals.antennas_m)
-        self._wander = np.zeros((2, _BLOCK_EPOCHS, len(scenario.craft), 6))  # of each coordinate, and of its rate
+        if isinstance(self.motion, Trajectory):
+            self._wander = Wander(scenario, np.isnan(self.motion.known), self._motion_random)
+        self._body = None if scenario.formation.orbit is None else scenario.formation.orbit.body
+        self._offsets_ns: list[int] = sorted(set(self.reporting.tracker_offsets_ns.tolist()) - {0})
+        self._coming_ns: list[int] = []  # those of them that are still to come before the next epoch
+        self._last_offset_ns, self._clock_m = 0, np.zeros(len(scenario.craft))
         self._interval_ns, self._count = round(scenario.interval_s * NS_PER_S), 0
         self._block: _Block | None = None
+        self._block_number = 0
         self._clock_jumps: list[Fault] = []
         self.faults: list[Fault] = []
         length_s = scenario.epochs * scenario.interval_s
@@ -105,7 +120,8 @@ class World:
     def change_signals(self, values: dict[str, Any]) -> None:
         """Change the scenario's `errors`, `link` or `multipath` in flight, by dotted key."""
         for key in values:
-            if key.partition(".")[0] not in ("errors", "link", "multipath") or "acceleration" in key or "offset" in key:
+            is_settled = any(word in key for word in ("acceleration", "offset", "orbit"))
+            if is_settled or key.partition(".")[0] not in ("errors", "link", "multipath"):
                 raise InputError(f"{key}: only the signals' errors, link and multipath can be changed in flight")
         self.scenario, self._block = self.scenario.changed(values), None
         self._signals.configure(self.scenario)
@@ -113,82 +129,148 @@ class World:
         signals = self._signals
         self._propagation = Propagation(self.scenario, self.channels, signals.real.wind_up, signals.antennas_m)
 
+    @property
+    def next_s(self) -> float | None:
+        """When the next epoch of any kind is, from the start; None at the end."""
+        if self._reported >= self.scenario.epochs:
+            return None
+        if self._coming_ns:
+            return (self._reported - 1) * self.scenario.interval_s + self._coming_ns[0] / NS_PER_S
+        return self._reported * self.scenario.interval_s
+
+    @property
+    def between_epochs(self) -> bool:
+        """Whether the next epoch is of aids alone."""
+        return bool(self._coming_ns)
+
     def __iter__(self) -> Iterator[tuple[Truth, Epoch]]:
         while self._reported < self.scenario.epochs:
-            motion, elapsed_ns = self.motion, self._count * self._interval_ns
-            block, k = (self._fly(motion), 0) if isinstance(motion, Bodies) else self._follow(motion)
-            time_ns = self.scenario.start_time_ns + elapsed_ns
-            for jump in [jump for jump in self._clock_jumps if jump.at_s <= elapsed_ns / NS_PER_S + 1e-9]:
-                self._signals.jump_clock(self.scenario.formation.index(jump.craft or ""), jump.size_m or 0.0)
-                self._clock_jumps.remove(jump)
-            if isinstance(motion, Trajectory) and (table := motion.table) is not None:
-                self._signals.follow_clocks(table.clocks_m(elapsed_ns / NS_PER_S))
-            epoch, clock_m, noise_cycles = self._signals.measure(time_ns, block.paths, k, block.path_rate_m_s[k])
-            weak = None if block.paths.unheard is None else block.paths.unheard[k]
-            self._tracking.spoil(epoch, elapsed_ns / NS_PER_S, noise_cycles, weak)
-            if block.sensed is not None:
-                attitude, thrust_m_s = block.sensed
-                due = self.reporting.will_report(self._count)
-                epoch.others = self.aids.measure(elapsed_ns / NS_PER_S, attitude[k], thrust_m_s[k], due)
-            elif self.aids.present and isinstance(motion, Bodies):
-                sensed = motion.quaternions, motion.gained_m_s, self.reporting.will_report(self._count)
-                epoch.others = self.aids.measure_bodies(elapsed_ns / NS_PER_S, *sensed)
-            self._count += 1
-            pose = block.position_m[k], block.velocity_m_s[k], block.quaternion_xyzw[k], block.angular_rate_rad_s[k]
-            if (reported := self.reporting.report(Truth(time_ns, *pose, clock_m), epoch)) is not None:
+            if self._coming_ns:
+                yield self._aids_alone(self._coming_ns.pop(0))
+            elif (reported := self.reporting.report(*self._measure())) is not None:
                 self._reported += 1
+                if self._offsets_ns:
+                    due_ns = self.reporting.tracker_offsets_ns[self.reporting.will_report(self._count - 1)]
+                    self._coming_ns = [offset_ns for offset_ns in self._offsets_ns if offset_ns in due_ns]
                 yield reported
+
+    def _measure(self) -> tuple[Truth, Epoch]:
+        motion, elapsed_ns = self.motion, self._count * self._interval_ns
+        block, k = (self._fly(motion), 0) if isinstance(motion, Bodies) else self._follow(motion, self._count)
+        time_ns = self.scenario.start_time_ns + elapsed_ns
+        for jump in [jump for jump in self._clock_jumps if jump.at_s <= elapsed_ns / NS_PER_S + 1e-9]:
+            self._signals.jump_clock(self.scenario.formation.index(jump.craft or ""), jump.size_m or 0.0)
+            self._clock_jumps.remove(jump)
+        if isinstance(motion, Trajectory) and (table := motion.table) is not None:
+            self._signals.follow_clocks(table.clocks_m(elapsed_ns / NS_PER_S))
+        epoch, self._clock_m, noise_cycles = self._signals.measure(time_ns, block.paths, k, block.path_rate_m_s[k])
+        weak = None if block.paths.unheard is None else block.paths.unheard[k]
+        self._tracking.spoil(epoch, elapsed_ns / NS_PER_S, noise_cycles, weak)
+        truth = self._truth(time_ns, block.states[0], k, self._clock_m)
+        if self.aids.present:
+            epoch.others = self._sense(truth, block.states[0], k, self._count, 0)
+        self._count += 1
+        return truth, epoch
+
+    def _aids_alone(self, offset_ns: int) -> tuple[Truth, Epoch]:
+        motion, count = self.motion, self._count - 1
+        if isinstance(motion, Bodies):
+            states, k = self._flown_to(motion, count, offset_ns), 0
+        else:
+            block, k = self._follow(motion, count)
+            states = block.states[offset_ns]
+        time_ns = self.scenario.start_time_ns + count * self._interval_ns + offset_ns
+        clock_m = self._clock_m + (self._signals.next_clock_m - self._clock_m) * offset_ns / self._interval_ns
+        truth, epoch = self._truth(time_ns, states, k, clock_m), Epoch.empty(time_ns, len(self.channels))
+        epoch.others = self._sense(truth, states, k, count, offset_ns)
+        self.reporting.drop_lost(epoch)
+        return truth, epoch
+
+    def _truth(self, time_ns: int, states: _States, k: int, clock_m: Floats) -> Truth:
+        position_m, velocity_m_s, quaternion, rate_rad_s = states.pose
+        orbit = None if states.orbit is None else states.orbit[k]
+        if self._body is not None and orbit is not None and self._body.holds(orbit[0].tolist()):
+            raise InputError(
+                f"scenario: formation.orbit: {self.channels.names[0]} has fallen into {self._body.name} after "
+                f"{(time_ns - self.scenario.start_time_ns) / NS_PER_S:g} s; check velocity_m_s, and the orbit's sigmas"
+            )
+        return Truth(time_ns, position_m[k], velocity_m_s[k], quaternion[k], rate_rad_s[k], clock_m, orbit)
+
+    def _sense(self, truth: Truth, states: _States, k: int, count: int, offset_ns: int) -> dict[str, Floats]:
+        aids, due = self.aids, self.reporting.will_report(count)
+        tracking = due & (self.reporting.tracker_offsets_ns == offset_ns) if self._offsets_ns else due
+        step_s = (offset_ns / NS_PER_S or self.scenario.interval_s) - self._last_offset_ns / NS_PER_S
+        time_s, self._last_offset_ns = (count * self._interval_ns + offset_ns) / NS_PER_S, offset_ns
+        instant = Instant(time_s, step_s, not offset_ns, tracking if offset_ns else due, tracking)
+        if isinstance(bodies := self.motion, Bodies):
+            seen = bodies.quaternions_before(aids.trackers.latency_s) if aids.trackers.late else None
+            others = aids.measure_bodies(instant, bodies.quaternions, bodies.gained_m_s, seen)
+        else:
+            assert states.sensed is not None
+            attitude, thrust_m_s = states.sensed
+            others = aids.measure(instant, attitude[k], thrust_m_s[k], None if states.seen is None else states.seen[k])
+        if aids.navigation is not None:
+            others |= aids.navigation.read(None if offset_ns else count, truth, due)
+        return others
+
+    def _flown_to(self, bodies: Bodies, count: int, offset_ns: int) -> _States:
+        bodies.memory_s = float(self.aids.trackers.latency_s.max()) if self.aids.trackers.late else 0.0
+        bodies.fly_to(count, offset_ns / NS_PER_S)
+        position_m, velocity_m_s, quaternion, rate_rad_s = (part[None] for part in bodies.truth())
+        orbit = bodies.orbit
+        return _States((position_m, velocity_m_s, quaternion, rate_rad_s), None if orbit is None else orbit[None])
 
     def _fly(self, bodies: Bodies) -> _Block:
         """One epoch alone, since the next depends on what the controllers make of this one."""
-        bodies.fly_to(self._count)
+        states = self._flown_to(bodies, self._count, 0)
         now = bodies.poses(0.0)
         rates = bodies.pose_rates(now[1])
         ends = (np.concatenate([part, part + rate * _RATE_STEP_S]) for part, rate in zip(now, rates, strict=True))
         distance_m = distances_m(self.channels, self._propagation.antennas_m, *ends)
         paths = self._propagation.paths(lambda offset_s: bodies.poses(offset_s) if offset_s else now)
-        position_m, velocity_m_s, quaternion, rate_rad_s = (part[None] for part in bodies.truth())
-        path_rate_m_s = (distance_m[1:] - distance_m[:1]) / _RATE_STEP_S
-        return _Block(position_m, velocity_m_s, quaternion, rate_rad_s, paths, path_rate_m_s, None)
+        return _Block({0: states}, paths, (distance_m[1:] - distance_m[:1]) / _RATE_STEP_S)
 
-    def _follow(self, trajectory: Trajectory) -> tuple[_Block, int]:
+    def _follow(self, trajectory: Trajectory, count: int) -> tuple[_Block, int]:
         """The block that holds this epoch, and its place there."""
-        if (k := self._count % _BLOCK_EPOCHS) == 0:
-            self._wander_on(trajectory)
-        if k == 0 or self._block is None:
-            self._block = self._work_out(trajectory, self._count - k)
+        number, k = divmod(count, BLOCK_EPOCHS)
+        if self._block is None or number != self._block_number:
+            self._block, self._block_number = self._work_out(trajectory, number), number
         return self._block, k
 
-    def _work_out(self, trajectory: Trajectory, first: int) -> _Block:
-        time_s = (first + np.arange(_BLOCK_EPOCHS)) * self._interval_ns / NS_PER_S
-        trajectory.prepare(time_s, (first + _BLOCK_EPOCHS) * self._interval_ns / NS_PER_S, self._wander[0])
-        sensed = None
-        if self.aids.present:
-            sensed = trajectory.inertial_attitudes(time_s, self._wander[0]), trajectory.thrust_m_s(time_s)
+    def _work_out(self, trajectory: Trajectory, number: int) -> _Block:
+        first, wander = number * BLOCK_EPOCHS, self._wander.block(number)
+        time_s = (first + np.arange(BLOCK_EPOCHS)) * self._interval_ns / NS_PER_S
+        trajectory.prepare(time_s, (first + BLOCK_EPOCHS) * self._interval_ns / NS_PER_S, wander[0], self._wander.at)
+        on_epochs, poses, ends = self._scripted(trajectory, time_s, wander)
+        states = {0: on_epochs}
+        for offset_ns in self._offsets_ns:
+            later_s = time_s + offset_ns / NS_PER_S
+            states[offset_ns] = self._scripted(trajectory, later_s, self._wander.at(later_s))[0]
+        before_m, after_m = (distances_m(self.channels, self._signals.antennas_m, *pose) for pose in ends)
+        return _Block(states, self._propagation.paths(poses), (after_m - before_m) / (2 * _RATE_STEP_S))
+
+    def _scripted(
+        self, trajectory: Trajectory, time_s: Floats, wander: Floats
+    ) -> tuple[_States, Poses, list[tuple[Floats, Floats]]]:
+        """The states at these times; the poses near them; and those just before and after, which gave the rates."""
 
         def poses(offset_s: float) -> tuple[Floats, Floats]:
-            return trajectory.poses(time_s + offset_s, self._wander[0] + self._wander[1] * offset_s)
+            return trajectory.poses(time_s + offset_s, wander[0] + wander[1] * offset_s)
 
         (position_m, attitude), before, after = poses(0.0), poses(-_RATE_STEP_S), poses(_RATE_STEP_S)
         turn = Rotation.from_matrix((before[1].swapaxes(2, 3) @ after[1]).reshape(-1, 3, 3), assume_valid=True)
         quaternion = Rotation.from_matrix(attitude.reshape(-1, 3, 3), assume_valid=True).as_quat(canonical=True)
-        antennas_m = self._signals.antennas_m
-        before_m, after_m = (distances_m(self.channels, antennas_m, *pose) for pose in (before, after))
-        return _Block(
+        pose = (
             position_m,
             (after[0] - before[0]) / (2 * _RATE_STEP_S),
-            quaternion.reshape(_BLOCK_EPOCHS, -1, 4),
+            quaternion.reshape(BLOCK_EPOCHS, -1, 4),
             turn.as_rotvec().reshape(position_m.shape) / (2 * _RATE_STEP_S),
-            self._propagation.paths(poses),
-            (after_m - before_m) / (2 * _RATE_STEP_S),
-            sensed,
         )
-
-    def _wander_on(self, trajectory: Trajectory) -> None:
-        """The next block of motion under white acceleration, integrated exactly."""
-        dt_s, errors = self.scenario.interval_s, self.scenario.errors
-        acceleration = np.repeat([errors.acceleration_m_s2, errors.angular_acceleration_rad_s2], 3)
-        kick, rest = acceleration * np.isnan(trajectory.known) * self._motion_random.normal(size=self._wander.shape)
-        rate = self._wander[1, -1] + np.cumsum(kick * dt_s**0.5, axis=0)
-        steps = (rate - kick * dt_s**0.5 / 2) * dt_s + rest * dt_s**1.5 / 12**0.5
-        self._wander = np.stack([self._wander[0, -1] + np.cumsum(steps, axis=0), rate])
+        sensed = seen = None
+        if self.aids.present:
+            sensed = trajectory.inertial_attitudes(time_s, wander[0]), trajectory.thrust_m_s(time_s)
+        if self.aids.trackers.late:
+            seen = np.empty_like(attitude)
+            for craft, then_s in enumerate(time_s - self.aids.trackers.latency_s[:, None]):
+                seen[:, craft] = trajectory.inertial_attitudes(then_s, self._wander.at(then_s)[0])[:, craft]
+        return _States(pose, trajectory.orbits(time_s, wander), sensed, seen), poses, [before, after]

@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 SAMPLES = DATA / "samples"
 ORBIT = {"position_m": [5335717.8, 2248299.7, 4059107.7], "velocity_m_s": [-3403.061, -2853.925, 6055.050]}
+NAVIGATION = {"position_sigma_m": 10, "velocity_sigma_m_s": 0.1}
 ARCSEC = np.pi / 180 / 3600
 
 

@@ -1,5 +1,6 @@
 """A scenario flown through an estimator in this process, with no sockets."""
 
+import bisect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,6 +10,7 @@ from aff_ground.offline.loop import Pilot, flown
 from aff_ground.offline.scoring import Errors, Score, errors_of
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.tables.poses import Poses
+from aff_onboard.arrays import NS_PER_S
 from aff_onboard.control import Answer
 from aff_onboard.estimate import Estimate, Event, Mode
 from simulator.scenario import DEFAULT_SCENARIO, Scenario, load_scenario
@@ -38,7 +40,11 @@ class Flight:
         return [event for estimate in self.estimates for event in estimate.events]
 
     def mode(self, craft: str, at_s: float) -> Mode:
-        return self.estimates[round(at_s / self.scenario.interval_s)].modes[self.scenario.formation.index(craft)]
+        scenario, epoch = self.scenario, round(at_s / self.scenario.interval_s)
+        if any(flight.tracker_offset_s for flight in scenario.craft.values()):  # epochs of aids lie between
+            time_ns = scenario.start_time_ns + epoch * round(scenario.interval_s * NS_PER_S)
+            epoch = bisect.bisect_left(self.estimates, time_ns, key=lambda estimate: estimate.time_ns)
+        return self.estimates[epoch].modes[scenario.formation.index(craft)]
 
 
 def fly(
