@@ -15,7 +15,7 @@ MAX_TIME_NS = 2**63 - 1
 # The aids, as keys of `Epoch.others`. Each has a row for every craft, NaN where it has none; any key may be absent.
 QUATERNION, TURN, DELTA_V = "quaternion_xyzw", "turn_rad", "delta_v_m_s"
 ORBIT_POSITION, ORBIT_VELOCITY = "orbit_position_m", "orbit_velocity_m_s"  # a navigation fix; either may come alone
-AID_WIDTHS = {QUATERNION: 4, TURN: 3, DELTA_V: 3}
+AID_WIDTHS = {QUATERNION: 4, TURN: 3, DELTA_V: 3, ORBIT_POSITION: 3, ORBIT_VELOCITY: 3}
 # One value for each craft: the time that its turn and its change of velocity cover, back from the epoch. Where it is
 # absent or NaN, that is the time since the epoch before.
 AID_SPAN = "aid_span_s"

@@ -2,15 +2,16 @@
 
 import math
 import secrets
+from collections import deque
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgpack
 import numpy as np
 
 from aff_onboard import aids
-from aff_onboard.arrays import NS_PER_S, Floats
+from aff_onboard.arrays import NS_PER_S, Floats, some
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import AID_SPAN, AID_WIDTHS, MAX_PHASE_CYCLES, MAX_RANGE_M, MAX_TIME_NS, QUATERNION, Epoch
 from aff_onboard.errors import InputError, printable
@@ -24,6 +25,8 @@ ACT, CONTROL = "act/", "control/"
 MAX_ACTUATION_BYTES = 4096
 ACTUATION_KEYS = ("force_n", "torque_n_m")
 ORBIT_KEYS = ("position_m", "velocity_m_s")
+_TURNING_WORDS = "needs the craft to turn"  # all that a filter without the `needs_turning` key says of it
+_KEPT_FIXES = 1024  # more than a source can be ahead of its filter
 
 Message = dict[str, Any]
 
@@ -53,20 +56,58 @@ class Packet:
     time_ns: int
     values: Floats  # a column for each of the craft's channels; a row for each of CHANNEL_NUMBERS, then lock_lost
     aids: Floats | None = None  # a row of `aff_onboard.aids`
+    measures: bool = field(init=False)  # it holds a range or a phase
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "measures", some(np.isfinite(self.values[:2])))
+        if self.aids is not None and (lacking := aids.ROW_WIDTH - len(self.aids)):  # a row may end before its fix
+            object.__setattr__(self, "aids", np.append(self.aids, [np.nan] * lacking))
+
+    @property
+    def is_fix_alone(self) -> bool:
+        return self.aids is not None and not self.measures and bool(aids.is_fix_alone(self.aids))
 
     def over(self, span_s: float) -> "Packet":
         """With this as the time that its increments cover, unless it says so itself."""
         if self.aids is None or self.aids[aids.SPAN] > 0:
             return self
-        return replace(self, aids=np.append(self.aids[: aids.SPAN], span_s))
+        row = self.aids.copy()
+        row[aids.SPAN] = span_s
+        return replace(self, aids=row)
 
 
-def spanned(packet: Packet, earlier: Packet | None) -> Packet:
-    """Increments cover the time since the last packet that was sent, which may have been lost since `earlier`."""
-    if packet.aids is None or earlier is None or earlier.run != packet.run:
-        return packet
-    elapsed_ns, steps = packet.time_ns - earlier.time_ns, packet.seq - earlier.seq
-    return packet.over(elapsed_ns / steps / NS_PER_S) if elapsed_ns > 0 and steps > 0 else packet
+class Spans:
+    """One source's increments cover the time since the last packet that it sent, even if that was lost.
+
+    A packet with a navigation fix alone does not count.
+    """
+
+    def __init__(self) -> None:
+        self._earlier: Packet | None = None
+        self._fixes: deque[tuple[int, int]] = deque(maxlen=_KEPT_FIXES)  # their runs and seqs
+
+    def hear(self, packet: Packet) -> None:
+        """Every packet, even one that is too late to be used."""
+        if packet.is_fix_alone:
+            self._fixes.append((packet.run, packet.seq))
+
+    def spanned(self, packet: Packet) -> Packet:
+        """Those that are used, in order."""
+        if packet.is_fix_alone:
+            return packet
+        earlier, self._earlier, fixes = self._earlier, packet, set()
+        while self._fixes and (self._fixes[0][0] != packet.run or self._fixes[0][1] < packet.seq):
+            fixes.add(self._fixes.popleft())
+        if packet.aids is None or earlier is None or earlier.run != packet.run:
+            return packet
+        steps = packet.seq - earlier.seq - sum(run == packet.run and seq > earlier.seq for run, seq in fixes)
+        elapsed_ns = packet.time_ns - earlier.time_ns
+        return packet.over(elapsed_ns / steps / NS_PER_S) if elapsed_ns > 0 and steps > 0 else packet
+
+    def add(self, packet: Packet) -> Packet:
+        """Both, where every packet is used as it comes."""
+        self.hear(packet)
+        return self.spanned(packet)
 
 
 def aid_spans_s(names: Sequence[str], packets: Iterable[Packet]) -> dict[str, float]:
@@ -220,7 +261,7 @@ def epoch_of(channels: Channels, time_ns: int, packets: Iterable[Packet]) -> Epo
             rows[packet.source] = packet.time_ns, packet.aids
     epoch = Epoch.from_rows(time_ns, values)
     if rows:
-        epoch.others = aids.others_of(rows, len(channels.names), time_ns)
+        epoch.others = aids.others_of(rows, channels.formation, time_ns)
     return epoch
 
 
@@ -251,6 +292,7 @@ def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
             "phase_fixed": estimate.validated.tolist(),
         },
         "events": [{"kind": event.kind, "craft": event.craft, "cause": event.cause} for event in estimate.events],
+        **orbit_body(estimate.orbit),
         **warnings_body(estimate.warnings),
     }
 
@@ -268,7 +310,17 @@ def orbit_of(message: Message) -> Floats | None:
 
 def warnings_body(warnings: Sequence[FileWarning]) -> Message:
     """The key is there only while there is a warning."""
-    return {"warnings": [{"craft": w.craft, "key": w.key, "cause": w.cause} for w in warnings]} if warnings else {}
+    entries = [
+        {"craft": w.craft, "key": w.key, "cause": w.cause} | ({"needs_turning": True} if w.needs_turning else {})
+        for w in warnings
+    ]
+    return {"warnings": entries} if entries else {}
+
+
+def _warning_of(entry: Message) -> FileWarning:
+    cause, needs_turning = str(entry["cause"]), entry.get("needs_turning")
+    needs_turning = _TURNING_WORDS in cause if needs_turning is None else bool(needs_turning)
+    return FileWarning(str(entry.get("craft") or ""), str(entry.get("key") or ""), cause, needs_turning)
 
 
 def decode_estimate(channels: Channels, message: Message) -> Estimate:
@@ -292,10 +344,8 @@ def decode_estimate(channels: Channels, message: Message) -> Estimate:
             events=events,
             bearings=_bearings_of(states, channels.names),
             pose_covariance=None,
-            warnings=[
-                FileWarning(str(w.get("craft") or ""), str(w.get("key") or ""), str(w["cause"]))
-                for w in message.get("warnings") or ()
-            ],
+            warnings=[_warning_of(entry) for entry in message.get("warnings") or ()],
+            orbit=orbit_of(message),
             causes={c: str(state.get("cause") or "") for c, state in enumerate(states) if modes[c] is Mode.NONE},
             waiting_for={
                 c: str(state["waiting_for"])

@@ -21,7 +21,8 @@ from aff_onboard.live.notices import UntestedDesign
 from aff_onboard.messages import OBS, BadPacket, Packet, decode_observations
 
 _KEPT_VALUES = 2_000_000  # for the checks on measurements; the checks on order see every packet
-_BEFORE_ESTIMATING = ("range", "phase", "epochs")  # after a fault in these, the estimator would only name its symptoms
+_BEFORE_ESTIMATING = ("range", "phase", "epochs", "navigation")  # of a fault in these, it would name only symptoms
+_PATTERN_SHARE = 0.2  # long steps in more of the epochs than this are the rhythm of two clocks, and not gaps
 
 
 @dataclass(slots=True)
@@ -56,7 +57,8 @@ def check(
         findings += [Finding(name, *result) for result in _judge(stream, channels, formation.index(name), live)]
         findings += unseen_swaps(formation, name)
     by_name = dict(zip(names, streams.values(), strict=True))
-    findings += judge_epochs({name: stream.arrival_of_tag() for name, stream in by_name.items()}, deadline_s)
+    arrivals = {name: stream.arrival_of_tag() for name, stream in by_name.items()}
+    findings += judge_epochs(arrivals, deadline_s, [name for name in names if not formation.craft[name].receivers])
     receiving = [by_name.get(name, _Stream()).kept for name in senders(formation)]
     if not all(receiving):
         return [*findings, Finding("", "formation", True, "not compared with the data: it takes every craft's packets")]
@@ -121,17 +123,24 @@ def _judge(stream: _Stream, channels: Channels, craft: int, live: bool) -> Itera
 
 
 def _rate(stream: _Stream, live: bool) -> tuple[str, bool, str]:
-    steps_s = np.diff([(packet.time_ns - stream.kept[0].time_ns) / NS_PER_S for packet in stream.kept])
+    steady = [packet for packet in stream.kept if not packet.is_fix_alone]
+    if len(steady) < 3:
+        return "rate", True, "navigation fixes may come at any rate"
+    steps_s = np.diff([(packet.time_ns - steady[0].time_ns) / NS_PER_S for packet in steady])
     usual_s = float(np.median(steps_s))
     if usual_s < 1e-4:
         return "rate", False, f"time_ns advances by {usual_s * 1e9:.0f} a packet; is it in nanoseconds?"
     text = f"{1 / usual_s:.4g} Hz by the time tags"
-    measured_ns = [packet.time_ns for packet in stream.kept if np.isfinite(packet.values[:2]).any()]
-    between_s = [(after - before) / NS_PER_S for before, after in itertools.pairwise(measured_ns)]
-    if between_s and (measuring_s := float(np.median(between_s))) > 1.5 * usual_s:
+    marked = [p for p in steady if p.measures] or [p for p in steady if p.aids is not None and np.isfinite(p.aids[0])]
+    between_s = [(after.time_ns - before.time_ns) / NS_PER_S for before, after in itertools.pairwise(marked)]
+    measuring_s, longest_s = float(np.median(between_s or [usual_s])), 1.5 * usual_s
+    long_steps = np.count_nonzero((steps_s > longest_s) & (steps_s < 1.01 * measuring_s))
+    if len(marked) < len(steady) and long_steps > _PATTERN_SHARE * len(marked):
+        text, longest_s = f"{1 / measuring_s:.4g} Hz by the time tags, with aids between", 1.5 * measuring_s
+    elif measuring_s > longest_s and marked[0].measures:
         text = f"{1 / measuring_s:.4g} Hz by the time tags, among epochs at {1 / usual_s:.4g} Hz"
     if live and (wall_s := (stream.arrivals_ns[-1] - stream.arrivals_ns[0]) / NS_PER_S) > 0:
-        pace = usual_s * len(steps_s) / wall_s
+        pace = float(steps_s[(steps_s > 0) & (steps_s <= longest_s)].mean()) * len(steps_s) / wall_s
         if pace < 0.002:
             return (
                 "rate",
@@ -139,8 +148,8 @@ def _rate(stream: _Stream, live: bool) -> tuple[str, bool, str]:
                 f"{text}, but {len(steps_s) / wall_s:.3g} packets a second come; is time_ns in nanoseconds?",
             )
         text += f", at {pace:.3g} times real time"
-    if len(holes := np.flatnonzero(steps_s > 1.5 * usual_s)):
-        at_s = stream.kept[holes[0]].time_ns / NS_PER_S
+    if len(holes := np.flatnonzero(steps_s > longest_s)):
+        at_s = steady[holes[0]].time_ns / NS_PER_S
         return "rate", False, f"{text}, with {len(holes)} gaps; the first, of {steps_s[holes[0]]:g} s, after {at_s:g} s"
     return "rate", True, text
 

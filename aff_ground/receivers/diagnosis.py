@@ -55,7 +55,7 @@ def diagnose(channels: Channels, streams: list[list[Packet]], untested: Untested
 
 def _epochs(channels: Channels, streams: list[list[Packet]]) -> Iterator[Epoch]:
     packets = list(heapq.merge(*(_onward(with_spans(own)) for own in streams), key=lambda packet: packet.time_ns))
-    epochs = joined(channels, (_part(channels, packet) for packet in packets if packet.values.size))
+    epochs = joined(channels, (_part(channels, p) for p in packets if p.values.size and not p.is_fix_alone))
     if not (aided := [(p.time_ns, p.source, p.aids) for p in packets if p.aids is not None]):
         return epochs
     time_ns, craft, values = (np.array(column) for column in zip(*aided, strict=True))

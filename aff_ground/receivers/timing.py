@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -43,16 +43,18 @@ def _lateness_s(arrivals: dict[str, Arrivals]) -> dict[str, list[float]]:
     return late_s
 
 
-def judge_epochs(arrivals: dict[str, Arrivals], deadline_s: float | None) -> Iterator[Finding]:
-    """With no deadline the arrival times mean nothing, as in a table."""
+def judge_epochs(
+    arrivals: dict[str, Arrivals], deadline_s: float | None, unbound: Collection[str] = ()
+) -> Iterator[Finding]:
+    """With no deadline the arrival times mean nothing, as in a table. The `unbound` may keep clocks of their own."""
     arrivals = {name: own for name, own in arrivals.items() if len(own) > 2}
     if len(arrivals) < 2:
         return
     for name, late_s in _lateness_s(arrivals).items():
-        if not late_s:
+        if not late_s and name not in unbound and len(arrivals.keys() - unbound) > 1:
             text = "shares no time_ns with another craft; the tags of an epoch must lie within 3 ms"
             yield Finding(name, "epochs", False, f"{text}, and within a quarter of the shortest interval")
-        elif deadline_s is not None:
+        elif late_s and deadline_s is not None:
             worst_s, missed = float(np.quantile(late_s, 0.99)), float(np.mean(np.array(late_s) > deadline_s))
             enough_s = _DEADLINE_STEP_S * max(1, math.ceil(_DEADLINE_MARGIN * worst_s / _DEADLINE_STEP_S))
             text = f"{1e3 * np.median(late_s):.0f} ms after an epoch's first packet, and {1e3 * worst_s:.0f} ms at p99"

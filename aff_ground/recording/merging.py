@@ -39,7 +39,8 @@ class Merger:
             answers = {n: self._queues[n].popleft()[0] for n, m in candidates.items() if m["time_ns"] == self._given_ns}
             first, self._in_step = next(iter(answers.values())), set(answers)
             states = {name: _state(answers.get(name, first), name) for name in self._queues}
-            yield first | {"states": states} | _warnings(list(answers.values()))
+            orbit = next(({"orbit": answer["orbit"]} for answer in answers.values() if answer.get("orbit")), {})
+            yield first | {"states": states} | orbit | _warnings(list(answers.values()))
 
     def _heads(self) -> dict[str, tuple[Message, bool]]:
         for queue in self._queues.values():

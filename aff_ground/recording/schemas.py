@@ -4,11 +4,13 @@ from typing import Any
 
 from aff_onboard.epoch import AID_SPAN, AID_WIDTHS
 from aff_onboard.estimate import STATE_WIDTHS, Mode
-from aff_onboard.messages import ACT, ACTUATION_KEYS, CHANNEL_NUMBERS, EST, OBS, TRUTH
+from aff_onboard.messages import ACT, ACTUATION_KEYS, CHANNEL_NUMBERS, EST, OBS, ORBIT_KEYS, TRUTH
 from simulator.truth import TRUTH_WIDTHS
 
 Schema = dict[str, Any]
 _INTEGER, _TEXT = {"type": "integer"}, {"type": "string"}
+_VECTOR = {"type": "array", "items": {"type": "number"}, "minItems": 3, "maxItems": 3}
+_ORBIT = {"type": "object", "properties": dict.fromkeys(ORBIT_KEYS, _VECTOR)}
 FRAMES_SCHEMA: Schema = {"title": "aff.frames", "type": "array"}
 
 
@@ -36,13 +38,15 @@ def schema_of(topic: str) -> Schema:
     elif topic.startswith(EST):
         words = {"mode": {"enum": list(Mode)}, "cause": _TEXT, "waiting_for": _TEXT}
         properties["states"] = _states(STATE_WIDTHS, words)
-        warning = {"type": "object", "properties": dict.fromkeys(("craft", "key", "cause"), _TEXT)}
-        properties["warnings"] = {"type": "array", "items": warning}
+        warning = dict.fromkeys(("craft", "key", "cause"), _TEXT) | {"needs_turning": {"type": "boolean"}}
+        properties["warnings"] = {"type": "array", "items": {"type": "object", "properties": warning}}
+        properties["orbit"] = _ORBIT
     elif topic.startswith(ACT):
         vector = {"type": ["array", "null"], "items": {"type": "number"}, "minItems": 3, "maxItems": 3}
         properties |= dict.fromkeys(ACTUATION_KEYS, vector)
     elif topic == TRUTH:
         properties["states"] = _states(TRUTH_WIDTHS, {})
+        properties["orbit"] = _ORBIT
     return {"title": "aff." + topic.partition("/")[0], "type": "object", "properties": properties}
 
 

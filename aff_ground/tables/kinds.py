@@ -15,7 +15,9 @@ _HEAD_BYTES = 1 << 14
 _MAX_TOML_BYTES = 1 << 26
 _POSE = b"time_s,craft,x_m,y_m,z_m,qx,qy,qz,qw,clock_m,"
 _CHANNEL = b"time_s,receiver,rx_antenna,transmitter,tx_antenna,"
-_AIDS_END = b"delta_v_u_m_s,delta_v_v_m_s,delta_v_w_m_s,aid_span_s\n"
+_AIDS = b"time_s,craft,qx,qy,qz,qw,turn_u_rad,turn_v_rad,turn_w_rad,"
+_AIDS += b"delta_v_u_m_s,delta_v_v_m_s,delta_v_w_m_s,aid_span_s"
+_FIX = b",orbit_x_m,orbit_y_m,orbit_z_m,orbit_vx_m_s,orbit_vy_m_s,orbit_vz_m_s"
 _FIGURE_PIXELS = struct.pack(">II", 832, 572)
 STANFORD_TITLE = "aff: Stanford diagram"  # in the PNG's metadata
 
@@ -40,8 +42,8 @@ def _head(path: Path) -> bytes:
         return file.read(_HEAD_BYTES)
 
 
-def _begins(start: bytes) -> Callable[[Path], bool]:
-    return lambda path: _head(path).startswith(start)
+def _begins(*starts: bytes) -> Callable[[Path], bool]:
+    return lambda path: _head(path).startswith(starts)
 
 
 def _generated_toml(path: Path) -> dict[str, Any]:
@@ -84,7 +86,7 @@ TRUTH = Kind("a truth table", _begins(_POSE + b"vx_m_s,vy_m_s,vz_m_s,rate_u_rad_
 OBSERVATIONS = Kind(
     "an observations table", _begins(_CHANNEL + b"range_m,phase_cycles,lock_lost,range_sigma_m,phase_sigma_m")
 )
-AIDS = Kind("an aids table", _begins(b"time_s,craft,qx,qy,qz,qw,turn_u_rad,turn_v_rad,turn_w_rad," + _AIDS_END))
+AIDS = Kind("an aids table", _begins(_AIDS + b"\n", _AIDS + _FIX + b"\n"))
 ACTUATORS = Kind("an actuators table", _begins(b"time_s,craft,force_u_n,"))
 RESIDUALS = Kind("a residuals table", _begins(_CHANNEL + b"range_residual_m,"))
 EVENTS = Kind("an events table", _begins(b"time_s,event,craft,cause\n"))

@@ -65,7 +65,9 @@ class History:
             "position_mm_band": 3e3 * _largest(poses.fields["position_sigma_m"]),
             "attitude_arcsec_band": 3 * ARCSEC_PER_RAD * _largest(poses.fields["attitude_sigma_rad"]),
         }
-        axes = None if self._orbit is None else orbit_from_inertial(self._orbit, poses.time_ns).swapaxes(1, 2)
+        axes = (
+            None if self._orbit is None else orbit_from_inertial(self._orbit, poses.time_ns, estimates).swapaxes(1, 2)
+        )
         if self._actuations is not None:
             asked = self._actuations.at(poses.time_ns)
             poses = replace(poses, fields=poses.fields | {"force_n": asked[..., :3], "torque_n_m": asked[..., 3:]})

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 
 from aff_onboard.arrays import NS_PER_S
 from aff_onboard.live.counters import PACKET_FATES
-from aff_onboard.live.schedule import Schedule
-from aff_onboard.messages import Packet, spanned
+from aff_onboard.live.schedule import Timetable
+from aff_onboard.messages import Packet, Spans
 from aff_onboard.tags import window_ns
 
 DEFAULT_DEADLINE_S = 0.5
@@ -21,6 +21,7 @@ _JUMP_INTERVALS = 2.5
 _FAR_BEHIND_INTERVALS = 16
 _REMEMBERED_EPOCHS = 256
 _LIVE_S = 10.0
+_LONGEST_INTERVAL_NS = 3600 * NS_PER_S
 
 
 @dataclass(slots=True)
@@ -43,8 +44,10 @@ class _Source:
     steady: bool = False
     heard_s: float = -math.inf
     waiting: int = 0
-    used: Packet | None = None  # the last to go into an epoch
-    schedule: Schedule = field(default_factory=Schedule)
+    spans: Spans = field(default_factory=Spans)
+    timetable: Timetable = field(default_factory=Timetable)
+    # The sources in the epoch of its last packet of aids alone, and whether theirs were such packets too.
+    company: dict[int, bool] = field(default_factory=dict)
     # Packets from before the present. They begin a new timeline if most sources agree, and are late otherwise.
     behind: list[tuple[Packet, float]] = field(default_factory=list)
 
@@ -70,6 +73,7 @@ class Assembler:
         source = self.sources[packet.source]
         source.counters["received"] += 1
         source.heard_s = now_s
+        source.spans.hear(packet)
         if self.is_full(packet.source):
             source.counters["overflow"] += 1
         elif self._is_behind(source, packet):
@@ -88,6 +92,8 @@ class Assembler:
             epoch.absent = self._awaited(epoch)
             if epoch.absent and now_s < self._overdue_at_s():
                 return None
+            if epoch.absent and self._is_aside(epoch):  # others might have had aids too, but owed none
+                epoch.absent = [index for index in self._due(epoch, loosely=False) if index in epoch.absent]
             if epoch.absent and self._drop_wild(now_s):
                 continue
             del self._pending[self._times.pop(0)]
@@ -107,13 +113,33 @@ class Assembler:
         absent = [index for index in self.sources if index not in epoch.packets]
         if not absent or self._patient or self._floor_ns is None:
             return absent
-        span = self._floor_ns, epoch.time_ns, self._window_ns()
-        due = [index for index, source in self.sources.items() if source.schedule.is_due(*span)]
+        if self._is_aside(epoch):
+            return self._awaited_aside(epoch, absent)
+        due = self._due(epoch, loosely=True)
         # A source that is ahead of its own schedule says that the rates have changed, and perhaps for all.
         return [index for index in absent if index in due] if epoch.packets.keys() <= set(due) else absent
 
+    def _awaited_aside(self, epoch: Assembled, absent: list[int]) -> list[int]:
+        """An epoch of aids alone may lie just before the radio's, so it waits for less."""
+        due, nearly_due = self._due(epoch, loosely=False), self._due(epoch, loosely=True)
+        likely = set(absent)
+        if epoch.packets.keys() <= set(due):
+            company = (each for index in epoch.packets for each in self.sources[index].company.items())
+            likely = {index for index, was_aside in company if was_aside or index in nearly_due}
+        latest_ns = epoch.time_ns + self._window_ns()
+        return [i for i in absent if i in due or (i in likely and (self.sources[i].time_ns or 0) <= latest_ns)]
+
+    def _due(self, epoch: Assembled, loosely: bool) -> list[int]:
+        if self._floor_ns is None:
+            return list(self.sources)
+        span = self._floor_ns, epoch.time_ns, self._window_ns()
+        return [index for index, source in self.sources.items() if source.timetable.is_due(*span, loosely)]
+
+    def _is_aside(self, epoch: Assembled) -> bool:
+        return all(self.sources[index].timetable.is_aside(packet) for index, packet in epoch.packets.items())
+
     def _window_ns(self) -> float:
-        return window_ns(source.schedule.interval_ns for source in self.sources.values())
+        return window_ns(source.timetable.interval_ns for source in self.sources.values())
 
     def _key_of(self, packet: Packet) -> int:
         """That of the nearest epoch that could take the packet, or else its own tag."""
@@ -154,7 +180,7 @@ class Assembler:
             self._answered.clear()
             self._intervals_ns.clear()
             for source in self.sources.values():
-                source.schedule = Schedule()
+                source.timetable = Timetable()
         for source in behind:
             packets, source.behind, source.time_ns = source.behind, [], None
             self._file(source, packets[0][0], now_s)
@@ -196,7 +222,7 @@ class Assembler:
             return
         source.counters["lost"] = min(source.counters["lost"] + packet.seq - source.highest_seq - 1, 2**53)
         step_ns = 0 if source.time_ns is None else packet.time_ns - source.time_ns
-        source.schedule.note(step_ns // (packet.seq - source.highest_seq))
+        source.timetable.note(packet, packet.seq - source.highest_seq, source.time_ns is not None)
         source.steady = 0 < step_ns <= _JUMP_INTERVALS * max(source.step_ns, self._interval_ns())
         source.highest_seq, source.time_ns, source.step_ns = packet.seq, packet.time_ns, step_ns
 
@@ -210,7 +236,9 @@ class Assembler:
             return False
         (index,) = epoch.packets
         others_live = any(now_s - source.heard_s < _LIVE_S for i, source in self.sources.items() if i != index)
-        interval_ns = max(self._interval_ns(), self.sources[index].schedule.confirmed_interval_ns)
+        interval_ns = max(self._interval_ns(), self.sources[index].timetable.own.confirmed_interval_ns)
+        if not self._intervals_ns and self._is_aside(epoch):  # it may be anywhere in a first, long interval
+            interval_ns = _LONGEST_INTERVAL_NS / _JUMP_INTERVALS
         leaps = epoch.time_ns - self._floor_ns > _JUMP_INTERVALS * interval_ns
         if not leaps or (self.sources[index].steady and not others_live):
             return False
@@ -221,11 +249,14 @@ class Assembler:
 
     def _close(self, epoch: Assembled) -> None:
         tags = _tags_of(epoch)
-        for index, tag_ns in tags.items():
+        aside = {index: self.sources[index].timetable.is_aside(packet) for index, packet in epoch.packets.items()}
+        for index in tags:
             source = self.sources[index]
+            source.company = aside if aside[index] else source.company
             source.counters["used"] += 1
-            source.used = epoch.packets[index] = spanned(epoch.packets[index], source.used)
-            source.waiting, source.schedule.used_ns = source.waiting - 1, tag_ns
+            source.waiting -= 1
+            source.timetable.use(epoch.packets[index])
+            epoch.packets[index] = source.spans.spanned(epoch.packets[index])
         for index in epoch.absent:
             self.sources[index].counters["missing"] += 1
         self.deadline_misses += bool(epoch.absent)

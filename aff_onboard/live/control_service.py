@@ -26,10 +26,10 @@ from aff_onboard.messages import (
     BadPacket,
     Message,
     Packet,
+    Spans,
     actuation_body,
     decode_estimate,
     decode_observations,
-    spanned,
     unpack,
 )
 from aff_onboard.tags import TAG_WINDOW_NS
@@ -60,6 +60,7 @@ class ControlService:
             commands = CommandServer(network, endpoint, craft, {"goal": self._take_goal, "status": self._status})
             self._inbox.watch(commands.socket, commands.serve)
         self._packets: deque[Packet] = deque(maxlen=_KEPT_PACKETS)
+        self._spans = Spans()
         self._waiting: deque[tuple[Estimate, float]] = deque()  # each with when to stop waiting for its aids
         self._time_ns: int | None = None
         self._doing: Message = {"step": "", "cause": ""}
@@ -89,7 +90,7 @@ class ControlService:
         topic = frames[0].decode(errors="replace")
         if topic == OBS + owner:
             packet = decode_observations(self._channels, self._channels.names.index(owner), frames)
-            self._packets.append(spanned(packet, self._packets[-1] if self._packets else None))
+            self._packets.append(self._spans.add(packet))
         elif topic == EST + owner:
             patience_s = _AIDS_PATIENCE_S * self._has_aids
             self._waiting.append((decode_estimate(self._channels, unpack(frames)), time.monotonic() + patience_s))

@@ -97,7 +97,9 @@ def by_subject(warnings: Iterable[FileWarning]) -> dict[tuple[str, str], FileWar
     found: dict[tuple[str, str], FileWarning] = {}
     for warning in warnings:
         key = warning.craft, warning.key
-        found[key] = FileWarning(*key, f"{found[key].cause}; {warning.cause}") if key in found else warning
+        if (first := found.get(key)) is not None:
+            warning = FileWarning(*key, f"{first.cause}; {warning.cause}", first.needs_turning or warning.needs_turning)
+        found[key] = warning
     return found
 
 

@@ -133,10 +133,9 @@ def _find_header(lines: Iterator[str], path: Path, required: Sequence[str]) -> t
 
 def _refuse_near_miss(name: str, unknown: set[str], place: str) -> None:
     """A measurement under another unit's name would otherwise be ignored without a word."""
-    stem = name.rpartition("_")[0]
-    if stem in ("range", "phase"):
+    if stem := re.match(r"(range|phase)(?=_[a-z]+$)|orbit_v?[xyz]", name):
         for column in sorted(unknown):
-            if re.fullmatch(rf"{stem}(_(m|mm|cm|km|cyc|cycle|cycles|rad|deg))?", column):
+            if re.fullmatch(rf"{stem[0]}(_(m|mm|cm|km|km_s|cyc|cycle|cycles|rad|deg))?", column):
                 raise InputError(f"{place}: no column {name}, but one named {column}; check its unit, and rename it")
 
 

@@ -159,6 +159,5 @@ def test_check_names_a_fault_of_the_aids(scale, last_step, wrong):
 def test_the_orbit_axes_a_quarter_of_an_orbit_on():
     # Circular and equatorial: J2 adds 0.13% to gravity there, at 7,000 km.
     orbit = ReferenceOrbit(Orbit(position_m=(7e6, 0, 0), velocity_m_s=(0, 7551.14, 0)))
-    axes = orbit_from_inertial(orbit, np.array([0, round(np.pi / 2 * 7e6 / 7551.14 * 1e9), 10**18]))
-    assert axes[:2] == pytest.approx(np.array([np.eye(3), [[0, 1, 0], [-1, 0, 0], [0, 0, 1]]]), abs=1e-4)
-    assert np.isnan(axes[2]).all()
+    axes = orbit_from_inertial(orbit, np.array([0, round(np.pi / 2 * 7e6 / 7551.14 * 1e9)]))
+    assert axes == pytest.approx(np.array([np.eye(3), [[0, 1, 0], [-1, 0, 0], [0, 0, 1]]]), abs=1e-4)

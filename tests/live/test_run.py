@@ -133,3 +133,17 @@ def test_near_tags_and_a_slow_receiver_are_flown_live_and_reproduced(bench, aff,
     for options in ((), ("--fresh",)):
         assert aff("solve", out, *options, "--out", tmp_path / "again.csv")[0] == 0
         assert aff("diff", out, tmp_path / "again.csv")[0] == 0
+
+
+def test_a_tracker_on_its_own_clock_and_fixes_fly_live(bench, aff, tmp_path):
+    changes = (
+        "craft.B.tracker_offset_s=0.37",
+        "formation.craft.A.navigation={position_sigma_m=10,velocity_sigma_m_s=0.1}",
+    )
+    flags = [f"--set={change}" for change in changes]
+    run = bench.start("run", "cubesats", *flags, "--speed", "max", "--epochs", 6, "--out", tmp_path / "run")
+    assert run.wait() == 0, run.output
+    times_ns = sorted([k * 10**9 for k in range(6)] + [k * 10**9 + 370_000_000 for k in range(5)])
+    assert read_poses(tmp_path / "run/truth.csv").time_ns.tolist() == times_ns
+    assert load_estimates(tmp_path / "run/estimates.csv").time_ns.tolist() == times_ns
+    assert "orbit_position_m came 6 times" in " ".join(aff("check", tmp_path / "run")[1].split())

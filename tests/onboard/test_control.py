@@ -68,7 +68,7 @@ def test_a_long_nod_stays_in_place_and_takes_no_thrust():
     controller, attitude, rate_rad_s, off_rad = Controller(FORMATION, "A"), Rotation.identity(), np.zeros(3), []
     for time_s in range(0, 6000, 2):
         estimate = Estimate.unsolved(time_s * 10**9, 3, 0, [])
-        estimate.warnings = [FileWarning("", "", "biases are being measured, which needs the craft to turn")]
+        estimate.warnings = [FileWarning("", "", "biases are being measured", needs_turning=True)]
         answer = controller.step(estimate, aids_row(2 * rate_rad_s))
         assert not answer.force_n.any()
         rate_rad_s = rate_rad_s + 2 * answer.torque_n_m / 41.67
