@@ -19,9 +19,9 @@ from aff_onboard.formation import Formation
 _LEAST_WALK = 1e-9  # of a bias's prior, so that its step keeps a finite weight
 
 
-def hypotheses(formation: Formation) -> list[Hypothesis]:
-    """All that the declarations say this formation might have denied."""
-    kinds: list[type[Declaration]] = [*TERMS, *MEASUREMENTS, *FORCES]
+def hypotheses(formation: Formation, of_forces: bool = False) -> list[Hypothesis]:
+    """All that the declarations say this formation might have denied; or only what its forces say."""
+    kinds: list[type[Declaration]] = [*FORCES] if of_forces else [*TERMS, *MEASUREMENTS, *FORCES]
     return [hypothesis for kind in kinds for hypothesis in kind.hypotheses(formation)]
 
 

@@ -1,7 +1,7 @@
 """An inquiry into why the data contradict the file: trials that go over the last epochs, and then keep up with them."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import FileWarning
-from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.filter import CoupledFilter
 from aff_onboard.estimation.coupled.watch.amendments import Amendment, proposed
 from aff_onboard.estimation.coupled.watch.evidence import Evidence, Freed, departure
 from aff_onboard.estimation.coupled.watch.findings import Finding
@@ -26,30 +26,35 @@ _HOPELESS = 1000.0  # a trial whose odds are this far behind is not flown on
 
 
 class Inquiry(Stored):
-    STORED: ClassVar = {key: f"_{key}" for key in ("time_ns", "ranked_at")}
+    STORED: ClassVar = {"ranked_at": "_ranked_at"}
 
-    def __init__(self, formation: Formation, amendments: Sequence[Amendment], navigated: bool) -> None:
-        self._navigated, self._time_ns, self._ranked_at = navigated, -(2**63), 0
-        self._trials = [Trial(formation, amendment, navigated) for amendment in (None, *amendments)]
+    def __init__(self, formation: Formation, navigated: bool, amendments: Sequence[Amendment], of_forces: bool) -> None:
+        self._navigated, self._ranked_at = navigated, 0
+        self._trials = [Trial(formation, navigated, amendment) for amendment in (None, *amendments)]
+        self._of_forces = [Trial(formation, navigated, of_forces=True)] if of_forces else []
 
     @classmethod
-    def opened(cls, formation: Formation, epochs: Sequence[Epoch], belief: Belief, navigated: bool) -> "Inquiry":
-        """`belief` is that of the filter in trouble."""
-        inquiry = cls(formation, proposed(Model(formation), epochs), navigated)
-        for trial in inquiry._trials:
-            trial.filter.take_orbit(belief, navigated)
+    def opened(
+        cls, formation: Formation, epochs: Sequence[Epoch], troubled: CoupledFilter, of_forces: bool
+    ) -> "Inquiry":
+        inquiry = cls(formation, troubled.navigated, proposed(Model(formation), epochs), of_forces)
+        for trial in inquiry._trials + inquiry._of_forces:
+            trial.filter.take_orbit(troubled.belief, troubled.navigated)
         return inquiry
 
     def save(self) -> dict[str, Any]:
-        amendments = [asdict(trial.amendment) for trial in self._trials if trial.amendment]
-        saved = super().save() | {"amendments": json.dumps(amendments), "navigated": self._navigated}
-        return saved | {k: v for n, trial in enumerate(self._trials) for k, v in prefixed(str(n), trial.save()).items()}
+        amendments = json.dumps([asdict(trial.amendment) for trial in self._trials if trial.amendment])
+        saved = super().save() | {"amendments": amendments, "navigated": self._navigated, "forces": self.tries_forces}
+        for number, trial in enumerate(self._trials + self._of_forces):
+            saved |= prefixed(str(number), trial.save())
+        return saved
 
     @classmethod
     def restored(cls, formation: Formation, stored: Mapping[str, Any]) -> "Inquiry":
-        inquiry = cls(formation, [Amendment(**each) for each in json.loads(stored["amendments"])], stored["navigated"])
+        amendments = [Amendment(**each) for each in json.loads(stored["amendments"])]
+        inquiry = cls(formation, stored["navigated"], amendments, stored["forces"])
         inquiry.restore(stored)
-        for number, trial in enumerate(inquiry._trials):
+        for number, trial in enumerate(inquiry._trials + inquiry._of_forces):
             trial.restore(under(str(number), stored))
         return inquiry
 
@@ -58,12 +63,14 @@ class Inquiry(Stored):
         """The trial that amends nothing."""
         return self._trials[0]
 
-    def follow(self, epochs: Iterable[Epoch]) -> bool:
+    @property
+    def tries_forces(self) -> bool:
+        return bool(self._of_forces)
+
+    def follow(self, waiting: Sequence[Epoch]) -> bool:
         """Fly on through the epochs that are new to it. Whether it has caught up, and has enough for a new ranking."""
-        waiting = [epoch for epoch in epochs if epoch.time_ns > self._time_ns]
         for epoch in waiting[:_EPOCHS_A_STEP]:
-            self._time_ns = epoch.time_ns
-            for trial in self._trials:
+            for trial in self._trials + self._of_forces:
                 trial.step(epoch)
         count = self.as_it_is.epochs
         between = min(max(_GROWTH * count, _LEAST_EPOCHS), _MOST_EPOCHS_BETWEEN)
@@ -71,6 +78,13 @@ class Inquiry(Stored):
 
     def verdict(self) -> Finding | None:
         """None if nothing beats the file."""
+        verdict = self._of_sensors()
+        for trial in self._of_forces if verdict is None else ():
+            if (evidence := trial.evidence()) is not None:
+                return _of_hypotheses(trial, evidence, ranked(evidence, trial.hypotheses))
+        return verdict
+
+    def _of_sensors(self) -> Finding | None:
         self._ranked_at, judged = self.as_it_is.epochs, []
         for trial in self._trials:
             evidence = trial.evidence()

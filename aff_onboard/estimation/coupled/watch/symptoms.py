@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from aff_onboard.arrays import Floats
 from aff_onboard.epoch import DELTA_V, Epoch
 from aff_onboard.estimate import FileWarning
-from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.filter import CoupledFilter
 from aff_onboard.estimation.coupled.watch.evidence import departure
 from aff_onboard.estimation.coupled.watch.findings import Finding
 from aff_onboard.estimation.coupled.watch.window import SENSORS, Series
@@ -21,6 +21,7 @@ from aff_onboard.estimation.model.hypothesis import Hypothesis
 _FALSE_ALARM = 1e-4  # of each test, at each review
 _STRETCH_EPOCHS = 16  # errors that follow a turn change their sign within a window
 _MANY_LEFT_OUT = 4  # readings of one sensor; a passing fault costs one or two
+_NEARLY_ALL = 0.8
 _MOSTLY, _LEAST_READINGS = 0.5, 32  # longer than a passing fault
 
 
@@ -45,14 +46,23 @@ def aids_are_left_out(series: Series) -> bool:
     return bool(series.aids_left_out.sum(axis=0).max() >= _MANY_LEFT_OUT)
 
 
-def thrust_surprised(series: Series, epochs: Sequence[Epoch]) -> bool:
-    """A manoeuvre beyond the model, and a report of thrust that may have been its cause."""
-    return series.manoeuvring.any().item() and any((np.abs(e.others.get(DELTA_V, 0.0)) > 0).any() for e in epochs)
+def surprised(series: Series, epochs: Sequence[Epoch], orbit_in_doubt: bool) -> bool:
+    """A manoeuvre beyond the model that a force may have caused: it came with a report of thrust, or it goes on."""
+    thrusting = np.array([(np.abs(epoch.others.get(DELTA_V, 0.0)) > 0).any() for epoch in epochs])
+    after_thrust = np.convolve(thrusting, np.ones(_STRETCH_EPOCHS))[: len(thrusting)] > 0
+    return bool(
+        (series.manoeuvring & after_thrust).any() or (orbit_in_doubt and series.manoeuvring.mean() > _NEARLY_ALL)
+    )
 
 
-def beyond_a_prior(belief: Belief, hypotheses: Sequence[Hypothesis]) -> bool:
-    own = (departure(each, belief.model, belief.state) for each in hypotheses if each.block in belief.state.biases)
-    return any(_stands_out(value / sigma) for value, sigma in own)
+def beyond_a_prior(filter_: CoupledFilter, hypotheses: Sequence[Hypothesis]) -> bool:
+    if filter_.trace is None:
+        return False
+    state = filter_.trace.belief.state
+    own = (
+        each for each in hypotheses if each.block in state.biases and not (filter_.navigated and each.key == "orbit")
+    )
+    return any(_stands_out(np.divide(*departure(each, filter_.model, state))) for each in own)
 
 
 def mostly_left_out(geometry: Geometry, series: Series) -> Finding | None:

@@ -26,11 +26,15 @@ _EVENTS = ("slip", "manoeuvre", "reset")
 class Trial(Stored):
     STORED: ClassVar = {key: key for key in ("chi_square", "epochs", "unbroken")}
 
-    def __init__(self, formation: Formation, amendment: Amendment | None, navigated: bool) -> None:
-        """Once it is `navigated`, the file's orbit no longer matters."""
-        self.amendment = amendment
+    def __init__(
+        self, formation: Formation, navigated: bool, amendment: Amendment | None = None, of_forces: bool = False
+    ) -> None:
+        """Once it is `navigated`, the file's orbit no longer matters. A trial `of_forces` frees only theirs: they show
+        in millimetres, which the bearings' curvature hides once the sensors are free.
+        """
+        self.amendment, self.of_forces = amendment, of_forces
         self.file = Model(changed(formation, amendment.changes if amendment else {}))
-        declared = hypotheses(self.file.formation)
+        declared = hypotheses(self.file.formation, of_forces)
         self.hypotheses = [each for each in declared if not (navigated and each.key == "orbit")]
         freeing = {key: value for each in declared for key, value in each.freed_by.items()}
         self.filter = CoupledFilter(changed(self.file.formation, freeing), fixes=False)

@@ -46,6 +46,7 @@ class FileWatch(Stored):
     def __init__(self, file: Model) -> None:
         self._file, self._geometry, self._signal = file, file.geometry, file.formation.signal
         self._hypotheses, self._window = hypotheses(file.formation), Window(file.geometry)
+        self._of_forces = hypotheses(file.formation, of_forces=True)
         self._findings: dict[str, Finding] = {}
         self._seen_at: dict[str, int] = {}  # the count when each was last found; or for a verdict, last changed
         self._inquiry: Inquiry | None = None
@@ -132,7 +133,7 @@ class FileWatch(Stored):
         before, priors = self._assumed(), self._assumed(keeping_the_fix=True)
         if self._count >= self._next_review:
             self._review(filter_)
-        if self._inquiry is not None and self._inquiry.follow(map(self._reweighed, self._unseen(self._inquiry))):
+        if self._inquiry is not None and self._inquiry.follow(self._unseen(self._inquiry)):
             self._hear(self._inquiry)
         self.widened_a_prior = self._assumed(keeping_the_fix=True) != priors
         if changed := self._assumed() != before:
@@ -142,7 +143,7 @@ class FileWatch(Stored):
 
     def _unseen(self, inquiry: Inquiry) -> list[Epoch]:
         last_ns = inquiry.as_it_is.filter.time_ns if inquiry.as_it_is.epochs else None
-        return [epoch for epoch in self._window.epochs if last_ns is None or epoch.time_ns > last_ns]
+        return [self._reweighed(e) for e in self._window.epochs if last_ns is None or e.time_ns > last_ns]
 
     def _note_trouble(self, estimate: Estimate) -> None:
         resets = [event.cause for event in estimate.events if event.kind == "reset"]
@@ -175,12 +176,19 @@ class FileWatch(Stored):
         self._weigh(errors, series)
         if self._assumed() != before:  # which may be all that the inquiry was seeing
             self._close(keeps_its_findings=False)
-        elif len(self._window) >= _LEAST_EPOCHS and self._has_symptoms(series, filter_):
-            self._troubled_at = self._count
-            if self._inquiry is None and self._count >= self._next_inquiry:
-                epochs = list(map(self._reweighed, self._window.epochs))
-                self._inquiry = Inquiry.opened(self._on_trial(), epochs, filter_.belief, filter_.navigated)
-                self._opened_at = self._count
+        elif len(self._window) >= _LEAST_EPOCHS:
+            self._detect(series, filter_)
+
+    def _detect(self, series: Series, filter_: CoupledFilter) -> None:
+        of_forces = self._doubts_the_forces(series, filter_)
+        if not (of_forces or self._has_symptoms(series, filter_)):
+            return
+        self._troubled_at = self._count
+        if self._inquiry is not None and of_forces > self._inquiry.tries_forces and _VERDICT not in self._findings:
+            self._close(keeps_its_findings=False)
+        if self._inquiry is None and self._count >= self._next_inquiry:
+            epochs = list(map(self._reweighed, self._window.epochs))
+            self._inquiry, self._opened_at = Inquiry.opened(self._on_trial(), epochs, filter_, of_forces), self._count
 
     def _weigh(self, errors: signals.RangeErrors, series: Series) -> None:
         drift, drift_m_s = errors.drift()
@@ -208,14 +216,18 @@ class FileWatch(Stored):
         return self._refused or self._trouble > _MUCH_TROUBLE
 
     def _has_symptoms(self, series: Series, filter_: CoupledFilter) -> bool:
-        doubted = [each for each in self._hypotheses if not (filter_.navigated and each.key == "orbit")]
         return (
             self._is_failing()
             or symptoms.aids_are_left_out(series)
             or symptoms.residuals_last(series, len(self._file.channels), 2 * self._file.freedom.size)
-            or symptoms.thrust_surprised(series, self._window.epochs)
-            or (filter_.trace is not None and symptoms.beyond_a_prior(filter_.trace.belief, doubted))
+            or symptoms.beyond_a_prior(filter_, self._hypotheses)
             or any(finding.blocks or finding.ignored for finding in self._findings.values())
+        )
+
+    def _doubts_the_forces(self, series: Series, filter_: CoupledFilter) -> bool:
+        in_doubt = filter_.formation.orbit is not None and not filter_.navigated
+        return symptoms.beyond_a_prior(filter_, self._of_forces) or symptoms.surprised(
+            series, self._window.epochs, in_doubt
         )
 
     # Identification, and adaptation.
