@@ -21,6 +21,7 @@ _STOPPED_S = 20.0  # the tumble is over once this much full torque would end it
 _STOPPING_RAD = 1.0  # never turn too fast to stop within this, or a search would overshoot a beam
 _FLOAT_PATIENCE_S = 200.0  # unbiased ranges fix the integers by averaging, and a slip mends sooner still
 _ON_STATION_M, _ON_TARGET_RAD = 0.01, math.radians(1 / 60)  # the mission's limits
+_EARLIEST_SHARE = 0.995  # of its last span, after which a gyro's next report may come
 _TRUSTED = (Mode.FLOAT, Mode.FIXED)
 _STILL = np.zeros(3)
 
@@ -59,6 +60,8 @@ class Controller:
         self._tumbling, self._time_s, self._interval_s, self._unfixed_s = True, -math.inf, math.inf, 0.0
         self._drift_m_s = _STILL  # in body axes: the last trusted velocity, carried on by the aids
         self._nodded_rad = _STILL  # by the gyros, since a warning first asked for turning
+        self._last: Answer | None = None
+        self._next_turn_s = -math.inf  # about when its gyros will report again
 
     def set_goal(self, **values: object) -> None:
         """`baseline_m=990`, or `stations_m={"B": [990, 0, 0]}`. Raises InputError, and then keeps the old goal."""
@@ -67,6 +70,16 @@ class Controller:
     def step(self, estimate: Estimate, own_aids: Floats | None) -> Answer:
         """Answer one estimate. `own_aids` is this craft's row of `aff_onboard.aids` at that epoch."""
         row = np.full(aids.ROW_WIDTH, np.nan) if own_aids is None else own_aids
+        time_s, has_turn = estimate.time_ns / NS_PER_S, math.isfinite(row[aids.PLACES[TURN].start])
+        is_between = not has_turn and self._time_s < time_s < self._next_turn_s
+        if self._last is not None and is_between and not np.isfinite(estimate.residual_m).any():
+            return self._last  # another craft's aids, on their own clock, are no reason to let go
+        if has_turn:
+            self._next_turn_s = time_s + _EARLIEST_SHARE * row[aids.SPAN]
+        self._last = self._answer(estimate, row)
+        return self._last
+
+    def _answer(self, estimate: Estimate, row: Floats) -> Answer:
         self._keep_time(estimate)
         doubt = f"the filter warns: {estimate.warnings[0].cause}" if estimate.warnings else ""
         rate_rad_s = row[aids.PLACES[TURN]] / row[aids.SPAN]

@@ -64,6 +64,13 @@ def test_a_warning_that_needs_turning_gets_a_nod_in_place():
     assert (settled.key, settled.needs_turning) == ("signal.range_bias_sigma_m", False)
 
 
+def test_an_epoch_of_other_crafts_aids_gets_the_last_answer_again():
+    controller = Controller(FORMATION, "A")
+    first = controller.step(Estimate.unsolved(0, 3, 0, []), aids_row((0.1, 0, 0)))
+    between, overdue = (controller.step(Estimate.unsolved(ms * 10**6, 3, 0, []), None) for ms in (370, 2000))
+    assert first.torque_n_m[0] == between.torque_n_m[0] < overdue.torque_n_m[0] == 0
+
+
 def test_a_long_nod_stays_in_place_and_takes_no_thrust():
     controller, attitude, rate_rad_s, off_rad = Controller(FORMATION, "A"), Rotation.identity(), np.zeros(3), []
     for time_s in range(0, 6000, 2):
