@@ -38,7 +38,10 @@ def kinds(seed: int) -> dict[str, Kind]:
 
     tracker, own = "formation.craft.{}.star_tracker", f"craft.{craft}"
     drifts = {f"craft.{name}.gyro_drift_rad_s2": (7e-8 * size * random.normal(size=3)).tolist() for name in names}
-    move = {f"{own}.moves": [{"at_s": 60, "duration_s": 20, "by_m": (0.4 * size * way).tolist()}], f"{own}.thrust_n": 10}
+    move = {
+        f"{own}.moves": [{"at_s": 60, "duration_s": 20, "by_m": (0.4 * size * way).tolist()}],
+        f"{own}.thrust_n": 10,
+    }
     return {
         "clean": Kind({}),
         "orbit-of-date": Kind({"errors.orbit_turned_rad": (6e-3 * size * way).tolist()}, ("orbit",)),
@@ -59,7 +62,9 @@ def kinds(seed: int) -> dict[str, Kind]:
         "thrust-reversed": Kind(move | {f"{own}.thrust_reversed": True}, (f"{own}.thrust",), True),
         "declared-orbit": Kind({"formation.orbit.position_sigma_m": 3e4 * size}),
         "declared-latency": Kind(each(f"{tracker}.latency_s", 0.25 * size)),
-        "declared-mounting": Kind({f"{tracker.format(craft)}.mounting_xyzw": Rotation.from_rotvec(size * way).as_quat().tolist()}),
+        "declared-mounting": Kind(
+            {f"{tracker.format(craft)}.mounting_xyzw": Rotation.from_rotvec(size * way).as_quat().tolist()}
+        ),
         "declared-alignment": Kind({f"{tracker.format(craft)}.alignment_sigma_rad": 8.7e-3 * size}),
         "declared-scale": Kind(each("formation.craft.{}.gyro.scale_sigma", 1e-3 * size)),
         "declared-wander": Kind(each("formation.craft.{}.gyro.bias_time_s", 600 * size)),

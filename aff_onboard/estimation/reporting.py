@@ -44,6 +44,7 @@ class Usage:
     validated: Mask
     events: list[Event] = field(default_factory=list)
     resting: Mask | None = None  # the channels whose receiver is between two of its own epochs
+    tracked: Mask | bool = False  # the phases that have a constant
 
 
 class Reporter:
@@ -129,7 +130,8 @@ class Reporter:
         # A sharp attitude stands in for missing integers only if no hidden fault could be as bad as a wrong one.
         attitude_variance_rad2 = np.where(protection_rad < self._wrong_rad, attitude_variance_rad2, np.inf)
         fixed = resting_on_integers(self._geometry, usage.validated & current, attitude_variance_rad2)
-        ranged, phased = usage.used @ self._geometry.channels.touches
+        lately = usage.used if usage.resting is None else usage.used | [usage.resting, usage.resting & usage.tracked]
+        ranged, phased = lately @ self._geometry.channels.touches
         return [
             Mode.FIXED if f else Mode.FLOAT if p else Mode.RANGE if r else Mode.COAST
             for r, p, f in zip(ranged, phased, fixed, strict=True)

@@ -331,7 +331,9 @@ class CoupledFilter:
         uncertainty = Uncertainty(
             resolved.motion_root, self._predictor.release_vague(belief), self._hidden.error, resolved.open_sigma_cycles
         )
-        usage = Usage(shown_residuals_m(first, fit, resolved), used, validated, self._events, resting)
+        usage = Usage(
+            shown_residuals_m(first, fit, resolved), used, validated, self._events, resting, belief.ambiguities.tracked
+        )
         estimate = self._reporter.estimate(epoch.time_ns, belief.kinematics, belief.state.clock_m, uncertainty, usage)
         if not every(self._predictor.held):
             for craft in np.flatnonzero(~self._predictor.held):

@@ -234,11 +234,8 @@ class Start(Stored):
         if some(fresh := ~held | self._window.has_rolled):
             self._anchor = self._anchor.without(False, fresh)
         settled = fit is not None and not (fit.problem.curved and len(belief.ambiguities.open))
-        if (
-            fit is not None
-            and (settled or self._window.has_rolled or self._epochs >= self._most_epochs)
-            and self._may_hand_over(belief)
-        ):
+        is_over = self._epochs >= self._most_epochs and not self._seeking
+        if fit is not None and (is_over or ((settled or self._window.has_rolled) and self._may_hand_over(belief))):
             self.close()
 
     def _as_used(self, measured: Epoch, fit: Fit, held: Mask) -> Epoch:

@@ -1,6 +1,6 @@
 """Mistakes too large to linearise: swapped cables, a misread quaternion, and a tracker that faces another way.
 
-One is proposed if the ranges of three epochs fit a pose with it, and none without. The inquiry then ranks it.
+One is proposed if the ranges of three epochs all fit a pose with it, and the ranges or a gyro object to the file. The inquiry then ranks it.
 """
 
 import itertools
@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from aff_onboard.arrays import Floats
 from aff_onboard.channels import Channels
-from aff_onboard.epoch import QUATERNION, Epoch
+from aff_onboard.epoch import QUATERNION, TURN, Epoch
 from aff_onboard.estimate import FileWarning
 from aff_onboard.estimation.coupled.watch.findings import Finding, changed
 from aff_onboard.estimation.model.geometry import Geometry
@@ -28,6 +27,7 @@ from aff_onboard.estimation.start.sides import Sides
 from aff_onboard.estimation.start.tracked import Tracked
 
 _EPOCHS = 3  # a mistake fits one epoch's ranges by chance now and then, but not three
+_LEAST_STEPS = 8  # of a tracker, to compare with its gyro
 _MOST_SWAPS = 64  # each takes a cold start
 # What is wrong with a quaternion; and the order and signs that put it right.
 _MISREADINGS = {
@@ -67,7 +67,7 @@ class Amendment:
         warnings = [FileWarning(name, f"craft.{name}.{self.key}", self.words) for name in self.crafts]
         ignored = self.crafts if self.misread else []
         blocks = bool(self.swapped) or 0 < tracker_count == len(ignored)
-        return Finding(warnings, self.changes, ignored=ignored, blocks=blocks)
+        return Finding(warnings, self.changes, ignored=ignored, blocks=blocks, lapses=not self.changes)
 
 
 def proposed(file: Model, epochs: Sequence[Epoch]) -> list[Amendment]:
@@ -77,9 +77,11 @@ def proposed(file: Model, epochs: Sequence[Epoch]) -> list[Amendment]:
         geometry = Geometry(changed(file.formation, amendment.changes)) if amendment.changes else file.geometry
         return all(_fix(file, geometry, amendment.mended(epoch, file.channels)) for epoch in samples)
 
-    if not samples or sum(not _fix(file, file.geometry, epoch) for epoch in samples) <= len(samples) // 2:
+    if not samples:
         return []
-    return list(filter(fits, itertools.chain(_swaps(file), _misreadings(file), _turns(file, samples))))
+    if all(_fix(file, file.geometry, epoch) for epoch in samples):  # a turn about the line of sight hides from them
+        return list(filter(fits, _turns(file, epochs, [])))
+    return list(filter(fits, itertools.chain(_swaps(file), _misreadings(file), _turns(file, epochs, samples))))
 
 
 def _samples(file: Model, epochs: Sequence[Epoch]) -> list[Epoch]:
@@ -128,19 +130,39 @@ def _misreadings(file: Model) -> Iterator[Amendment]:
         yield Amendment(crafts, "star_tracker", noun, f"the ranges fit only if its quaternion {wrong}", misread=wrong)
 
 
-def _turns(file: Model, samples: list[Epoch]) -> Iterator[Amendment]:
-    """Each tracker by as much as it differs from the attitude that the radio and the other trackers give."""
+def _turn_by_gyro(geometry: Geometry, epochs: Sequence[Epoch], craft: int) -> Rotation | None:
+    """That which brings the tracker's steps onto the gyro's, if the craft has turned about two axes (Wahba)."""
+    readings = [Tracked.of(geometry, epoch) for epoch in epochs]
+    read = [k for k, tracked in enumerate(readings) if tracked.known[craft]]
+    felt_rad = np.nancumsum([e.others[TURN][craft] if TURN in e.others else np.zeros(3) for e in epochs], axis=0)
+    if len(read) < _LEAST_STEPS or not felt_rad.any():
+        return None
+    attitudes = Rotation.from_matrix([readings[k].frame_from_body[craft] for k in read])
+    steps_rad, felt_rad = (attitudes[:-1].inv() * attitudes[1:]).as_rotvec(), np.diff(felt_rad[read], axis=0)
+    if np.linalg.matrix_rank(felt_rad.T @ steps_rad) < 2:
+        return None
+    turn = Rotation.align_vectors(felt_rad, steps_rad)[0]
+    miss_rad = float(np.sqrt(np.mean((turn.apply(steps_rad) - felt_rad) ** 2)))
+    return turn if miss_rad < ASKEW_RAD * np.linalg.svd(felt_rad, compute_uv=False)[1] else None
+
+
+def _turn_by_radio(file: Model, samples: list[Epoch], craft: int) -> Rotation | None:
+    """From the attitude that the ranges and the other trackers give."""
+    turns = []
+    for epoch in samples:
+        fix, tracked = _fix(file, file.geometry, epoch, untracked=craft), Tracked.of(file.geometry, epoch)
+        if fix is None or not tracked.known[craft]:
+            return None
+        turns.append(fix.kinematics.array_from_body[craft].T @ tracked.frame_from_body[craft])
+    return Rotation.from_matrix(turns).mean() if turns else None
+
+
+def _turns(file: Model, epochs: Sequence[Epoch], samples: list[Epoch]) -> Iterator[Amendment]:
     for craft in file.formation.crafts_with("star_tracker"):
-        fixes = [_fix(file, file.geometry, epoch, untracked=craft) for epoch in samples]
-        read = [Tracked.of(file.geometry, epoch) for epoch in samples]
-        turns: list[Floats] = [
-            fix.kinematics.array_from_body[craft].T @ tracked.frame_from_body[craft]
-            for fix, tracked in zip(fixes, read, strict=True)
-            if fix is not None and tracked.known[craft]
-        ]
-        if len(turns) < len(samples):
+        turn = _turn_by_gyro(file.geometry, epochs, craft)
+        if turn is None and (turn := _turn_by_radio(file, samples, craft)) is None:
             continue
-        turn, axes = Rotation.from_matrix(turns).mean(), Rotation.create_group("O")
+        axes = Rotation.create_group("O")
         nearest = axes[int((axes.inv() * turn).magnitude().argmin())]
         if is_square := (nearest.inv() * turn).magnitude() < _RIGHT_ANGLE_RAD:
             turn = nearest

@@ -67,6 +67,10 @@ class Evidence:
         bound = real + sum(float(np.log1p(1 / (math.sqrt(math.tau) * each)).sum()) for each in sigmas)
         return bound if bound < of_interest else real + self._of_integers(freed)
 
+    def for_the_integers(self) -> float:
+        """The logarithm of the odds that the constants hold whole cycles, by the file's model."""
+        return self._of_integers(frozenset())
+
     def fitted(self, freed: Freed) -> Fitted:
         narrowed, state = self._narrowed(freed), self._belief.state
         biases = {name: value + narrowed.step[self._columns(name)] for name, value in state.biases.items()}

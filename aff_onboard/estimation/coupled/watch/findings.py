@@ -17,6 +17,7 @@ class Finding:
     ignored: list[str] = field(default_factory=list)  # the craft whose star trackers are not used
     blocks: bool = False  # no estimate can be trusted while it stands
     keeps_the_fix: bool = False  # the filter takes its changes without starting again
+    lapses: bool = False  # a verdict that stands only until the next inquiry's
 
 
 def changed(formation: Formation, changes: Mapping[str, Any]) -> Formation:
@@ -48,6 +49,7 @@ def to_json(findings: Mapping[str, Finding]) -> str:
 def from_json(text: str) -> dict[str, Finding]:
     findings = {}
     for kind, fields in json.loads(text).items():
+        fields.setdefault("lapses", kind in ("swap", "aids left out", "suspicion"))
         if "changes" not in fields:  # as it was first stored
             fields["changes"] = {f"signal.{key}": value for key, value in fields.pop("signal").items()}
             fields["changes"] |= fields.pop("priors", {})

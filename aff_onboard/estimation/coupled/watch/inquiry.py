@@ -10,11 +10,14 @@ import numpy as np
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import FileWarning
 from aff_onboard.estimation.coupled.filter import CoupledFilter
+from aff_onboard.estimation.coupled.watch import unexplained
 from aff_onboard.estimation.coupled.watch.amendments import Amendment, proposed
 from aff_onboard.estimation.coupled.watch.evidence import Evidence, Freed, departure
 from aff_onboard.estimation.coupled.watch.findings import Finding
 from aff_onboard.estimation.coupled.watch.ranking import AGAINST_A_MISTAKE, TO_STAND_OUT, Ranking, ranked
+from aff_onboard.estimation.coupled.watch.symptoms import residuals_last
 from aff_onboard.estimation.coupled.watch.trial import Trial
+from aff_onboard.estimation.coupled.watch.window import EPOCHS
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.stored import Stored, prefixed, under
 from aff_onboard.formation import Formation
@@ -76,18 +79,30 @@ class Inquiry(Stored):
         between = min(max(_GROWTH * count, _LEAST_EPOCHS), _MOST_EPOCHS_BETWEEN)
         return len(waiting) <= _EPOCHS_A_STEP and count >= self._ranked_at + between
 
-    def verdict(self) -> Finding | None:
-        """None if nothing beats the file."""
-        verdict = self._of_sensors()
-        for trial in self._of_forces if verdict is None else ():
-            if (evidence := trial.evidence()) is not None:
-                return _of_hypotheses(trial, evidence, ranked(evidence, trial.hypotheses))
-        return verdict
+    def verdict(self, refused: bool, failing: bool) -> Finding | None:
+        """None if the file may be right. The filter may have `refused` all integers, or be `failing` in any way."""
+        self._ranked_at, trial = self.as_it_is.epochs, self.as_it_is
+        evidence = trial.evidence()
+        verdict = self._of_sensors(evidence)
+        for other in self._of_forces if verdict is None else ():
+            if (
+                other.fits
+                and not residuals_last(other.window.series(), other.file)
+                and (of_forces := other.evidence()) is not None
+            ):
+                verdict = _of_hypotheses(other, of_forces, ranked(of_forces, other.hypotheses))
+        if verdict is not None and verdict.warnings[0].key:
+            return verdict
+        if found := unexplained.by_symptom(trial):
+            return found
+        if verdict is None and refused and (evidence is None or evidence.for_the_integers() < TO_STAND_OUT):
+            return unexplained.NO_INTEGERS
+        return verdict or (unexplained.STARTING_OVER if failing and trial.epochs >= EPOCHS / 2 else None)
 
-    def _of_sensors(self) -> Finding | None:
-        self._ranked_at, judged = self.as_it_is.epochs, []
+    def _of_sensors(self, as_it_is: Evidence | None) -> Finding | None:
+        judged = []
         for trial in self._trials:
-            evidence = trial.evidence()
+            evidence = as_it_is if trial.amendment is None else trial.evidence()
             ranking = None if evidence is None else ranked(evidence, trial.hypotheses)
             # The trials have the same states, so their likelihoods differ as their chi-squares do.
             log_odds = -trial.chi_square / 2 + (0.0 if ranking is None else ranking.log_odds)
@@ -99,7 +114,7 @@ class Inquiry(Stored):
             return None if evidence is None or ranking is None else _of_hypotheses(best, evidence, ranking)
         close = [trial.amendment for odds, trial, _, _ in judged if odds > most - TO_STAND_OUT and trial.amendment]
         if len(close) > 1:
-            return Finding([_undecided([each.noun for each in close])], blocks=True)
+            return Finding([_undecided([each.noun for each in close])], blocks=True, lapses=True)
         return best.amendment.finding(len(best.file.formation.crafts_with("star_tracker")))
 
 
@@ -122,6 +137,8 @@ def _of_hypotheses(trial: Trial, evidence: Evidence, ranking: Ranking) -> Findin
     if rivals := [trial.hypotheses[place] for place in ranking.rivals]:
         nouns = [f"{each.craft}'s {each.noun}" if each.craft else f"the {each.noun}" for each in rivals]
         warnings.append(_undecided(nouns))
+    if sets and not trial.fits:
+        return Finding([unexplained.NO_FIT], changes, lapses=True)
     keeps_the_fix = all(trial.hypotheses[place].keeps_the_fix for place in sets)
     return Finding(warnings, changes, keeps_the_fix=keeps_the_fix) if sets else None
 

@@ -160,12 +160,12 @@ def phase_noise(geometry: Geometry, series: Series) -> Finding | None:
     return Finding([FileWarning("", "signal.phase_sigma_m", cause)], {"signal.phase_sigma_m": _margin(ratio) * sigma_m})
 
 
-def lasting_phase_residual_m(series: Series, sigma_factor: float) -> float:
+def lasting_phase_residual_m(series: Series) -> float:
     """The size of the phase residuals if they are not white, and matter; else 0."""
     residual_m = series.residual_m[1]
     products = residual_m[1:] * residual_m[:-1]
     if np.isfinite(products).any(axis=1).sum() < _LEAST_RESIDUAL_EPOCHS - 1:
         return 0.0
     lasting = (products > 0).sum() > _SAME_SIGN_SHARE * np.isfinite(products).sum()
-    plain = lasting and robust_sigma(residual_m / series.sigma_m[1]) > _PLAIN_SHARE * sigma_factor
+    plain = lasting and robust_sigma(residual_m / series.sigma_m[1]) > _PLAIN_SHARE
     return robust_sigma(residual_m) if plain else 0.0

@@ -2,7 +2,6 @@
 inquiry's time.
 """
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,24 +9,21 @@ from scipy.special import chdtri
 
 from aff_onboard.arrays import Floats
 from aff_onboard.epoch import DELTA_V, Epoch
-from aff_onboard.estimate import FileWarning
 from aff_onboard.estimation.coupled.filter import CoupledFilter
 from aff_onboard.estimation.coupled.watch.evidence import departure
-from aff_onboard.estimation.coupled.watch.findings import Finding
-from aff_onboard.estimation.coupled.watch.window import SENSORS, Series
-from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.coupled.watch.window import Series
 from aff_onboard.estimation.model.hypothesis import Hypothesis
+from aff_onboard.estimation.model.model import Model
 
 _FALSE_ALARM = 1e-4  # of each test, at each review
 _STRETCH_EPOCHS = 16  # errors that follow a turn change their sign within a window
 _MANY_LEFT_OUT = 4  # readings of one sensor; a passing fault costs one or two
 _NEARLY_ALL = 0.8
-_MOSTLY, _LEAST_READINGS = 0.5, 32  # longer than a passing fault
 
 
-def residuals_last(series: Series, channel_count: int, first_range: int) -> bool:
+def residuals_last(series: Series, model: Model) -> bool:
     """Whether some row's residuals keep their sign for a stretch; or the ranges', which are noisy, for the window."""
-    ranges = series.scores[:, first_range : first_range + channel_count]
+    ranges = series.scores[:, 2 * model.freedom.size :][:, : len(model.channels)]
     stretches = np.array_split(series.scores, max(1, len(series.scores) // _STRETCH_EPOCHS))
     means = np.array([_summed(stretch) for stretch in stretches])
     return _stands_out(_summed(ranges)) or bool(np.square(means).max() > chdtri(1, _FALSE_ALARM / means.size))
@@ -63,13 +59,3 @@ def beyond_a_prior(filter_: CoupledFilter, hypotheses: Sequence[Hypothesis]) -> 
         each for each in hypotheses if each.block in state.biases and not (filter_.navigated and each.key == "orbit")
     )
     return any(_stands_out(np.divide(*departure(each, filter_.model, state))) for each in own)
-
-
-def mostly_left_out(geometry: Geometry, series: Series) -> Finding | None:
-    """Sensors that a filter is doing without."""
-    warnings, epochs, counts = [], len(series.time_s), series.aids_left_out.sum(axis=0).ravel()
-    for (aid, craft), count in zip(itertools.product(SENSORS, geometry.channels.names), counts, strict=True):
-        if epochs >= _LEAST_READINGS and count > _MOSTLY * epochs:
-            cause = f"{count} of its last {epochs} readings were left out, for no known cause"
-            warnings.append(FileWarning(craft, f"craft.{craft}.{aid}", f"{cause}; check its axes, units and sigmas"))
-    return Finding(warnings) if warnings else None

@@ -20,11 +20,12 @@ from aff_onboard.estimation.model.stored import Stored, prefixed, under
 from aff_onboard.formation import Formation
 
 _UNEXPLAINED = GATE_SIGMAS**2  # the chi-square of a measurement that is left out, or of an event
+_MISFIT, _PASSING_FAULTS = 1.5, 8  # a chi-square may be this many times its mean, beside a few faults
 _EVENTS = ("slip", "manoeuvre", "reset")
 
 
 class Trial(Stored):
-    STORED: ClassVar = {key: key for key in ("chi_square", "epochs", "unbroken")}
+    STORED: ClassVar = {key: key for key in ("chi_square", "redundancy", "epochs", "unbroken")}
 
     def __init__(
         self, formation: Formation, navigated: bool, amendment: Amendment | None = None, of_forces: bool = False
@@ -39,7 +40,7 @@ class Trial(Stored):
         freeing = {key: value for each in declared for key, value in each.freed_by.items()}
         self.filter = CoupledFilter(changed(self.file.formation, freeing), fixes=False)
         self.window = Window(self.filter.model.geometry)
-        self.chi_square, self.epochs = 0.0, 0
+        self.chi_square, self.redundancy, self.epochs = 0.0, 0.0, 0
         self.unbroken = np.ones(len(self.file.channels), dtype=bool)
 
     def save(self) -> dict[str, Any]:
@@ -61,7 +62,13 @@ class Trial(Stored):
         self.chi_square += _UNEXPLAINED * float(unexplained) + (trace.fit.solution.chi_square if trace else 0.0)
         self.epochs += 1
         if trace is not None:
+            self.redundancy += float(trace.fit.solution.variance[trace.fit.solution.used].sum())
             self.unbroken = self.unbroken & ~(trace.opened & tracked & ~epoch.lock_lost)
+
+    @property
+    def fits(self) -> bool:
+        """Whether all the hypotheses together explain the data. If not, the cause is none of them."""
+        return self.chi_square < _MISFIT * self.redundancy + _PASSING_FAULTS * _UNEXPLAINED
 
     def evidence(self) -> Evidence | None:
         """None while it has no solution."""

@@ -33,14 +33,25 @@ _LEAST_EPOCHS = 16  # of a window that can show a tag's lag, which must be ruled
 _MUCH_TROUBLE = 3.5
 _LAPSE_EPOCHS = 2 * EPOCHS  # a finding lapses once two whole windows have not shown it
 _WORTH_A_RESTART = 1.4  # a standing finding's sigma must grow by this factor, which doubles a variance
+_CONFIRMING_EPOCHS = 32  # for which a verdict must stand before its inquiry closes
 _LONGEST_REST = 64 * EPOCHS  # between inquiries that find nothing; each rests twice as long as the last
-_VERDICT, _UNEXPLAINED = "verdict", "unexplained"  # the open inquiry's findings
+_VERDICT = "verdict"  # the open inquiry's finding
 
 
 class FileWatch(Stored):
     STORED: ClassVar = {
         f"watch_{key}": f"_{key}"
-        for key in ("count", "next_review", "trouble", "refused", "troubled_at", "opened_at", "next_inquiry", "rest")
+        for key in (
+            "count",
+            "next_review",
+            "trouble",
+            "refused",
+            "troubled_at",
+            "opened_at",
+            "changed_at",
+            "next_inquiry",
+            "rest",
+        )
     }
 
     def __init__(self, file: Model) -> None:
@@ -48,11 +59,11 @@ class FileWatch(Stored):
         self._hypotheses, self._window = hypotheses(file.formation), Window(file.geometry)
         self._of_forces = hypotheses(file.formation, of_forces=True)
         self._findings: dict[str, Finding] = {}
-        self._seen_at: dict[str, int] = {}  # the count when each was last found; or for a verdict, last changed
+        self._seen_at: dict[str, int] = {}  # the count when each was last found
         self._inquiry: Inquiry | None = None
         self._count, self._next_review, self._trouble = 0, _ALERT_EPOCHS, 0.0
         self._refused = False  # no integers have fitted, at some time since the last inquiry
-        self._troubled_at = self._opened_at = self._next_inquiry = self._rest = 0
+        self._troubled_at = self._opened_at = self._changed_at = self._next_inquiry = self._rest = 0
         self.widened_a_prior = False  # at the last epoch; one that needs no new start
 
     def save(self) -> dict[str, Any]:
@@ -76,7 +87,7 @@ class FileWatch(Stored):
 
     def _on_trial(self) -> Formation:
         """The same, less what the open inquiry may yet take back."""
-        settled = (finding for kind, finding in self._findings.items() if kind not in (_VERDICT, _UNEXPLAINED))
+        settled = (each for kind, each in self._findings.items() if kind != _VERDICT and not each.lapses)
         return widened(self._file.formation, settled)
 
     def corrected(self, epoch: Epoch) -> Epoch:
@@ -175,7 +186,7 @@ class FileWatch(Stored):
             return
         self._weigh(errors, series)
         if self._assumed() != before:  # which may be all that the inquiry was seeing
-            self._close(keeps_its_findings=False)
+            self._close(keeps_its_verdict=False)
         elif len(self._window) >= _LEAST_EPOCHS:
             self._detect(series, filter_)
 
@@ -185,7 +196,7 @@ class FileWatch(Stored):
             return
         self._troubled_at = self._count
         if self._inquiry is not None and of_forces > self._inquiry.tries_forces and _VERDICT not in self._findings:
-            self._close(keeps_its_findings=False)
+            self._close(keeps_its_verdict=False)
         if self._inquiry is None and self._count >= self._next_inquiry:
             epochs = list(map(self._reweighed, self._window.epochs))
             self._inquiry, self._opened_at = Inquiry.opened(self._on_trial(), epochs, filter_, of_forces), self._count
@@ -219,9 +230,9 @@ class FileWatch(Stored):
         return (
             self._is_failing()
             or symptoms.aids_are_left_out(series)
-            or symptoms.residuals_last(series, len(self._file.channels), 2 * self._file.freedom.size)
+            or symptoms.residuals_last(series, self._file)
             or symptoms.beyond_a_prior(filter_, self._hypotheses)
-            or any(finding.blocks or finding.ignored for finding in self._findings.values())
+            or any(finding.lapses for finding in self._findings.values())
         )
 
     def _doubts_the_forces(self, series: Series, filter_: CoupledFilter) -> bool:
@@ -234,26 +245,31 @@ class FileWatch(Stored):
 
     def _hear(self, inquiry: Inquiry) -> None:
         """Take the inquiry's verdict. It stays open for as long as that is in doubt, or the symptoms last."""
-        verdict, standing = inquiry.verdict(), self._findings.get(_VERDICT)
-        for kind in [k for k, each in self._findings.items() if k != _VERDICT and (each.blocks or each.ignored)]:
-            del self._findings[kind]  # every inquiry looks afresh for an amendment
+        verdict, standing = inquiry.verdict(self._refused, self._trouble > _MUCH_TROUBLE), self._findings.get(_VERDICT)
+        for kind in [kind for kind, each in self._findings.items() if each.lapses and kind != _VERDICT]:
+            standing = self._findings.pop(kind)
         if verdict is None:
             self._findings.pop(_VERDICT, None)
-        elif standing is not None and verdict.changes.keys() == standing.changes.keys():
-            self._findings[_VERDICT] = replace(verdict, changes=standing.changes)
-        else:
-            self._findings[_VERDICT], self._seen_at[_VERDICT] = verdict, self._count
-        if verdict is not None:
-            in_doubt = any(warning.needs_turning for warning in verdict.warnings)
-            if not in_doubt and self._count - self._seen_at[_VERDICT] >= EPOCHS:
+            self._refused = False
+            if self._count - self._troubled_at > 2 * _ALERT_EPOCHS or self._count - self._opened_at > 2 * EPOCHS:
                 self._close()
-        elif self._count - self._troubled_at > 2 * _ALERT_EPOCHS or self._count - self._opened_at > 2 * EPOCHS:
+            return
+        if standing is not None and verdict.changes.keys() == standing.changes.keys():
+            verdict = replace(verdict, changes=standing.changes)  # a better estimate is not worth a new start
+        else:
+            self._changed_at = self._count
+        self._findings[_VERDICT], self._seen_at[_VERDICT] = verdict, self._count
+        in_doubt = any(warning.needs_turning for warning in verdict.warnings)
+        if not in_doubt and self._count - self._changed_at >= _CONFIRMING_EPOCHS:
             self._close()
 
-    def _close(self, keeps_its_findings: bool = True) -> None:
+    def _close(self, keeps_its_verdict: bool = True) -> None:
         verdict = self._findings.pop(_VERDICT, None)
-        if verdict is not None and keeps_its_findings:
+        if verdict is not None and keeps_its_verdict:
             kind = f"{_VERDICT} {self._count}"
             self._findings[kind], self._seen_at[kind] = verdict, self._count
-        self._rest = 0 if verdict or not keeps_its_findings else min(2 * self._rest or _ALERT_EPOCHS, _LONGEST_REST)
+        if verdict is not None and verdict.lapses and keeps_its_verdict:
+            self._rest = EPOCHS
+        else:
+            self._rest = min(2 * self._rest or _ALERT_EPOCHS, _LONGEST_REST) * (keeps_its_verdict and verdict is None)
         self._inquiry, self._refused, self._next_inquiry = None, False, self._count + self._rest

@@ -18,8 +18,8 @@ from aff_onboard.estimation.model.declarations import Point, Rows
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.hypothesis import Hypothesis, wide
 from aff_onboard.estimation.model.measurements.aid import Aid
-from aff_onboard.estimation.model.motion import START_RATE_RAD_S, stray_s2
-from aff_onboard.estimation.model.state import POSE, PREVIOUS_RATE, RATE
+from aff_onboard.estimation.model.measurements.lateness import Lateness, Turn
+from aff_onboard.estimation.model.state import POSE
 from aff_onboard.formation import Formation
 
 ASKEW_RAD, _MOST_ASKEW_RAD = 0.02, 0.05  # a degree; a larger turn is an `Amendment`
@@ -63,8 +63,9 @@ class StarTracker(Aid):
         self._alignments = self.declare("", "alignment_sigma_rad")
         self._latencies = self.declare("latency", "latency_sigma_s", size=1)
         self._sigma_rad = np.ravel([sensor.sigma_rad for sensor in self.sensors])
-        self._latency_s, self._latency_sigma_s = np.array([(s.latency_s, s.latency_sigma_s) for s in self.sensors]).T
-        self._is_late = bool(self._latency_s.any() or self._latency_sigma_s.any())
+        self._latency_s, unsure_s = np.array([(s.latency_s, s.latency_sigma_s) for s in self.sensors]).T
+        self._is_late = bool(self._latency_s.any() or unsure_s.any())
+        self._lateness = Lateness(geometry, self.crafts, unsure_s)
         mountings = np.array([sensor.mounting_xyzw for sensor in self.sensors])
         self._tracker_from_body = matrices_of_quaternions(mountings).swapaxes(1, 2) if mountings[:, :3].any() else None
 
@@ -75,8 +76,8 @@ class StarTracker(Aid):
             read = read @ self._tracker_from_body
         body_from_frame = (pose.array_from_body.take(self.crafts, axis=0) @ matrices_of(alignment_rad)).swapaxes(1, 2)
         if is_late := self._is_late or TRACKER_AGE in at.epoch.others:
-            since_rad, by_rates, rate_rad_s, stray_rad = self._turn_since(at)
-            read = matrices_of(since_rad) @ read
+            since = self._since(at)
+            read = matrices_of(since.turn_rad) @ read
         residual_rad = rotation_vectors_of(body_from_frame @ read)
         slope = turn_jacobian(residual_rad)
         by_turn = slope @ body_from_frame
@@ -84,33 +85,18 @@ class StarTracker(Aid):
         partials |= self._alignments.partials(slope @ turn_jacobian(alignment_rad))
         if not is_late:
             return Rows(residual_rad.ravel(), partials, self._sigma_rad)
-        by_since = -by_turn @ turn_jacobian(-since_rad)
-        partials |= {key: by_turns(pose, self.crafts, by_since * by[:, None, None]) for key, by in by_rates.items()}
-        partials |= self._latencies.partials(by_since @ rate_rad_s[..., None])
-        return Rows(residual_rad.ravel(), partials, np.hypot(self._sigma_rad, stray_rad.repeat(3)))
+        by_since = -by_turn @ turn_jacobian(-since.turn_rad)
+        partials |= {
+            key: by_turns(pose, self.crafts, by_since * by[:, None, None]) for key, by in since.by_rates.items()
+        }
+        partials |= self._latencies.partials(by_since @ since.by_age[..., None])
+        return Rows(residual_rad.ravel(), partials, np.hypot(self._sigma_rad, since.sigma_rad.repeat(3)))
 
-    def _turn_since(self, at: Point) -> tuple[Floats, dict[str, Floats], Floats, Floats]:
-        """Each craft's turn since its reading, with the acceleration of the last step: the turn; its partials by the
-        rates, and by the age; and the sigma of what it leaves out.
-        """
-        freedom, transition, crafts = self.geometry.freedom, at.transition, self.crafts
+    def carried(self, at: Point | None) -> dict[str, Floats]:
+        return self._lateness.carried(at) if self._is_late else {}
+
+    def _since(self, at: Point) -> Turn:
         age_s = self._latency_s + self._latencies.values(at)[:, 0]
         if TRACKER_AGE in at.epoch.others:
-            age_s = age_s + or_zero(at.epoch.others[TRACKER_AGE].take(crafts))
-        dt_s, tied = 1.0, np.zeros(len(crafts), dtype=bool)
-        acceleration = np.full(len(crafts), self.geometry.formation.motion.angular_acceleration_rad_s2)
-        if transition is not None:
-            dt_s, acceleration = transition.dt_s, freedom.worst_angle(transition.acceleration)[crafts]
-            tied = ~tied if transition.fresh is None else ~np.isin(crafts, freedom.craft_of[transition.fresh])
-        rate_rad_s = at.state.kinematics.rates[crafts, 3:]
-        change_rad_s = rate_rad_s - at.previous.rates[crafts, 3:]
-        within_s = np.clip(age_s, -dt_s, dt_s) * tied
-        by_change = within_s * (age_s - within_s / 2) / dt_s
-        # A latency's error times a rate's is no linear error, and a craft that has just been placed has no rate yet.
-        unsure_rad = self._latency_sigma_s * START_RATE_RAD_S * ~tied
-        return (
-            rate_rad_s * age_s[:, None] - change_rad_s * by_change[:, None],
-            {RATE: age_s - by_change, PREVIOUS_RATE: by_change},
-            rate_rad_s - change_rad_s * (within_s / dt_s)[:, None],
-            np.hypot(acceleration * stray_s2(np.hypot(age_s, self._latency_sigma_s)), unsure_rad),
-        )
+            age_s = age_s + or_zero(at.epoch.others[TRACKER_AGE].take(self.crafts))
+        return self._lateness.since(at, age_s) if self._is_late else self._lateness.by_rates(at, age_s)

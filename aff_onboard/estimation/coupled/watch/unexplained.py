@@ -1,0 +1,41 @@
+"""What to say when no hypothesis explains the data: what was seen, and that its cause is not known."""
+
+import itertools
+
+from aff_onboard.estimate import FileWarning
+from aff_onboard.estimation.coupled.watch import signals
+from aff_onboard.estimation.coupled.watch.findings import Finding
+from aff_onboard.estimation.coupled.watch.trial import Trial
+from aff_onboard.estimation.coupled.watch.window import SENSORS
+
+_MOSTLY, _LEAST_READINGS = 0.5, 32  # longer than a passing fault
+_MARGIN = 3.0  # on lasting residuals, since the estimate takes up most of an error
+_NOT_WATCHED = "the antennas' places, wind_up and [motion] are not tested"
+
+NO_FIT = FileWarning("", "", f"the data contradict the file, and no cause that is tested fits them; {_NOT_WATCHED}")
+NO_INTEGERS = Finding(
+    [FileWarning("", "", "no integers fit, and the cause is not known yet; turning would show it", needs_turning=True)],
+    lapses=True,
+)
+STARTING_OVER = Finding(
+    [FileWarning("", "", f"the filter keeps starting over, and the cause is not known; {_NOT_WATCHED}")], lapses=True
+)
+
+
+def by_symptom(trial: Trial) -> Finding | None:
+    """Sensors that even a trial does without; or else phase errors that last, though every bias is free."""
+    series, signal, warnings = trial.window.series(), trial.file.formation.signal, []
+    epochs, counts = len(series.time_s), series.aids_left_out.sum(axis=0).ravel()
+    for (aid, craft), count in zip(itertools.product(SENSORS, trial.file.channels.names), counts, strict=True):
+        if epochs >= _LEAST_READINGS and count > _MOSTLY * epochs:
+            cause = f"{count} of its last {epochs} readings were left out, and the cause is not known"
+            warnings.append(FileWarning(craft, f"craft.{craft}.{aid}", f"{cause}; check its axes, units and sigmas"))
+    if warnings:
+        return Finding(warnings, lapses=True)
+    if size_m := signals.lasting_phase_residual_m(series):
+        key = "signal.phase_correlated_sigma_m"
+        warning = FileWarning(
+            "", key, f"the phases have lasting errors of {size_m:.2g} m or more; `aff tune` measures them"
+        )
+        return Finding([warning], {key: _MARGIN * max(size_m, signal.phase_correlated_sigma_m)})
+    return None
