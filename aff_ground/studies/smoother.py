@@ -49,13 +49,25 @@ class Smoothed:
     formation: Formation
     warnings: list[FileWarning]
     biases: dict[str, Floats]
+    bias_sigmas: dict[str, Floats]
 
 
 def smoothed(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
+    """Until the filter has found what is wrong with an aid or the orbit, it leaves out sound data. So it goes again."""
+    first = _smoothed(formation, epochs)
+    found = {"craft": first.formation.craft, "orbit": first.formation.orbit}
+    if (mended := formation.model_copy(update=found)) == formation:
+        return first
+    again = _smoothed(mended, epochs)
+    warnings = list({(w.craft, w.key): w for w in (*again.warnings, *first.warnings)}.values())
+    return replace(again, estimates=[replace(each, warnings=warnings) for each in again.estimates], warnings=warnings)
+
+
+def _smoothed(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
     estimator, arcs, filtered, stages = CoupledEstimator(formation), _Arcs(), [], list[Stage]()
     arc, trusted_arcs, shift, releases = np.zeros(len(estimator.filter.model.channels), dtype=np.int64), 0, 0, 0
     arc_at: dict[int, Ints] = {}
-    biases: dict[str, Floats] = {}
+    belief = estimator.filter.belief
     for epoch in epochs:
         filtered.append(estimate := estimator.step(epoch))
         if any(event.kind == "reset" for event in estimate.events):  # its integers may have been the cause
@@ -70,7 +82,7 @@ def smoothed(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
         leader = ambiguities.leader[ambiguities.group[tied]]
         arcs.tie(arc[tied], arc[leader], ambiguities.whole_cycles[tied] - ambiguities.whole_cycles[leader])
         shift, releases = shift + (belief.releases != releases), belief.releases
-        fit, state, biases, arc_at[epoch.time_ns] = trace.fit, belief.state, belief.state.biases, arc
+        fit, state, arc_at[epoch.time_ns] = trace.fit, belief.state, arc
         used = fit.used & [np.ones_like(ambiguities.tracked), ambiguities.tracked]
         stage = Stage(fit.problem.epoch, state.kinematics, state.clock_m, fit.problem.sigma_m, used, arc, shift or None)
         stages.append(
@@ -95,4 +107,5 @@ def smoothed(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
     estimates = [replace(solved.get(e.time_ns, e), warnings=e.warnings) for e in filtered]
     every_arc = np.array([arc_at.get(epoch.time_ns, 0 * arc - 1) for epoch in epochs])
     last = filtered[-1].warnings if filtered else []
-    return Smoothed(estimates, every_arc, estimator.filter.formation, last, biases)
+    sigmas = {name: np.linalg.norm(belief.covariance_rows(name), axis=1) for name in belief.state.biases}
+    return Smoothed(estimates, every_arc, estimator.filter.formation, last, belief.state.biases, sigmas)

@@ -15,6 +15,7 @@ from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.state import PREVIOUS_POSE, PREVIOUS_RATE, Arcs, columns_of
 from aff_onboard.estimation.model.terms.survey import ANTENNA_ERROR
+from aff_onboard.estimation.model.terms.wavelength import WAVELENGTH_ERROR
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
 from simulator import World
 from tests.support import ORBIT, ROOT, aids, scenario
@@ -41,7 +42,7 @@ GYROS_AND_THRUST = aids("ABC", "gyro", "thrust") | {
 }
 IN_ORBIT = aids("ABC", "star_tracker") | {"formation__orbit": ORBIT}
 TURNING = {f"craft__{name}__attitude_rate_rad_s": [1e-3, -5e-4, 7e-4] for name in "ABC"}
-AT_FIRST_ESTIMATE = [ANTENNA_ERROR]  # the pose's partials are taken with these at zero, on purpose
+AT_FIRST_ESTIMATE = [ANTENNA_ERROR, WAVELENGTH_ERROR]  # the pose's partials are taken with these at zero, on purpose
 PARTLY_KNOWN = {
     "craft__A__known": {"x_m": 0, "y_m": 0, "z_m": 0, "roll_rad": 0.3},
     "craft__B__known": {"y_m": 0, "z_m": 0, "pitch_rad": -0.4},

@@ -1,5 +1,6 @@
 """The aids' noise and lasting errors, from how the filter finds them."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, rms
 from aff_onboard.config import validate
-from aff_onboard.epoch import Epoch
+from aff_onboard.epoch import AID_SPAN, TURN, Epoch
 from aff_onboard.estimation.algebra.robust import robust_sigma
 from aff_onboard.estimation.coupled.filter import CoupledFilter
 from aff_onboard.formation import AIDS, Formation
@@ -15,6 +16,9 @@ from aff_onboard.formation import AIDS, Formation
 # Each pass scales a sigma by its innovations' size. They also hold the prediction's error, so it takes a few.
 _PASSES, _SETTLED = 4, 0.1
 _LEAST_READINGS = 30
+# Where a sensor's noise is less of its innovations than this, small ones say only that the rest of the model is cautious.
+_LEAST_SHARE = 0.5
+_Sensor = tuple[str, str]  # its kind and its craft
 _NOISE_KEYS = {"star_tracker": "sigma_rad", "gyro": "noise_rad_s"}
 
 
@@ -22,7 +26,7 @@ def with_aids(formation: Formation, epochs: Sequence[Epoch], notes: list[str]) -
     if not any(map(formation.crafts_with, AIDS)):
         return formation
     for _ in range(_PASSES):
-        scores, biases = _flown(formation, epochs)
+        scores, shares, biases = _flown(formation, epochs)
         table, change = formation.model_dump(), 0.0
         for (aid, name), own in scores.items():
             if np.isfinite(own[:, 0]).sum() >= _LEAST_READINGS:
@@ -30,6 +34,10 @@ def with_aids(formation: Formation, epochs: Sequence[Epoch], notes: list[str]) -
                 factor = np.array(
                     [robust_sigma(axis) for axis in own.T] if aid == "star_tracker" else robust_sigma(own)
                 )
+                if shares[aid, name] < _LEAST_SHARE:
+                    factor = np.where(factor > 1 + _SETTLED, factor, 1.0)
+                if aid == "gyro":
+                    factor = np.minimum(factor, _roughness_rad_s(epochs, formation.index(name)) / sensor[key])
                 sensor[key] = np.vectorize(_rounded)(np.maximum(sensor[key] * factor, 1e-12)).tolist()
                 change = max(change, float(np.abs(factor - 1).max()))
         for dotted, size in biases.items():  # three values cannot vouch for a smaller prior
@@ -48,9 +56,23 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _flown(formation: Formation, epochs: Sequence[Epoch]) -> tuple[dict[tuple[str, str], Floats], dict[str, float]]:
-    """Each sensor's residuals over their sigmas, as (epoch, axis); and the size of each lasting error, by its key."""
-    filter_, scores, sizes = CoupledFilter(formation), defaultdict(list), {}
+def _roughness_rad_s(epochs: Sequence[Epoch], craft: int) -> float:
+    """From the third differences of a gyro's own rates. The craft's motion adds to them, so its noise is no more."""
+    read = [(e.others[TURN][craft], e.others[AID_SPAN][craft]) for e in epochs if {TURN, AID_SPAN} <= e.others.keys()]
+    read = [(turn_rad, span_s) for turn_rad, span_s in read if np.isfinite(turn_rad[0] + span_s)]
+    if len(read) < _LEAST_READINGS:
+        return math.inf
+    turn_rad, span_s = map(np.array, zip(*read, strict=True))
+    return robust_sigma(np.diff(turn_rad / span_s[:, None], 3, axis=0)) * math.sqrt(span_s.max() / 20)
+
+
+def _flown(
+    formation: Formation, epochs: Sequence[Epoch]
+) -> tuple[dict[_Sensor, Floats], dict[_Sensor, float], dict[str, float]]:
+    """Each sensor's residuals over their sigmas, as (epoch, axis); the share of an innovation's variance that is its
+    own; and the size of each lasting error, by its key.
+    """
+    filter_, scores, shares, sizes = CoupledFilter(formation), defaultdict(list), defaultdict(list), {}
     for epoch in epochs:
         filter_.step(epoch)
         if (trace := filter_.trace) is None or not trace.fit.problem.coasted:
@@ -58,10 +80,13 @@ def _flown(formation: Formation, epochs: Sequence[Epoch]) -> tuple[dict[tuple[st
         for aid in _NOISE_KEYS.keys() & trace.fit.rows.keys():
             rows, solution = trace.fit.rows[aid], trace.fit.solution
             by_craft = np.where(solution.used[rows], solution.score[rows], np.nan).reshape(-1, 3)
-            for craft, score in zip(formation.crafts_with(aid), by_craft, strict=True):
+            redundancy = solution.variance[rows].reshape(-1, 3).min(axis=1)
+            for craft, score, share in zip(formation.crafts_with(aid), by_craft, redundancy, strict=True):
                 scores[aid, formation.names[craft]].append(score)
+                shares[aid, formation.names[craft]] += [share] * bool(np.isfinite(score[0]))
         biases = filter_.model.biases.values()
         sizes = {
             bias.key: rms(trace.belief.state.biases[bias.name]) for bias in biases if bias.key.startswith("craft.")
         }
-    return {key: np.array(own) for key, own in scores.items()}, sizes
+    usual = {key: float(np.median(own or [0.0])) for key, own in shares.items()}
+    return {key: np.array(own) for key, own in scores.items()}, usual, sizes

@@ -30,9 +30,8 @@ def tune_file(
 
 
 def _keys(formation: Formation) -> dict[str, Any]:
-    values = {
-        f"{section}.{key}": value for section in ("signal", "motion") for key, value in getattr(formation, section)
-    }
+    sections = ("signal", "motion", "orbit")
+    values = {f"{section}.{key}": value for section in sections for key, value in getattr(formation, section) or ()}
     for name, craft in formation.craft.items():
         values[f"craft.{name}.line_biases_m"] = craft.line_biases_m
         values |= {f"craft.{name}.{aid}.{key}": value for aid in AIDS for key, value in getattr(craft, aid) or ()}

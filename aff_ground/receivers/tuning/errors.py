@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from aff_ground.studies.smoother import Smoothed
 from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Transition
+from aff_onboard.estimation.model.forces.orbit import REFERENCE, REFERENCE_NS
 from aff_onboard.estimation.model.kinematics import Freedom, Kinematics
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.motion import RATE_MOTION
@@ -30,9 +32,11 @@ class MeasurementErrors:
     rate_change: Floats  # (epoch, free coordinate): since the epoch before, less what the forces explain
 
 
-def measurement_errors(formation: Formation, epochs: Sequence[Epoch], poses: Poses, solved: Poses) -> MeasurementErrors:
-    """What `poses` lacks of clocks and rates is taken from the solution."""
-    model = Model(formation)
+def measurement_errors(
+    formation: Formation, epochs: Sequence[Epoch], poses: Poses, solution: Smoothed
+) -> MeasurementErrors:
+    """What `poses` lacks of clocks and rates is taken from the solution, and so are the orbit and the thrusts' errors."""
+    model, solved = Model(formation), Poses.of(formation.names, solution.estimates)
     fields = {key: np.where(np.isnan(value), solved.fields[key], value) for key, value in poses.fields.items()}
     placed = np.isfinite(poses.fields["position_m"].sum(axis=(1, 2)) + fields["clock_m"].sum(axis=(1, 2)))
     if placed.sum() < LEAST_EPOCHS / 2:
@@ -45,12 +49,14 @@ def measurement_errors(formation: Formation, epochs: Sequence[Epoch], poses: Pos
     errors = MeasurementErrors(
         range_m, phase_m, np.zeros((*shape, size)), by_clock, np.full((len(epochs), size), np.nan)
     )
+    of_forces = {b.name: solution.biases[b.name] for f in model.forces for b in f.biases if b.is_constant}
     carried, previous = model.carried(None), None
     for k in np.flatnonzero(placed).tolist():
         pose = _pose(model.freedom, {key: value[k] for key, value in fields.items()})
-        point = model.point(
-            epochs[k], replace(model.state(pose, fields["clock_m"][k, :, 0]), carried=carried), previous
-        )
+        if (orbit := solution.estimates[k].orbit) is not None:
+            carried = carried | {REFERENCE: orbit, REFERENCE_NS: np.array([epochs[k].time_ns])}
+        state = model.state(pose, fields["clock_m"][k, :, 0])
+        point = model.point(epochs[k], replace(state, biases=state.biases | of_forces, carried=carried), previous)
         kinds, carried, previous = model.linearise(point), model.carried(point), pose
         range_m[k], phase_m[k], errors.by_pose[k] = kinds[RANGE].residual, kinds[PHASE].residual, point.paths.partials
         if k and placed[k - 1]:

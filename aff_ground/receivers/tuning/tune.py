@@ -7,6 +7,7 @@ import numpy as np
 
 from aff_ground.receivers.tuning import variogram
 from aff_ground.receivers.tuning.aids import with_aids
+from aff_ground.receivers.tuning.causes import with_causes
 from aff_ground.receivers.tuning.errors import LEAST_EPOCHS, measurement_errors
 from aff_ground.receivers.tuning.priors import changed, with_line_biases, with_motion, with_range_biases
 from aff_ground.receivers.tuning.variogram import ErrorFit
@@ -17,8 +18,7 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError, RunError
 from aff_onboard.estimation.model.declarations import PHASE, RANGE
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.terms.wavelength import WAVELENGTH_ERROR
-from aff_onboard.formation import Formation
+from aff_onboard.formation import AIDS, Formation
 
 MOST_MEASUREMENTS = 100_000  # of each kind: the smoother holds them all
 
@@ -43,10 +43,11 @@ def tune(formation: Formation, epochs: Sequence[Epoch], truth: Poses | None) -> 
     if (measured := variogram.measure(time_s, apart_m, locks, by_clock)) is not None:  # a drift is a clock's
         fits[RANGE] = variogram.fit(measured)
         tuned = _with_fit(tuned, RANGE, fits[RANGE])
-    solution = _solved(_generous(tuned, fits.get(RANGE)), epochs)
-    tuned = _with_findings(tuned, solution, notes)
+    solution = smoothed(_generous(tuned, fits.get(RANGE)), epochs)
+    tuned = with_causes(tuned, solution, notes)
+    _require_solved(solution)
     poses = Poses.of(formation.names, solution.estimates)
-    errors = measurement_errors(tuned, epochs, poses if truth is None else truth.at(poses.time_ns), poses)
+    errors = measurement_errors(tuned, epochs, poses if truth is None else truth.at(poses.time_ns), solution)
 
     everything = np.concatenate([errors.by_pose, errors.by_clock], axis=2)
     for kind, error_m, arc in ((RANGE, errors.range_m, 0 * locks), (PHASE, errors.phase_m, solution.arcs)):
@@ -67,6 +68,9 @@ def tune(formation: Formation, epochs: Sequence[Epoch], truth: Poses | None) -> 
     sigma_m = 0.0 if truth is not None else _attitude_sigma_m(tuned, poses)
     tuned = with_range_biases(tuned, errors, sigma_m, time_s[-1], notes)
     tuned = with_line_biases(tuned, errors, sigma_m, solution, notes)
+    if any(map(formation.crafts_with, AIDS)) and not all(warning.key for warning in solution.warnings):
+        notes.append("[motion] and the aids are left as they were, since they would only take up that error")
+        return Tuning(tuned, fits, notes)
     return Tuning(with_aids(with_motion(tuned, errors, time_s), epochs, notes), fits, notes)
 
 
@@ -90,28 +94,10 @@ def _generous(formation: Formation, ranges: ErrorFit | None) -> Formation:
     )
 
 
-def _solved(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
-    solution = smoothed(formation, epochs)
-    for warning in solution.warnings:
-        if warning.craft and not warning.key.startswith("signal."):
-            raise RunError(f"{warning.craft}: {warning.cause}. No error model can stand for that")
+def _require_solved(solution: Smoothed) -> None:
     if sum(not estimate.causes for estimate in solution.estimates) < LEAST_EPOCHS / 2:
         cause = next((c for estimate in reversed(solution.estimates) for c in estimate.causes.values()), "")
         raise RunError(f"too few epochs could be solved to tune on: {cause}")
-    return solution
-
-
-def _with_findings(formation: Formation, solution: Smoothed, notes: list[str]) -> Formation:
-    """What the filter's own watch on the file has measured."""
-    for warning in solution.warnings:
-        if warning.key == "signal.wavelength_m":
-            wavelength_m = formation.signal.wavelength_m + solution.biases[WAVELENGTH_ERROR][0]
-            formation = changed(formation, "signal", wavelength_m=float(f"{wavelength_m:.6g}"))
-            notes.append("wavelength_m is only measured: write the carrier's exact value if you know it")
-        elif warning.key == "signal.range_drift_m_s":
-            formation = changed(formation, "signal", range_drift_m_s=solution.formation.signal.range_drift_m_s)
-            notes.append(f"{warning.craft}: {warning.cause}")
-    return formation
 
 
 def _attitude_sigma_m(formation: Formation, poses: Poses) -> float:

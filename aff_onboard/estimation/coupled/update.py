@@ -151,9 +151,9 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids
     model, geometry, freedom, prior = belief.model, belief.model.geometry, belief.model.freedom, belief.state
     straight_m = tolerance_m(problem)
     old, new, clock_m = prior.kinematics, problem.start, problem.start_clock_m
-    slack_m = problem.start_curvature_m + problem.manoeuvre_curvature_m
+    biases, slack_m = prior.biases, problem.start_curvature_m + problem.manoeuvre_curvature_m
     for iteration in range(_MAX_ITERATIONS):
-        state = State(new, clock_m, prior.biases, prior.arcs, prior.constant_m, prior.carried)
+        state = State(new, clock_m, biases, prior.arcs, prior.constant_m, prior.carried)
         point = model.point(problem.epoch, state, old, problem.sigma_m, problem.transition)
         # Far from the answer, the model's own error must not pass for a fault.
         slack = [] if slack_m < straight_m else [Effect(sigma=np.full(len(model.channels), slack_m))]
@@ -161,7 +161,11 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids
         groups |= model.linearise(point, problem.allowances + slack)
         system = System(belief, groups, with_phases, with_aids)
         about = old if problem.curved or problem.far or iteration else None
-        solution = system.solve(*relinearised(belief, about, problem.transition.fresh, problem.curved, problem.far))
+        root, misfit = relinearised(belief, about, problem.transition.fresh, problem.curved, problem.far)
+        if iteration and misfit is not None and model.bilinear:
+            moved = np.concatenate([biases[name] - value for name, value in prior.biases.items()])
+            misfit = misfit - root[:, 2 * freedom.size :][:, : len(moved)] @ moved
+        solution = system.solve(root, misfit)
 
         step, columns, curvature = solution.step, system.columns, geometry.curvature(point.paths.distance_m)
         curvature_m = problem.curvature_m(geometry, step[columns[POSE]], point.paths.distance_m)
@@ -174,6 +178,7 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids
         old = freedom.moved(old, step[columns[PREVIOUS_POSE]], step[columns[PREVIOUS_RATE]])
         new = freedom.moved(new, step[columns[POSE]], step[columns[RATE]])
         clock_m = freedom.moved_clocks(clock_m, step[columns[CLOCK]])
+        biases = biases | {name: biases[name] + step[columns[name]] for name in model.bilinear}
     return system.fit(problem, point, solution, converged=max(curvature_m, slack_m) < problem.least_sigma_m)
 
 

@@ -37,6 +37,7 @@ class Model:
         self._parts = (*self.terms, *self.measurements, *self.forces)
         self.biases = {bias.name: bias for part in self._parts for bias in part.biases}
         self.drifting = [bias for bias in self.biases.values() if not bias.is_constant]
+        self.bilinear = [name for name, bias in self.biases.items() if bias.bilinear]
         self._sizes = {CLOCK: len(self.freedom.free_clocks), POSE: self.freedom.size, RATE: self.freedom.size}
         self._sizes |= {name: len(bias.sigma) for name, bias in self.biases.items()}
 

@@ -44,7 +44,7 @@ def inertial_from_error(orbit: Floats) -> Floats:
 def corrected(orbit: Floats, error: Floats) -> Floats:
     (radial_m, along_m, cross_m), axes, radius_m = error[:3].tolist(), axes_of(orbit), math.hypot(*orbit[0].tolist())
     turn = matrices_of(axes.dot([0.0, -cross_m / radius_m, along_m / radius_m])[None])[0]
-    return np.array([orbit[0] * math.exp(radial_m / radius_m), orbit[1] + axes.dot(error[3:])]) @ turn.T
+    return np.asarray([orbit[0] * math.exp(radial_m / radius_m), orbit[1] + axes.dot(error[3:])] @ turn.T)
 
 
 def error_between(orbit: Floats, other: Floats) -> Floats:
@@ -62,8 +62,8 @@ def noise_m_s2(body: Body, orbit: Floats) -> float:
     radius_m, rate_rad_s = math.hypot(*orbit[0].tolist()), gravity.rate_rad_s(body, orbit[0])
     gravity_m_s2 = rate_rad_s**2 * radius_m
     rough_m_s2 = body.roughness * gravity_m_s2 * min(body.radius_m / radius_m, 1.0) ** 3
-    return (
-        math.hypot(rough_m_s2, min(_TIDES_M_S2, _MOST_TIDE_SHARE * gravity_m_s2)) * (_LASTING_RAD / rate_rad_s) ** 0.5
+    return math.hypot(rough_m_s2, min(_TIDES_M_S2, _MOST_TIDE_SHARE * gravity_m_s2)) * math.sqrt(
+        _LASTING_RAD / rate_rad_s
     )
 
 

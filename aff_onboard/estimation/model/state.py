@@ -38,6 +38,7 @@ class Bias:
     of_each_range: bool = False  # it has a value for each channel, which adds to its range
     key: str = ""  # of the formation file, which sets the prior
     walks: bool = False  # it changes as its declaration's `random_walk` or `propagation` says
+    bilinear: bool = False  # its partials turn with the pose, so an update relinearises the two together
 
     @property
     def is_constant(self) -> bool:

@@ -45,7 +45,7 @@ class Start(Stored):
     }
 
     def __init__(self, model: Model, fixes: bool = True) -> None:
-        """A filter that never `fixes` would keep its window for long, and so lose the aids of the epochs thinned out."""
+        """A filter that never `fixes` would keep its window for long, and lose the aids of the epochs thinned out."""
         self._most_epochs = math.inf if fixes else MOST_NODES
         self._model, self._touches, self._window = model, model.channels.touches, Window(model.geometry)
         self.close()

@@ -1,6 +1,7 @@
 """Mistakes too large to linearise: swapped cables, a misread quaternion, and a tracker that faces another way.
 
-One is proposed if the ranges of three epochs all fit a pose with it, and the ranges or a gyro object to the file. The inquiry then ranks it.
+One is proposed if the ranges of three epochs all fit a pose with it, and the ranges or a gyro object to the file.
+The inquiry then ranks it.
 """
 
 import itertools

@@ -25,6 +25,9 @@ Freed = frozenset[int]  # hypotheses, by their places
 
 _LEAST_CYCLES = 0.02  # of a float integer's sigma: what the file may get wrong without harm
 _VAGUE_CYCLES = 3.0  # a sigma beyond this says no less of the integers, and would spoil the arithmetic
+_NARROWER = (0.3, 0.1, 0.03)  # shares of a wide prior
+_AGAINST_A_HALF_CYCLE = math.log(1e3)  # on any one phase
+_SAFE_RISK = 1e-3  # of integers that only sharpen a size in a warning
 _MOST_JOINT_INTEGERS = 24  # more are summed craft by craft
 
 
@@ -58,7 +61,7 @@ class Evidence:
         self._narrowed = cache(self._narrow)
         self._of_integers = cache(self._log_likelihood_of_integers)
         self._transforms: dict[int, Ints] = {}  # the last decorrelations, which the next lattices start from
-        self._of_the_trial = self._narrowed(frozenset(range(len(hypotheses)))).log_likelihood
+        self._of_the_trial = -float(np.log(np.abs(self._root.diagonal())).sum())
 
     def log_likelihood(self, freed: Freed, of_interest: float = -math.inf) -> float:
         """Over that of the trial's own model. Below what is `of_interest`, only an upper bound."""
@@ -72,11 +75,20 @@ class Evidence:
         return self._of_integers(frozenset())
 
     def fitted(self, freed: Freed) -> Fitted:
+        """With the integers held, if they are safe."""
         narrowed, state = self._narrowed(freed), self._belief.state
-        biases = {name: value + narrowed.step[self._columns(name)] for name, value in state.biases.items()}
-        state = replace(state, biases=biases, constant_m=state.constant_m + narrowed.step[self._columns(CONSTANT)])
-        rows = {name: narrowed.rows[self._columns(name)] for name in (*biases, CONSTANT)}
-        return Fitted(self._belief.model.geometry, state, rows)
+        step, root, constants = narrowed.step, narrowed.rows, self._columns(CONSTANT)
+        for group, (cycles, rows) in enumerate(self._floats(freed)):
+            lattice, own = self._lattice(group, rows), self._differences[group]
+            if lattice.risk < _SAFE_RISK and lattice.log_likelihood(cycles) > 0:
+                miss = lattice.nearest(cycles, 1)[0].integers - own @ (state.constant_m + step[constants])
+                by_root, slack = own @ root[constants], rows[:, -len(own) :]
+                gain = root @ np.linalg.solve(by_root @ by_root.T + slack**2, by_root).T
+                step, root = step + gain @ miss, np.hstack([root - gain @ by_root, gain @ slack])
+        biases = {name: value + step[self._columns(name)] for name, value in state.biases.items()}
+        state = replace(state, biases=biases, constant_m=state.constant_m + step[constants])
+        by_block = {name: root[self._columns(name)] for name in (*biases, CONSTANT)}
+        return Fitted(self._belief.model.geometry, state, by_block)
 
     def _columns(self, block: str) -> slice:
         own = self._belief.columns[block]
@@ -98,7 +110,20 @@ class Evidence:
         covariance_rows[kept] = invert(factor[:-1, :-1])
         log_priors = np.log(self._wide_sigma[held]).sum() - np.log(self._file_sigma[loosely]).sum()
         log_likelihood = log_priors - np.log(np.abs(factor.diagonal()[:-1])).sum() - factor[-1, -1] ** 2 / 2
-        return _Narrowed(float(log_likelihood), step + covariance_rows @ factor[:-1, -1], covariance_rows)
+        step = step + covariance_rows @ factor[:-1, -1]
+        for own in (self._places[place] for place in freed):
+            log_likelihood += self._of_any_size(own, self._off[own] + step[own], covariance_rows[own])
+        return _Narrowed(float(log_likelihood), step, covariance_rows)
+
+    def _of_any_size(self, own: slice, estimate: Floats, rows: Floats) -> float:
+        """What a hypothesis gains if its prior may as well be narrower, so that no verdict rests on a guess at it."""
+        wide, gains = self._wide_sigma[own], [0.0]
+        for share in (share for share in _NARROWER if (share * wide > self._file_sigma[own]).all()):
+            pull = wide / math.sqrt(share**-2 - 1)  # the sigma of a measurement of zero that narrows it so
+            root = triangularise(np.vstack([rows.T, np.diag(pull)]))
+            misfit = np.linalg.solve(root.T, estimate)
+            gains.append(np.log(np.hypot(wide, pull) / np.abs(root.diagonal())).sum() - misfit @ misfit / 2)
+        return float(np.logaddexp.reduce(gains) - math.log(len(gains)))
 
     def _integers(self, chosen: Mask) -> list[Floats]:
         """Matrices that turn the constants into whole numbers of cycles: each channel's less its link's first."""
@@ -118,11 +143,20 @@ class Evidence:
         constant_m, rows = belief.state.constant_m + narrowed.step[constants], narrowed.rows[constants]
         return [(own @ constant_m, np.hstack([own @ rows, slack * np.eye(len(own))])) for own in self._differences]
 
+    def _lattice(self, group: int, rows: Floats) -> Lattice:
+        ways, sigmas, _ = np.linalg.svd(rows, full_matrices=False)
+        lattice = Lattice(ways * np.minimum(sigmas, _VAGUE_CYCLES) ** 2 @ ways.T, self._transforms.get(group))
+        self._transforms[group] = lattice.transform
+        return lattice
+
     def _log_likelihood_of_integers(self, freed: Freed) -> float:
         total = 0.0
         for group, (cycles, rows) in enumerate(self._floats(freed)):
-            ways, sigmas, _ = np.linalg.svd(rows, full_matrices=False)
-            lattice = Lattice(ways * np.minimum(sigmas, _VAGUE_CYCLES) ** 2 @ ways.T, self._transforms.get(group))
-            self._transforms[group] = lattice.transform
-            total += lattice.log_likelihood(cycles)
+            lattice = self._lattice(group, rows)
+            whole = lattice.log_likelihood(cycles)
+            if whole < 0:  # a tracking loop can lock half a cycle off, and that is no fault of the file's
+                halves = [each for each in self._differences[group].T * self._belief.wavelength_m / 2 if each.any()]
+                halved = [lattice.log_likelihood(cycles + each) - _AGAINST_A_HALF_CYCLE for each in halves]
+                whole = float(np.logaddexp.reduce([whole, *halved]))
+            total += whole
         return total

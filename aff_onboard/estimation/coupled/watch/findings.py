@@ -1,12 +1,22 @@
 """What a test of the formation file has found, and what the filter should assume instead."""
 
 import json
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from aff_onboard.arrays import rms
 from aff_onboard.estimate import FileWarning
+from aff_onboard.estimation.algebra.information import invert
+from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.watch.evidence import departure
+from aff_onboard.estimation.model.hypothesis import Fitted, Hypothesis
+from aff_onboard.estimation.model.model import Model
 from aff_onboard.formation import Formation
+
+_MEASURED_SHARE = 0.25  # of an estimate's size: with a larger sigma, turning would still tell much
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +28,32 @@ class Finding:
     blocks: bool = False  # no estimate can be trusted while it stands
     keeps_the_fix: bool = False  # the filter takes its changes without starting again
     lapses: bool = False  # a verdict that stands only until the next inquiry's
+
+
+def worded(hypothesis: Hypothesis, file: Model, fitted: Fitted) -> list[FileWarning]:
+    if hypothesis.warnings is not None:
+        return hypothesis.warnings(fitted, file.formation)
+    estimate = departure(hypothesis, file, fitted.state)[0]
+    # By the median, since some combinations are never seen: range biases that look like a distance, say.
+    is_vague = np.median(np.linalg.svd(fitted.rows[hypothesis.block], compute_uv=False)) > _MEASURED_SHARE * rms(
+        estimate
+    )
+    needs_turning = bool(hypothesis.needs_turning and is_vague)
+    return [FileWarning(hypothesis.craft, hypothesis.key, hypothesis.words(estimate), needs_turning)]
+
+
+def reworded(finding: Finding, hypotheses: Sequence[Hypothesis], file: Model, belief: Belief) -> Finding:
+    """With the sizes that a filter has measured since, for the causes that had none to speak of."""
+    vague = {warning.key for warning in finding.warnings if warning.needs_turning}
+    if not (named := [each for each in hypotheses if each.key in vague and each.block in belief.state.biases]):
+        return finding
+    root = invert(belief.root)
+    fitted = Fitted(belief.model.geometry, belief.state, {name: root[own] for name, own in belief.columns.items()})
+    for hypothesis in named:
+        measured = worded(hypothesis, file, fitted)
+        if not any(each.needs_turning for each in measured):
+            finding = replace(finding, warnings=[w for w in finding.warnings if w.key != hypothesis.key] + measured)
+    return finding
 
 
 def changed(formation: Formation, changes: Mapping[str, Any]) -> Formation:

@@ -2,10 +2,8 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, ClassVar
-
-import numpy as np
 
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import FileWarning
@@ -13,7 +11,7 @@ from aff_onboard.estimation.coupled.filter import CoupledFilter
 from aff_onboard.estimation.coupled.watch import unexplained
 from aff_onboard.estimation.coupled.watch.amendments import Amendment, proposed
 from aff_onboard.estimation.coupled.watch.evidence import Evidence, Freed, departure
-from aff_onboard.estimation.coupled.watch.findings import Finding
+from aff_onboard.estimation.coupled.watch.findings import Finding, worded
 from aff_onboard.estimation.coupled.watch.ranking import AGAINST_A_MISTAKE, TO_STAND_OUT, Ranking, ranked
 from aff_onboard.estimation.coupled.watch.symptoms import residuals_last
 from aff_onboard.estimation.coupled.watch.trial import Trial
@@ -24,7 +22,6 @@ from aff_onboard.formation import Formation
 
 _EPOCHS_A_STEP = 8  # while it catches up, so that no epoch waits long
 _LEAST_EPOCHS, _MOST_EPOCHS_BETWEEN, _GROWTH = 8, 32, 1 / 8  # between rankings
-_MEASURED_SHARE = 0.25  # of an estimate's size: with a larger sigma, turning would still tell much
 _HOPELESS = 1000.0  # a trial whose odds are this far behind is not flown on
 
 
@@ -121,19 +118,13 @@ class Inquiry(Stored):
 def _of_hypotheses(trial: Trial, evidence: Evidence, ranking: Ranking) -> Finding | None:
     """The named ones' warnings, one more for all the rivals, and a model that allows for every one of them."""
     sets: dict[int, Freed] = dict.fromkeys(sorted(ranking.named), ranking.best) | ranking.rivals
-    warnings, changes = [], {}
+    warnings, changes = [], dict[str, Any]()
     for place, freed in sets.items():
         hypothesis, fitted = trial.hypotheses[place], evidence.fitted(freed)
         estimate = departure(hypothesis, trial.file, fitted.state)[0]
         changes |= hypothesis.freed_by if hypothesis.adopted_by is None else hypothesis.adopted_by(estimate)
-        if place not in ranking.named:
-            continue
-        if hypothesis.warnings is not None:
-            warnings += hypothesis.warnings(fitted, trial.file.formation)
-            continue
-        is_vague = np.linalg.norm(fitted.rows[hypothesis.block]) > _MEASURED_SHARE * np.linalg.norm(estimate)
-        warning = FileWarning(hypothesis.craft, hypothesis.key, hypothesis.words(estimate))
-        warnings.append(replace(warning, needs_turning=bool(hypothesis.needs_turning and is_vague)))
+        if place in ranking.named:
+            warnings += worded(hypothesis, trial.file, fitted)
     if rivals := [trial.hypotheses[place] for place in ranking.rivals]:
         nouns = [f"{each.craft}'s {each.noun}" if each.craft else f"the {each.noun}" for each in rivals]
         warnings.append(_undecided(nouns))

@@ -17,8 +17,10 @@ _MOST_MOVES = 8  # bounds the work; each adds, drops or swaps one kind of mistak
 class Ranking:
     log_odds: float  # of the best set, over the trial's own model
     best: Freed
-    named: Freed  # those of the best that have no rival
-    rivals: dict[int, Freed]  # the rest, and what could stand in for them; each with the likeliest set that it is in
+    named: Freed  # those of its foremost kind that have no rival
+    rivals: dict[
+        int, Freed
+    ]  # the rest of that kind, and what could stand in for them; each with the likeliest set that it is in
 
 
 def ranked(evidence: Evidence, hypotheses: Sequence[Hypothesis]) -> Ranking:
@@ -44,12 +46,15 @@ def ranked(evidence: Evidence, hypotheses: Sequence[Hypothesis]) -> Ranking:
                 best, most = freed, odds
         if best == here:
             break
+    # One kind of cause at a time: the one that the best set could least do without. Beside a true cause, a trial's
+    # second-order errors may pass for small others; a real one will show again once the filter allows for the first.
+    kind = min((kind for kind in kinds if kind & best), key=lambda kind: log_odds(best - kind), default=best)
     # A set that only leaves one out is no rival: that one has already paid for being there.
-    others = [freed for freed in neighbours(best) if best - freed and freed - best]
+    others = [freed for freed in neighbours(best) if (best - freed) & kind and freed - best]
     odds_of = {freed: log_odds(freed, most - TO_STAND_OUT) for freed in others}
     close = [f for f in sorted(others, key=odds_of.__getitem__, reverse=True) if odds_of[f] > most - TO_STAND_OUT]
     close = [freed for freed in close if all(odds_of[freed] > log_odds(freed - {k}) for k in freed - best)]
-    rivals = {k: best for k in sorted(best) if any(k not in freed for freed in close)}
+    rivals = {k: best for k in sorted(best & kind) if any(k not in freed for freed in close)}
     for freed in close:
         rivals |= {k: freed for k in sorted(freed - best) if k not in rivals}
-    return Ranking(most, best, best.difference(rivals), rivals)
+    return Ranking(most, best, (best & kind).difference(rivals), rivals)

@@ -16,11 +16,12 @@ from aff_onboard.estimation.coupled.watch.evidence import Evidence
 from aff_onboard.estimation.coupled.watch.findings import changed
 from aff_onboard.estimation.coupled.watch.window import Window
 from aff_onboard.estimation.model.model import Model, hypotheses
+from aff_onboard.estimation.model.state import RATE
 from aff_onboard.estimation.model.stored import Stored, prefixed, under
 from aff_onboard.formation import Formation
 
 _UNEXPLAINED = GATE_SIGMAS**2  # the chi-square of a measurement that is left out, or of an event
-_MISFIT, _PASSING_FAULTS = 1.5, 8  # a chi-square may be this many times its mean, beside a few faults
+_MISFIT, _PASSING_FAULTS = 1.3, 8  # a chi-square may be this many times its mean, beside a few faults
 _EVENTS = ("slip", "manoeuvre", "reset")
 
 
@@ -62,7 +63,9 @@ class Trial(Stored):
         self.chi_square += _UNEXPLAINED * float(unexplained) + (trace.fit.solution.chi_square if trace else 0.0)
         self.epochs += 1
         if trace is not None:
-            self.redundancy += float(trace.fit.solution.variance[trace.fit.solution.used].sum())
+            self.redundancy += float(
+                trace.fit.solution.used.sum() - trace.belief.columns[RATE].stop - trace.opened.sum()
+            )
             self.unbroken = self.unbroken & ~(trace.opened & tracked & ~epoch.lock_lost)
 
     @property

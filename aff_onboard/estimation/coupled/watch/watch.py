@@ -18,7 +18,7 @@ from aff_onboard.epoch import QUATERNION, Epoch
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation.coupled.filter import NO_INTEGERS_FIT, CoupledFilter
 from aff_onboard.estimation.coupled.watch import signals, symptoms, tags
-from aff_onboard.estimation.coupled.watch.findings import Finding, from_json, to_json, widened
+from aff_onboard.estimation.coupled.watch.findings import Finding, from_json, reworded, to_json, widened
 from aff_onboard.estimation.coupled.watch.inquiry import Inquiry
 from aff_onboard.estimation.coupled.watch.window import EPOCHS, Series, Window
 from aff_onboard.estimation.model.model import Model, hypotheses
@@ -181,6 +181,9 @@ class FileWatch(Stored):
         series, before = self._window.series(), self._assumed()
         alert = self._count < 2 * EPOCHS or self._trouble > 1 or bool(self._findings)
         self._next_review = self._count + (_ALERT_EPOCHS if alert else _CALM_EPOCHS)
+        if filter_.trace is not None:
+            belief = filter_.trace.belief
+            self._findings = {k: reworded(f, self._hypotheses, self._file, belief) for k, f in self._findings.items()}
         errors = signals.RangeErrors(self._geometry, series)
         if not errors.count:  # with no phases, nothing here tells a range's errors from the craft's motion
             return
@@ -259,7 +262,7 @@ class FileWatch(Stored):
         else:
             self._changed_at = self._count
         self._findings[_VERDICT], self._seen_at[_VERDICT] = verdict, self._count
-        in_doubt = any(warning.needs_turning for warning in verdict.warnings)
+        in_doubt = any(warning.needs_turning and not warning.key for warning in verdict.warnings)
         if not in_doubt and self._count - self._changed_at >= _CONFIRMING_EPOCHS:
             self._close()
 

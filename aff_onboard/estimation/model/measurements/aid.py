@@ -52,7 +52,9 @@ class Aid(Measurement):
         self.crafts = np.array(geometry.formation.crafts_with(self.name))
         self._names, _, self.sensors = zip(*self.each(geometry.formation), strict=True)
 
-    def declare(self, kind: str, sigma_key: str, size: int = 3, time_key: str = "") -> SensorErrors:
+    def declare(
+        self, kind: str, sigma_key: str, size: int = 3, time_key: str = "", bilinear: bool = False
+    ) -> SensorErrors:
         """A lasting error of each sensor, whose prior and correlation time are under these keys of its own."""
         errors = SensorErrors(
             [
@@ -61,6 +63,7 @@ class Aid(Measurement):
                     np.full(size, getattr(sensor, sigma_key)),
                     getattr(sensor, time_key, None),
                     key=f"{key}.{sigma_key}",
+                    bilinear=bilinear,
                 )
                 for name, key, sensor in self.each(self.geometry.formation)
             ]

@@ -30,6 +30,7 @@ _MAX_TURN_RAD = 2.0  # a rotation vector says nothing of whole turns
 _SINCE = "gyro_since_s"  # from when a ramp counts
 # What a file may have denied: a bias, a scale, and a ramp, as a share of the noise in each second.
 _BIASED_RAD_S, _MOST_BIASED_RAD_S, _SCALE, _MOST_SCALE, _RAMP_PER_S = 1e-3, 0.03, 0.01, 0.1, 0.5
+_BIASED_NOISES = 10.0
 _WARMING_S = 1000.0  # how long a drift is taken to go on
 
 _ByErrors = Callable[[Floats], dict[str, Floats]]
@@ -47,12 +48,14 @@ class Gyro(Aid):
     @classmethod
     def hypotheses(cls, formation: Formation) -> Iterator[Hypothesis]:
         for name, key, own in cls.each(formation):
+            # Where the frame's own rate is a state, a wide bias would leave that vague, and its partials untrue.
+            biased_rad_s = _BIASED_RAD_S if formation.frame == "inertial" else _BIASED_NOISES * own.noise_rad_s
             yield Hypothesis(
                 f"{key}.bias_sigma_rad_s",
                 name,
                 "gyro's bias",
                 f"{cls.name} {name}",
-                {f"{key}.bias_sigma_rad_s": wide(_BIASED_RAD_S, own.bias_sigma_rad_s, _MOST_BIASED_RAD_S)},
+                {f"{key}.bias_sigma_rad_s": wide(biased_rad_s, own.bias_sigma_rad_s, _MOST_BIASED_RAD_S)},
                 lambda bias_rad_s: f"its bias is {np.abs(bias_rad_s).max():.2g} rad/s; declare that much",
                 needs_turning=False,
             )
@@ -111,17 +114,18 @@ class Gyro(Aid):
 
     def _corrected(self, at: Point, span_s: Floats) -> tuple[Floats, _ByErrors]:
         """Each turn less the sensor's errors; and what gives the rows' partials by those, from theirs by a bias."""
-        turn_rad, more = self.readings(at.epoch) - self._offsets.values(at) * span_s[:, None], []
+        read_rad = self.readings(at.epoch)
+        turn_rad, more = read_rad - self._offsets.values(at) * span_s[:, None], []
         if self._ramps.biases:
             elapsed_s = (at.epoch.time_ns / NS_PER_S - self.carried(at)[_SINCE] - span_s / 2)[:, None]
             turn_rad = turn_rad - self._ramps.values(at) * elapsed_s * span_s[:, None]
             more.append((self._ramps, elapsed_s[:, None]))
         if self._scales.biases:
-            turn_rad = turn_rad / (1 + self._scales.values(at))
             # A covariance analysis has no reading, and takes the rate that is modelled.
             freedom, pose = self.geometry.freedom, at.state.kinematics
             rate_rad_s = np.matvec(freedom.body_from_angles(pose), pose.rates[:, 3:]).take(self.crafts, axis=0)
-            more.append((self._scales, np.where(np.isnan(turn_rad), rate_rad_s, turn_rad / span_s[:, None])[:, None]))
+            more.append((self._scales, np.where(np.isnan(read_rad), rate_rad_s, read_rad / span_s[:, None])[:, None]))
+            turn_rad = turn_rad - self._scales.values(at) * read_rad
 
         def by_errors(by_bias: Floats) -> dict[str, Floats]:
             partials = self._offsets.partials(by_bias)
@@ -130,6 +134,14 @@ class Gyro(Aid):
             return partials
 
         return turn_rad, by_errors
+
+    def rate_errors_rad_s(self, at: Point) -> Floats:
+        """For every craft, what its errors as estimated add to its reading; NaN where it has none."""
+        count = self.geometry.freedom.craft_count
+        span_s = at.epoch.aid_spans_s(count, 1.0 if at.transition is None else at.transition.dt_s).take(self.crafts)
+        errors_rad_s = np.full((count, 3), np.nan)
+        errors_rad_s[self.crafts] = (self.readings(at.epoch) - self._corrected(at, span_s)[0]) / span_s[:, None]
+        return errors_rad_s
 
     def carried(self, at: Point | None) -> dict[str, Floats]:
         if not self._ramps.biases:

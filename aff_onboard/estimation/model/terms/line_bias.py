@@ -37,7 +37,7 @@ def _sizes(fitted: Fitted, file: Formation) -> list[FileWarning]:
     delay_m = by_line @ fitted.state.biases[LINE_BIAS] + by_constant @ fitted.state.constant_m
     rows_m = by_line @ fitted.rows[LINE_BIAS] + by_constant @ fitted.rows[CONSTANT]
     bias_m = ((delay_m - delay_m[first]) / wavelength_m + 0.5) % 1 * wavelength_m - wavelength_m / 2
-    sigma_m, tracked = np.linalg.norm(rows_m - rows_m[first], axis=1), by_constant.any(axis=1)
+    sigma_m, tracked = np.linalg.norm(rows_m - rows_m[first], axis=1), by_constant.sum(axis=1) > 0
     measured = (channels.rx_antenna > 0) & tracked & tracked[first] & (sigma_m < _MEASURED_CYCLES * wavelength_m)
     stands_out, warnings = np.abs(bias_m) > GATE_SIGMAS * np.hypot(sigma_m, file.signal.line_bias_sigma_m), []
     for craft, name in enumerate(channels.names):

@@ -7,7 +7,7 @@ import numpy as np
 from aff_onboard.estimation.model.declarations import PHASE, Effect, Point, Term
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.hypothesis import Hypothesis, wide
-from aff_onboard.estimation.model.state import CLOCK, POSE, Bias
+from aff_onboard.estimation.model.state import Bias
 from aff_onboard.formation import Formation
 
 WAVELENGTH_ERROR = "wavelength_error_m"
@@ -45,5 +45,6 @@ class WavelengthError(Term):
         geometry, wavelength_m = self.geometry, self.geometry.formation.signal.wavelength_m
         path_m = at.paths.distance_m + geometry.channels.incidence.dot(at.state.clock_m)
         share = -at.state.biases[WAVELENGTH_ERROR][0] / wavelength_m
-        partials = {POSE: share * at.paths.partials, CLOCK: share * geometry.clock_partials}
-        return Effect(share * path_m, partials | {WAVELENGTH_ERROR: -path_m[:, None] / wavelength_m})
+        # Its partials by the pose and clocks are left at the first estimate, zero. Otherwise, on still craft, the two
+        # would wander together, and that would seem to measure them.
+        return Effect(share * path_m, {WAVELENGTH_ERROR: -path_m[:, None] / wavelength_m})
