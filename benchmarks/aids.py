@@ -1,5 +1,6 @@
 """Each way in which an orbit or an aid can differ from the formation file, denied and declared. Each seed has another
-craft and size; of every four, one flight is a pair, and one is in deep space unless the kind needs an orbit.
+craft and size; of every four, one flight is a pair, one is in deep space unless the kind needs an orbit, and in one
+the craft only turn steadily, at 1 mrad/s, so that a latency is no more than a mounting error.
 
 usage: python -m benchmarks.aids [SEEDS [FIRST_SEED [KIND...]]]
 """
@@ -47,7 +48,9 @@ def kinds(seed: int) -> dict[str, Kind]:
         "orbit-of-date": Kind({"errors.orbit_turned_rad": (6e-3 * size * way).tolist()}, ("orbit",)),
         "orbit-3-s-off": Kind({"errors.orbit_late_s": 3 * size * sign}, ("orbit",)),
         "orbit-minutes-off": Kind({"errors.orbit_late_s": 120 * size * sign}, ("orbit",), True),
-        "late-trackers": Kind(each("craft.{}.tracker_latency_s", 0.25 * size), keys("star_tracker.latency_s"), True),
+        "late-trackers": Kind(
+            each("craft.{}.tracker_latency_s", 0.25 * size), keys("star_tracker.latency_s"), seed % 4 != 1
+        ),
         "trackers-own-clock": Kind(each("craft.{}.tracker_offset_s", 0.37 * size)),
         "tracker-askew": Kind(
             {f"{own}.tracker_turned_rad": (8.7e-3 * size * way).tolist()}, (f"{own}.star_tracker.mounting",), True
@@ -78,8 +81,9 @@ def scenario_of(kind: str, seed: int) -> Scenario:
         table["craft"]["A"]["attitude_rad"], table["craft"]["B"]["attitude_rad"] = (0.0, 0.0, 0.0), (np.pi, 0.0, 0.0)
     if seed % 4 == 2 and "orbit" not in kind:
         table["formation"]["orbit"] = None
-    scenario = Scenario.model_validate(table).changed({"seed": seed, "epochs": SECONDS} | kinds(seed)[kind].changes)
-    return scenario
+    for flight in table["craft"].values() if seed % 4 == 1 else ():
+        flight |= {"nod": None, "attitude_rate_rad_s": (1e-3, 0.0, 0.0)}
+    return Scenario.model_validate(table).changed({"seed": seed, "epochs": SECONDS} | kinds(seed)[kind].changes)
 
 
 class Outcome(NamedTuple):

@@ -16,6 +16,7 @@ from aff_onboard.formation import AIDS, Formation
 # Each pass scales a sigma by its innovations' size. They also hold the prediction's error, so it takes a few.
 _PASSES, _SETTLED = 4, 0.1
 _LEAST_READINGS = 30
+_BEYOND_CHANCE = 2.0  # the RMS of three values passes this many of their sigmas under once in 100
 # Where a sensor's noise is less of its innovations than this, small ones say only that the rest of the model is cautious.
 _LEAST_SHARE = 0.5
 _Sensor = tuple[str, str]  # its kind and its craft
@@ -42,7 +43,8 @@ def with_aids(formation: Formation, epochs: Sequence[Epoch], notes: list[str]) -
                 change = max(change, float(np.abs(factor - 1).max()))
         for dotted, size in biases.items():  # three values cannot vouch for a smaller prior
             name, aid, key = dotted.removeprefix("craft.").rsplit(".", 2)
-            table["craft"][name][aid][key] = max(table["craft"][name][aid][key], _rounded(size))
+            if size > _BEYOND_CHANCE * table["craft"][name][aid][key]:
+                table["craft"][name][aid][key] = _rounded(size)
         formation = validate(Formation, table, "the tuned formation")
         if change < _SETTLED:
             break

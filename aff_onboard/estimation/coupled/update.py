@@ -162,8 +162,8 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids
         system = System(belief, groups, with_phases, with_aids)
         about = old if problem.curved or problem.far or iteration else None
         root, misfit = relinearised(belief, about, problem.transition.fresh, problem.curved, problem.far)
-        if iteration and misfit is not None and model.bilinear:
-            moved = np.concatenate([biases[name] - value for name, value in prior.biases.items()])
+        if iteration and misfit is not None and model.turns:
+            moved = model.bias_steps(prior.biases, biases)
             misfit = misfit - root[:, 2 * freedom.size :][:, : len(moved)] @ moved
         solution = system.solve(root, misfit)
 
@@ -178,7 +178,7 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids
         old = freedom.moved(old, step[columns[PREVIOUS_POSE]], step[columns[PREVIOUS_RATE]])
         new = freedom.moved(new, step[columns[POSE]], step[columns[RATE]])
         clock_m = freedom.moved_clocks(clock_m, step[columns[CLOCK]])
-        biases = biases | {name: biases[name] + step[columns[name]] for name in model.bilinear}
+        biases = biases | {own.name: own.moved(biases[own.name], step[columns[own.name]]) for own in model.turns}
     return system.fit(problem, point, solution, converged=max(curvature_m, slack_m) < problem.least_sigma_m)
 
 

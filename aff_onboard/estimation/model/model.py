@@ -1,6 +1,6 @@
 """A formation's model, put together from the declarations that apply to it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -37,7 +37,7 @@ class Model:
         self._parts = (*self.terms, *self.measurements, *self.forces)
         self.biases = {bias.name: bias for part in self._parts for bias in part.biases}
         self.drifting = [bias for bias in self.biases.values() if not bias.is_constant]
-        self.bilinear = [name for name, bias in self.biases.items() if bias.bilinear]
+        self.turns = [bias for bias in self.biases.values() if bias.is_turn]
         self._sizes = {CLOCK: len(self.freedom.free_clocks), POSE: self.freedom.size, RATE: self.freedom.size}
         self._sizes |= {name: len(bias.sigma) for name, bias in self.biases.items()}
 
@@ -54,11 +54,15 @@ class Model:
         return State(
             self.freedom.moved(state.kinematics, step[columns[POSE]], step[columns[RATE]]),
             self.freedom.moved_clocks(state.clock_m, step[columns[CLOCK]]),
-            {name: value + step[columns[name]] for name, value in state.biases.items()},
+            {name: self.biases[name].moved(value, step[columns[name]]) for name, value in state.biases.items()},
             state.arcs,
             state.constant_m + step[columns[CONSTANT]],
             state.carried,
         )
+
+    def bias_steps(self, start: Mapping[str, Floats], end: Mapping[str, Floats]) -> Floats:
+        """From one value of every bias to another, side by side."""
+        return np.concatenate([np.zeros(0), *(b.step_between(start[n], end[n]) for n, b in self.biases.items())])
 
     def point(
         self,

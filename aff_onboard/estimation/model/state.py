@@ -17,6 +17,7 @@ from functools import lru_cache
 import numpy as np
 
 from aff_onboard.arrays import Floats
+from aff_onboard.estimation.algebra.rotations import matrices_of, rotation_vectors_of
 from aff_onboard.estimation.model.kinematics import Freedom, Kinematics
 
 CLOCK, POSE, RATE, CONSTANT = "clock", "pose", "rate", "constant"
@@ -38,11 +39,21 @@ class Bias:
     of_each_range: bool = False  # it has a value for each channel, which adds to its range
     key: str = ""  # of the formation file, which sets the prior
     walks: bool = False  # it changes as its declaration's `random_walk` or `propagation` says
-    bilinear: bool = False  # its partials turn with the pose, so an update relinearises the two together
+    # A rotation vector, whose steps are further turns. Then its partials do not move with its estimate, and a turn of
+    # the whole formation, which it can hide, does not seem to be measured.
+    is_turn: bool = False
 
     @property
     def is_constant(self) -> bool:
         return self.time_s is None and not self.walks
+
+    def moved(self, value: Floats, step: Floats) -> Floats:
+        if not self.is_turn:
+            return value + step
+        return rotation_vectors_of(np.matmul(*matrices_of(np.array([value, step]))))[0]
+
+    def step_between(self, start: Floats, end: Floats) -> Floats:
+        return self.moved(-start, end)
 
     def drift(self, dt_s: float) -> tuple[float, Floats]:
         """First-order Gauss-Markov: the share of each error that lasts, and the sigma of what is new."""

@@ -197,7 +197,7 @@ def _anchored(
     leader = then.ambiguities.leader
     by_constant = now.state.arcs.partials[leader]
     whole_m = (now.state.arcs.whole_cycles - then.state.arcs.whole_cycles)[leader] * belief.wavelength_m
-    moved = [now.state.biases[name] - value for name, value in then.state.biases.items()]
+    moved = [belief.model.bias_steps(then.state.biases, now.state.biases)]
     moved.append(by_constant @ now.state.constant_m + whole_m - then.state.constant_m)
     misfit = (0.0 if misfit is None else misfit) - root[:, biases:] @ np.concatenate(moved)
     rows = np.column_stack([root[:, :constants], root[:, constants:] @ by_constant, misfit])

@@ -53,7 +53,7 @@ class Aid(Measurement):
         self._names, _, self.sensors = zip(*self.each(geometry.formation), strict=True)
 
     def declare(
-        self, kind: str, sigma_key: str, size: int = 3, time_key: str = "", bilinear: bool = False
+        self, kind: str, sigma_key: str, size: int = 3, time_key: str = "", is_turn: bool = False
     ) -> SensorErrors:
         """A lasting error of each sensor, whose prior and correlation time are under these keys of its own."""
         errors = SensorErrors(
@@ -63,7 +63,7 @@ class Aid(Measurement):
                     np.full(size, getattr(sensor, sigma_key)),
                     getattr(sensor, time_key, None),
                     key=f"{key}.{sigma_key}",
-                    bilinear=bilinear,
+                    is_turn=is_turn,
                 )
                 for name, key, sensor in self.each(self.geometry.formation)
             ]

@@ -60,8 +60,8 @@ class StarTracker(Aid):
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
-        self._alignments = self.declare("", "alignment_sigma_rad", bilinear=True)
-        self._latencies = self.declare("latency", "latency_sigma_s", size=1, bilinear=True)
+        self._alignments = self.declare("", "alignment_sigma_rad", is_turn=True)
+        self._latencies = self.declare("latency", "latency_sigma_s", size=1)
         self._sigma_rad = np.ravel([sensor.sigma_rad for sensor in self.sensors])
         self._latency_s, unsure_s = np.array([(s.latency_s, s.latency_sigma_s) for s in self.sensors]).T
         self._is_late = bool(self._latency_s.any() or unsure_s.any())
@@ -83,7 +83,7 @@ class StarTracker(Aid):
         by_turn = slope @ body_from_frame
         by_pose = by_turn @ matrices_of(since.turn_rad * since.felt[:, None]) if is_late else by_turn
         partials = {POSE: by_turns(pose, self.crafts, by_pose)}
-        partials |= self._alignments.partials(slope @ turn_jacobian(alignment_rad))
+        partials |= self._alignments.partials(slope)
         if not is_late:
             return Rows(residual_rad.ravel(), partials, self._sigma_rad)
         by_since = -by_turn @ turn_jacobian(-since.turn_rad)
