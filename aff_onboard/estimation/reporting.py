@@ -33,6 +33,7 @@ class Uncertainty:
     curvature_m: Floats | float
     hidden_error: Floats | float  # for each craft's position and attitude, the most that an undetected fault could add
     integer_sigma_cycles: Floats  # for each craft
+    attitude_doubt_rad: Floats | None = None  # a further sigma of each craft's, about every axis
 
 
 @dataclass(slots=True)
@@ -108,6 +109,8 @@ class Reporter:
         if euler_rad2 is not None:
             euler_rad2 *= freedom.uses_euler[:, None]
             variance[:, _ATTITUDE] += _EULER_PRODUCT * np.vecdot(euler_rad2, np.roll(euler_rad2, 1, axis=1))[:, None]
+        if uncertainty.attitude_doubt_rad is not None:
+            variance[:, _ATTITUDE] += uncertainty.attitude_doubt_rad[:, None] ** 2
         negligible_m = _NEGLIGIBLE_SHARE * self._geometry.formation.signal.phase_sigma_m
         if not isinstance(curvature_m := uncertainty.curvature_m, float) or curvature_m > negligible_m:
             variance[:, _POSITION] += curvature_m**2 * freedom.free[:, _POSITION]

@@ -6,6 +6,7 @@ import pytest
 from aff_ground.receivers.tuning.tune import tune
 from aff_onboard import Mode, load_formation, make_estimator
 from aff_onboard.config import to_toml
+from benchmarks import aids as benchmark
 from benchmarks.real_errors import outcome
 from simulator import World
 from tests.support import ORBIT, aids, outside_data, scenario, write_tables
@@ -89,3 +90,25 @@ def test_it_finds_the_aids_noise_and_leaves_gravity_out_of_the_process_noise():
     assert trackers == pytest.approx(real["tracker_sigma_rad"], rel=0.25)
     assert np.mean([craft.gyro.noise_rad_s for craft in formation.craft.values()]) == pytest.approx(2e-5, rel=0.3)
     assert formation.motion.acceleration_m_s2 < 1e-4  # gravity's difference over 1 km is 1e-3
+
+
+def tuned_aids(kind, seed, epochs):
+    flown = benchmark.scenario_of(kind, seed).changed({"epochs": epochs})
+    return flown, tune(flown.formation, [epoch for _, epoch in World(flown)], None).formation
+
+
+def test_a_wrong_orbit_leaves_the_trackers_mounting_and_a_quiet_gyro_its_noise():
+    _, formation = tuned_aids("orbit-3-s-off", 3, 100)
+    assert [craft.star_tracker.alignment_sigma_rad for craft in formation.craft.values()] == [1e-4] * 2
+    assert [craft.gyro.noise_rad_s for craft in formation.craft.values()] == pytest.approx([1e-6] * 2, rel=0.25)
+
+
+def test_a_gyros_scale_is_written_down_and_not_taken_for_motion():
+    flown, formation = tuned_aids("gyro-scale", 2, 70)
+    assert formation.craft["A"].gyro.scale_sigma == pytest.approx(abs(flown.craft["A"].gyro_scale), rel=0.2)
+    assert formation.motion.acceleration_m_s2 <= 1e-6
+
+
+def test_a_trackers_latency_is_written_down():
+    flown, formation = tuned_aids("late-trackers", 2, 60)
+    assert formation.craft["B"].star_tracker.latency_s == pytest.approx(flown.craft["B"].tracker_latency_s, abs=0.003)

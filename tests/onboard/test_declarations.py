@@ -40,7 +40,15 @@ GYROS_AND_THRUST = aids("ABC", "gyro", "thrust") | {
     "craft__B__moves": [{"by_m": [1, 2, 3]}],
     "craft__A__moves": [{"by_m": [3, 0, 1]}],
 }
-IN_ORBIT = aids("ABC", "star_tracker") | {"formation__orbit": ORBIT}
+IN_ORBIT = aids("ABC", "star_tracker") | {
+    "formation__orbit": ORBIT | {"position_sigma_m": 10},
+    "formation__craft__B__navigation": {"position_sigma_m": 1, "velocity_sigma_m_s": 0.01},
+    "formation__craft__A__star_tracker__latency_s": 0.2,
+    "formation__craft__B__star_tracker__latency_sigma_s": 0.1,
+    "formation__craft__C__star_tracker__mounting_xyzw": [0.6, 0, 0, 0.8],
+    "formation__craft__A__gyro__scale_sigma": 1e-3,
+    "formation__craft__B__gyro__bias_ramp_rad_s2": 1e-7,
+}
 TURNING = {f"craft__{name}__attitude_rate_rad_s": [1e-3, -5e-4, 7e-4] for name in "ABC"}
 AT_FIRST_ESTIMATE = [ANTENNA_ERROR, WAVELENGTH_ERROR]  # the pose's partials are taken with these at zero, on purpose
 PARTLY_KNOWN = {
@@ -74,7 +82,8 @@ def moving_parts(flown, known):
     rates = freedom.difference(poses[1], poses[0])
     state = model.state(freedom.moved(poses[1], 0 * rates, rates), truth.clock_m)
     state.biases = {n: random.normal(0, b.sigma) * (n not in AT_FIRST_ESTIMATE) for n, b in model.biases.items()}
-    count = len(model.channels)
+    first = model.point(replace(epoch, time_ns=before.time_ns), state)
+    state.carried, count = model.carried(first), len(model.channels)
     state.arcs, state.constant_m = Arcs(np.eye(count), np.zeros(count)), np.zeros(count)
     return model, epoch, freedom.moved(poses[0], 0 * rates, rates), state
 
@@ -96,7 +105,8 @@ def check_partials(model, epoch, old, state):
         for block, place in columns.items():
             declared = np.broadcast_to(rows.partials.get(block, 0.0), numerical[:, place].shape)
             # What is left out is second order in the step's turn of 1e-3 rad, or in a sampling offset.
-            assert declared == pytest.approx(numerical[:, place], abs=3e-6), f"{name} by {block}"
+            within = 1e-4 if name == "navigation" else 3e-6  # the rounding of 7,000 km, over the step
+            assert declared == pytest.approx(numerical[:, place], abs=within), f"{name} by {block}"
 
 
 def test_every_declared_partial_matches_its_numerical_derivative(laser):

@@ -18,7 +18,7 @@ _PASSES, _SETTLED = 4, 0.1
 _LEAST_READINGS = 30
 _BEYOND_CHANCE = 2.0  # the RMS of three values passes this many of their sigmas under once in 100
 # Where a sensor's noise is less of its innovations than this, small ones say only that the rest of the model is cautious.
-_LEAST_SHARE = 0.5
+_LEAST_SHARE = 0.1
 _Sensor = tuple[str, str]  # its kind and its craft
 _NOISE_KEYS = {"star_tracker": "sigma_rad", "gyro": "noise_rad_s"}
 

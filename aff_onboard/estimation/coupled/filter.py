@@ -35,7 +35,7 @@ from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.observability import require_observable
 from aff_onboard.estimation.model.terms.line_bias import LINE_BIAS, are_free
 from aff_onboard.estimation.reporting import Reporter, Uncertainty, Usage
-from aff_onboard.estimation.start.readings import WaitingReadings
+from aff_onboard.estimation.start.readings import WaitingReadings, without_reading
 from aff_onboard.formation import Formation
 
 NO_INTEGERS_FIT = "no integers fit the float solution"
@@ -80,6 +80,8 @@ class CoupledFilter:
         estimate = self._estimate(epoch, dt_s)
         if self.formation.orbit is not None:
             self._belief, events = self._orbit.checked(self._belief, epoch, self._predictor.held)
+            if events:  # a window would bring the old orbit back
+                self._start.close()
             estimate.orbit, estimate.events = orbit_of(self._belief.state), estimate.events + events
         return estimate
 
@@ -90,6 +92,7 @@ class CoupledFilter:
             except _Contradicted as error:
                 self._start_over(str(error), error.keeps_line_biases, discredited=error.disputed is not None)
                 epoch = epoch.without(ranges=False if error.disputed is None else error.disputed)
+                epoch = epoch if error.tracker is None else without_reading(epoch, error.tracker)
             except (np.linalg.LinAlgError, ArithmeticError) as error:
                 self._start_over(str(error))
         return self._unsolved(epoch, self._events[-1].cause)
@@ -111,9 +114,8 @@ class CoupledFilter:
             fit = self._catch_up(fit)
         fit = self._weigh_down_unlikely_ranges(fit)
         if (craft := self._unchecked.disputed(first, fit)) is not None:
-            raise _Contradicted(
-                f"{self.formation.names[craft]}'s star tracker disagrees with the reading that placed it"
-            )
+            name = self.formation.names[craft]
+            raise _Contradicted(f"{name}'s star tracker disagrees with the reading that placed it", tracker=craft)
         self._check_against_ranges(fit)
         self._accept(fit)
         resolved = self._resolve_integers(fit)
@@ -205,7 +207,7 @@ class CoupledFilter:
         self._release_unwatched_distances(prediction.dt_s)
         self._start.open(self._belief, self._opened, prediction.fresh)
         self._tell_the_start(self._no_channels)
-        fit = self._start.update(self._belief, problem, prediction.held, some(prediction.placed))
+        fit = self._start.update(self._belief, problem, prediction.held, prediction.just_placed)
         if (disputed := self._start.disputed(fit)) is not None:
             raise _Contradicted("the first epochs disagree, and either may be at fault", disputed)
         return fit
@@ -329,7 +331,11 @@ class CoupledFilter:
             belief, prediction.start, used if resting is None else used | resting, self._predictor.held, prediction.dt_s
         )
         uncertainty = Uncertainty(
-            resolved.motion_root, self._predictor.release_vague(belief), self._hidden.error, resolved.open_sigma_cycles
+            resolved.motion_root,
+            self._predictor.release_vague(belief),
+            self._hidden.error,
+            resolved.open_sigma_cycles,
+            self._unchecked.doubt_rad(),
         )
         usage = Usage(
             shown_residuals_m(first, fit, resolved), used, validated, self._events, resting, belief.ambiguities.tracked
@@ -365,9 +371,12 @@ class CoupledFilter:
 class _Contradicted(Exception):
     """The data contradict the belief; the message says how."""
 
-    def __init__(self, cause: str, disputed: Mask | None = None, keeps_line_biases: bool = True) -> None:
+    def __init__(
+        self, cause: str, disputed: Mask | None = None, keeps_line_biases: bool = True, tracker: int | None = None
+    ) -> None:
         super().__init__(cause)
         self.disputed = disputed  # if a cold start is in doubt, the ranges to leave out of the next
+        self.tracker = tracker  # likewise, the craft whose reading to leave out
         self.keeps_line_biases = keeps_line_biases
 
 

@@ -63,8 +63,8 @@ class OrbitKeeper(Stored):
             known_m_s = np.linalg.norm(belief.covariance_rows(ORBIT)[3:], axis=1)
             sigma = np.append(sigma[:3], np.hypot(known_m_s, miss_m * gravity.rate_rad_s(self._orbit.body, fix[0])))
         anew = Drift(0.0, np.linalg.solve(orbit_error.inertial_from_error(fix), np.diag(sigma)))
-        event = Event("reset_orbit", "", f"the orbit starts again from a navigation fix, {miss_m:.3g} m from it")
-        return belief.after({ORBIT: anew}, belief.state.carried | {REFERENCE: fix}), [event] * bool(held[craft])
+        event = Event("orbit", "", f"it starts again from a navigation fix, {miss_m:.3g} m from where it was")
+        return belief.after({ORBIT: anew}, belief.state.carried | {REFERENCE: fix}), [event] * is_far
 
     def kept(self, prior: Belief, earlier: Belief, contradicted: bool) -> Belief:
         """A prior with the orbit that an earlier belief had; or with the file's again, if that one was `contradicted`

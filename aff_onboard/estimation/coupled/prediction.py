@@ -38,7 +38,7 @@ class Prediction:
     curvature_m: float  # the model's second-order term over `pose_sigma`
     start_curvature_m: float  # and over this epoch's unpredictable motion
     held: Mask  # for each craft
-    placed: Mask  # the craft that a start has just found
+    just_placed: bool = False  # a start has found some craft at this epoch
     fresh: Mask | None = None  # the craft that have no tie to the past; None if all have simply coasted
     events: list[Event] = field(default_factory=list)
     continued: Mask | None = None  # the arcs that are new to the filter, but began in the start's window
@@ -56,7 +56,6 @@ class Predictor:
     def __init__(self, model: Model) -> None:
         self._model, self._geometry, self._freedom = model, model.geometry, model.freedom
         self._sharp_m = model.geometry.lever_m * model.geometry.max_sigma_rad**2  # with less curvature, none is vague
-        self._no_craft = np.zeros(model.freedom.craft_count, dtype=bool)
         self._acquisition, self._starting_over = Acquisition(model.geometry), False
 
     @property
@@ -113,7 +112,6 @@ class Predictor:
             curvature_m=largest(curvature * variance[0]),
             start_curvature_m=2 * largest(curvature * stray_variance),  # at both ends of a channel
             held=self.held,
-            placed=self._no_craft,
         )
         sharp = coasted.curvature_m + coasted.start_curvature_m < self._sharp_m
         slow = math.hypot(*belief.kinematics.rates[:, 3:].ravel().tolist()) * dt_s <= MAX_TURN_RAD
@@ -186,7 +184,7 @@ class Predictor:
             held=held,
             fresh=fresh,
             events=events + outliers,
-            placed=found,
+            just_placed=bool(found.any()),
             continued=channels.touches @ (found & fresh),
         )
 

@@ -14,7 +14,7 @@ from functools import cache
 import numpy as np
 
 from aff_onboard.arrays import Floats, Ints, Mask
-from aff_onboard.estimation.algebra.information import absorb, back_substituted, invert, triangularise
+from aff_onboard.estimation.algebra.information import absorb, back_substituted, eigen, invert, triangularise
 from aff_onboard.estimation.algebra.lattice import Lattice
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.model.hypothesis import Fitted, Hypothesis
@@ -25,7 +25,7 @@ Freed = frozenset[int]  # hypotheses, by their places
 
 _LEAST_CYCLES = 0.02  # of a float integer's sigma: what the file may get wrong without harm
 _VAGUE_CYCLES = 3.0  # a sigma beyond this says no less of the integers, and would spoil the arithmetic
-_NARROWER = (0.3, 0.1, 0.03)  # shares of a wide prior
+_NARROWER = np.array([0.3, 0.1, 0.03])  # shares of a wide prior
 _AGAINST_A_HALF_CYCLE = math.log(1e3)  # on any one phase
 _SAFE_RISK = 1e-3  # of integers that only sharpen a size in a warning
 _MOST_JOINT_INTEGERS = 24  # more are summed craft by craft
@@ -70,9 +70,9 @@ class Evidence:
         bound = real + sum(float(np.log1p(1 / (math.sqrt(math.tau) * each)).sum()) for each in sigmas)
         return bound if bound < of_interest else real + self._of_integers(freed)
 
-    def for_the_integers(self) -> float:
-        """The logarithm of the odds that the constants hold whole cycles, by the file's model."""
-        return self._of_integers(frozenset())
+    def for_the_integers(self, freed: Freed = frozenset()) -> float:
+        """The logarithm of the odds that the constants hold whole cycles; by default, by the file's model."""
+        return self._of_integers(freed)
 
     def fitted(self, freed: Freed) -> Fitted:
         """With the integers held, if they are safe."""
@@ -117,13 +117,14 @@ class Evidence:
 
     def _of_any_size(self, own: slice, estimate: Floats, rows: Floats) -> float:
         """What a hypothesis gains if its prior may as well be narrower, so that no verdict rests on a guess at it."""
-        wide, gains = self._wide_sigma[own], [0.0]
-        for share in (share for share in _NARROWER if (share * wide > self._file_sigma[own]).all()):
-            pull = wide / math.sqrt(share**-2 - 1)  # the sigma of a measurement of zero that narrows it so
-            root = triangularise(np.vstack([rows.T, np.diag(pull)]))
-            misfit = np.linalg.solve(root.T, estimate)
-            gains.append(np.log(np.hypot(wide, pull) / np.abs(root.diagonal())).sum() - misfit @ misfit / 2)
-        return float(np.logaddexp.reduce(gains) - math.log(len(gains)))
+        wide = self._wide_sigma[own]
+        scaled = rows / wide[:, None]
+        variances, ways = eigen(scaled @ scaled.T)
+        # Each is the variance of a measurement of zero that narrows the prior to that share.
+        pulls = 1 / (_NARROWER[(self._file_sigma[own] / wide).max() < _NARROWER, None] ** -2 - 1)
+        totals = variances + pulls
+        gains = (np.log((1 + pulls) / totals) - (estimate / wide @ ways) ** 2 / totals).sum(axis=1) / 2
+        return float(np.logaddexp.reduce(gains, initial=0.0)) - math.log(len(gains) + 1)
 
     def _integers(self, chosen: Mask) -> list[Floats]:
         """Matrices that turn the constants into whole numbers of cycles: each channel's less its link's first."""

@@ -2,8 +2,10 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, ClassVar
+
+import numpy as np
 
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import FileWarning
@@ -20,9 +22,11 @@ from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.model.stored import Stored, prefixed, under
 from aff_onboard.formation import Formation
 
-_EPOCHS_A_STEP = 8  # while it catches up, so that no epoch waits long
+# While it catches up, so that no epoch waits long: eight of the paper's epochs at a step, and at least two of any.
+_CHANNELS_A_STEP, _EPOCHS_A_STEP = 144, (2, 8)
+_SAME_ODDS = 0.5  # as a logarithm
 _LEAST_EPOCHS, _MOST_EPOCHS_BETWEEN, _GROWTH = 8, 32, 1 / 8  # between rankings
-_HOPELESS = 1000.0  # a trial whose odds are this far behind is not flown on
+_HOPELESS = 400.0  # in chi-square: a trial that is this far behind is not ranked, nor an amended one flown on
 
 
 class Inquiry(Stored):
@@ -69,46 +73,43 @@ class Inquiry(Stored):
 
     def follow(self, waiting: Sequence[Epoch]) -> bool:
         """Fly on through the epochs that are new to it. Whether it has caught up, and has enough for a new ranking."""
-        for epoch in waiting[:_EPOCHS_A_STEP]:
+        at_a_step = int(np.clip(_CHANNELS_A_STEP // len(self.as_it_is.file.channels), *_EPOCHS_A_STEP))
+        for epoch in waiting[:at_a_step]:
             for trial in self._trials + self._of_forces:
                 trial.step(epoch)
         count = self.as_it_is.epochs
         between = min(max(_GROWTH * count, _LEAST_EPOCHS), _MOST_EPOCHS_BETWEEN)
-        return len(waiting) <= _EPOCHS_A_STEP and count >= self._ranked_at + between
+        return len(waiting) <= at_a_step and count >= self._ranked_at + between
 
     def verdict(self, refused: bool, failing: bool) -> Finding | None:
         """None if the file may be right. The filter may have `refused` all integers, or be `failing` in any way."""
         self._ranked_at, trial = self.as_it_is.epochs, self.as_it_is
         evidence = trial.evidence()
-        verdict = self._of_sensors(evidence)
-        for other in self._of_forces if verdict is None else ():
-            if (
-                other.fits
-                and not residuals_last(other.window.series(), other.file)
-                and (of_forces := other.evidence()) is not None
-            ):
-                verdict = _of_hypotheses(other, of_forces, ranked(of_forces, other.hypotheses))
+        verdict = self._of_sensors(evidence, refused) or next(map(_of_forces, self._of_forces), None)
         if verdict is not None and verdict.warnings[0].key:
             return verdict
-        if found := unexplained.by_symptom(trial):
+        if found := unexplained.mostly_left_out(trial):
             return found
         if verdict is None and refused and (evidence is None or evidence.for_the_integers() < TO_STAND_OUT):
-            return unexplained.NO_INTEGERS
+            return (evidence and _of_suspects(trial, evidence)) or unexplained.NO_INTEGERS
         return verdict or (unexplained.STARTING_OVER if failing and trial.epochs >= EPOCHS / 2 else None)
 
-    def _of_sensors(self, as_it_is: Evidence | None) -> Finding | None:
-        judged = []
+    def _of_sensors(self, as_it_is: Evidence | None, refused: bool) -> Finding | None:
+        judged, least = [], min(trial.chi_square for trial in self._trials)
         for trial in self._trials:
             evidence = as_it_is if trial.amendment is None else trial.evidence()
+            evidence = evidence if trial.chi_square < least + _HOPELESS else None
             ranking = None if evidence is None else ranked(evidence, trial.hypotheses)
             # The trials have the same states, so their likelihoods differ as their chi-squares do.
             log_odds = -trial.chi_square / 2 + (0.0 if ranking is None else ranking.log_odds)
             log_odds -= 0.0 if trial.amendment is None else AGAINST_A_MISTAKE + trial.amendment.against
             judged.append((log_odds, trial, evidence, ranking))
         most, best, evidence, ranking = max(judged, key=lambda each: each[0])
-        self._trials = [trial for odds, trial, _, _ in judged if odds > most - _HOPELESS or trial.amendment is None]
+        self._trials = [each for each in self._trials if each.chi_square < least + _HOPELESS or each.amendment is None]
         if best.amendment is None:
-            return None if evidence is None or ranking is None else _of_hypotheses(best, evidence, ranking)
+            if evidence is None or ranking is None or (refused and _leaves_the_integers(evidence, ranking)):
+                return None
+            return _of_hypotheses(best, evidence, ranking)
         close = [trial.amendment for odds, trial, _, _ in judged if odds > most - TO_STAND_OUT and trial.amendment]
         if len(close) > 1:
             return Finding([_undecided([each.noun for each in close])], blocks=True, lapses=True)
@@ -132,6 +133,27 @@ def _of_hypotheses(trial: Trial, evidence: Evidence, ranking: Ranking) -> Findin
         return Finding([unexplained.NO_FIT], changes, lapses=True)
     keeps_the_fix = all(trial.hypotheses[place].keeps_the_fix for place in sets)
     return Finding(warnings, changes, keeps_the_fix=keeps_the_fix) if sets else None
+
+
+def _leaves_the_integers(evidence: Evidence, ranking: Ranking) -> bool:
+    """Whether they stay in doubt, much as they were: then what is named cannot be why the filter has refused them."""
+    before, after = evidence.for_the_integers(), evidence.for_the_integers(ranking.named)
+    return bool(ranking.named) and before < TO_STAND_OUT and abs(after - before) < _SAME_ODDS
+
+
+def _of_forces(trial: Trial) -> Finding | None:
+    """This trial takes the sensors on trust, so it counts only if they give no sign against that."""
+    if not trial.fits or residuals_last(trial.window.series(), trial.file) or (evidence := trial.evidence()) is None:
+        return None
+    return _of_hypotheses(trial, evidence, ranked(evidence, trial.hypotheses))
+
+
+def _of_suspects(trial: Trial, evidence: Evidence) -> Finding | None:
+    """That no integers fit is proof of some mistake, so the likeliest are allowed for, though none can be named."""
+    ranking = ranked(evidence, trial.hypotheses, against=0.0)
+    rivals = dict.fromkeys(sorted(ranking.named), ranking.best) | ranking.rivals
+    finding = _of_hypotheses(trial, evidence, replace(ranking, named=frozenset(), rivals=rivals))
+    return finding and replace(finding, warnings=unexplained.NO_INTEGERS.warnings, lapses=True)
 
 
 def _undecided(nouns: list[str]) -> FileWarning:

@@ -22,9 +22,14 @@ _NEARLY_ALL = 0.8
 
 
 def residuals_last(series: Series, model: Model) -> bool:
-    """Whether some row's residuals keep their sign for a stretch; or the ranges', which are noisy, for the window."""
-    ranges = series.scores[:, 2 * model.freedom.size :][:, : len(model.channels)]
-    stretches = np.array_split(series.scores, max(1, len(series.scores) // _STRETCH_EPOCHS))
+    """Whether some measurement's residuals keep their sign for a stretch; or the ranges', which are noisy, for the
+    window. The motion model's are left out: a real acceleration lasts.
+    """
+    measured = series.scores[:, 2 * model.freedom.size :]
+    ranges, stretches = (
+        measured[:, : len(model.channels)],
+        np.array_split(measured, len(measured) // _STRETCH_EPOCHS or 1),
+    )
     means = np.array([_summed(stretch) for stretch in stretches])
     return _stands_out(_summed(ranges)) or bool(np.square(means).max() > chdtri(1, _FALSE_ALARM / means.size))
 

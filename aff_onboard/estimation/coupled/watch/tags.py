@@ -1,19 +1,32 @@
-"""Time tags that are whole epochs off. It needs no pose, and nothing else can be judged until it is put right."""
+"""Time tags that are far off. These tests need no pose, and nothing else can be judged until the tags are right."""
 
 import itertools
 
 import numpy as np
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.estimate import FileWarning
 from aff_onboard.estimation.algebra.robust import column_medians, robust_sigma
 from aff_onboard.estimation.coupled.watch.findings import Finding
 from aff_onboard.estimation.coupled.watch.window import Series
 from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.formation import Formation
 
 _MAX_LAG_EPOCHS = 20  # covers the 18 s between GPS time and UTC at 1 Hz
+_STALE_DAYS = 30  # by then drag has moved a low orbit by half a radian
 _LEAST_OVERLAP = 12
 _CLEAR_FACTOR = 5.0  # the right lag cancels the clocks' walk, which is hundreds of times a phase's noise
+
+
+def stale_orbit(formation: Formation, first_ns: int) -> Finding | None:
+    """One that is so far from the first epoch is most likely on another time scale."""
+    if (
+        formation.orbit is None
+        or (age_days := abs(first_ns - formation.orbit.time_ns) / NS_PER_S / 86400) <= _STALE_DAYS
+    ):
+        return None
+    cause = f"its time_ns is {age_days:.0f} days from the data's time tags; give a recent state, on the same time scale"
+    return Finding([FileWarning("", "orbit", cause)])
 
 
 def late_tags(geometry: Geometry, series: Series) -> Finding | None:

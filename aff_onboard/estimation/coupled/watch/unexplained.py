@@ -6,7 +6,7 @@ from aff_onboard.estimate import FileWarning
 from aff_onboard.estimation.coupled.watch import signals
 from aff_onboard.estimation.coupled.watch.findings import Finding
 from aff_onboard.estimation.coupled.watch.trial import Trial
-from aff_onboard.estimation.coupled.watch.window import SENSORS
+from aff_onboard.estimation.coupled.watch.window import SENSORS, Series
 
 _MOSTLY, _LEAST_READINGS = 0.5, 32  # longer than a passing fault
 _MARGIN = 3.0  # on lasting residuals, since the estimate takes up most of an error
@@ -22,20 +22,23 @@ STARTING_OVER = Finding(
 )
 
 
-def by_symptom(trial: Trial) -> Finding | None:
-    """Sensors that even a trial does without; or else phase errors that last, though every bias is free."""
-    series, signal, warnings = trial.window.series(), trial.file.formation.signal, []
+def mostly_left_out(trial: Trial) -> Finding | None:
+    """Sensors that even a trial does without."""
+    series, warnings = trial.window.series(), []
     epochs, counts = len(series.time_s), series.aids_left_out.sum(axis=0).ravel()
     for (aid, craft), count in zip(itertools.product(SENSORS, trial.file.channels.names), counts, strict=True):
         if epochs >= _LEAST_READINGS and count > _MOSTLY * epochs:
             cause = f"{count} of its last {epochs} readings were left out, and the cause is not known"
             warnings.append(FileWarning(craft, f"craft.{craft}.{aid}", f"{cause}; check its axes, units and sigmas"))
-    if warnings:
-        return Finding(warnings, lapses=True)
-    if size_m := signals.lasting_phase_residual_m(series):
-        key = "signal.phase_correlated_sigma_m"
-        warning = FileWarning(
-            "", key, f"the phases have lasting errors of {size_m:.2g} m or more; `aff tune` measures them"
-        )
-        return Finding([warning], {key: _MARGIN * max(size_m, signal.phase_correlated_sigma_m)})
-    return None
+    return Finding(warnings, lapses=True) if warnings else None
+
+
+def lasting_phase_errors(trial: Trial, filtered: Series) -> Finding | None:
+    """Those that the filter shows, and the trial too, though its every bias is free."""
+    if not (size_m := min(map(signals.lasting_phase_residual_m, (filtered, trial.window.series())))):
+        return None
+    key, declared_m = "signal.phase_correlated_sigma_m", trial.file.formation.signal.phase_correlated_sigma_m
+    warning = FileWarning(
+        "", key, f"the phases have lasting errors of {size_m:.2g} m or more; `aff tune` measures them"
+    )
+    return Finding([warning], {key: _MARGIN * max(size_m, declared_m)})

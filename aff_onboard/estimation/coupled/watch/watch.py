@@ -17,7 +17,7 @@ import numpy as np
 from aff_onboard.epoch import QUATERNION, Epoch
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation.coupled.filter import NO_INTEGERS_FIT, CoupledFilter
-from aff_onboard.estimation.coupled.watch import signals, symptoms, tags
+from aff_onboard.estimation.coupled.watch import signals, symptoms, tags, unexplained
 from aff_onboard.estimation.coupled.watch.findings import Finding, from_json, reworded, to_json, widened
 from aff_onboard.estimation.coupled.watch.inquiry import Inquiry
 from aff_onboard.estimation.coupled.watch.window import EPOCHS, Series, Window
@@ -137,6 +137,10 @@ class FileWatch(Stored):
         self._window.add(epoch, filter_.trace, estimate.events)
         self._count, self.widened_a_prior = self._count + 1, False
         self._trouble *= 1 - 1 / EPOCHS
+        if self._count == 1:
+            self._note("stale orbit", tags.stale_orbit(self._file.formation, epoch.time_ns))
+        if filter_.navigated:
+            self._findings.pop("stale orbit", None)
         if estimate.events or estimate.causes:
             self._note_trouble(estimate)
         if self._count < self._next_review and self._inquiry is None:
@@ -234,6 +238,7 @@ class FileWatch(Stored):
             self._is_failing()
             or symptoms.aids_are_left_out(series)
             or symptoms.residuals_last(series, self._file)
+            or signals.lasting_phase_residual_m(series) > 0
             or symptoms.beyond_a_prior(filter_, self._hypotheses)
             or any(finding.lapses for finding in self._findings.values())
         )
@@ -248,29 +253,44 @@ class FileWatch(Stored):
 
     def _hear(self, inquiry: Inquiry) -> None:
         """Take the inquiry's verdict. It stays open for as long as that is in doubt, or the symptoms last."""
-        verdict, standing = inquiry.verdict(self._refused, self._trouble > _MUCH_TROUBLE), self._findings.get(_VERDICT)
+        try:
+            verdict = inquiry.verdict(self._refused, self._trouble > _MUCH_TROUBLE)
+        except np.linalg.LinAlgError:  # a trial has broken down, which must not stop the filter; the next may not
+            self._close()
+            return
+        standing = self._findings.get(_VERDICT)
         for kind in [kind for kind, each in self._findings.items() if each.lapses and kind != _VERDICT]:
             standing = self._findings.pop(kind)
+        is_named = verdict is not None and any(warning.key for warning in verdict.warnings)
+        if not is_named and (found := unexplained.lasting_phase_errors(inquiry.as_it_is, self._window.series())):
+            self._note("phase correlation", found)
+            self._close(keeps_its_verdict=False)
+            return
         if verdict is None:
             self._findings.pop(_VERDICT, None)
             self._refused = False
             if self._count - self._troubled_at > 2 * _ALERT_EPOCHS or self._count - self._opened_at > 2 * EPOCHS:
                 self._close()
             return
-        if standing is not None and verdict.changes.keys() == standing.changes.keys():
-            verdict = replace(verdict, changes=standing.changes)  # a better estimate is not worth a new start
-        else:
+        in_doubt = any(warning.needs_turning and not warning.key for warning in verdict.warnings)
+        allowed = {} if standing is None else standing.changes
+        if in_doubt or verdict.changes.keys() == allowed.keys():  # one rival less, or a better size, is worth no start
+            verdict = replace(verdict, changes=verdict.changes | allowed)
+        elif standing is not None and standing.warnings[0].key and not standing.lapses:
+            verdict = replace(verdict, changes=allowed | verdict.changes)  # what was once named stays allowed for
+        if standing is None or [w.key for w in verdict.warnings] != [w.key for w in standing.warnings]:
             self._changed_at = self._count
         self._findings[_VERDICT], self._seen_at[_VERDICT] = verdict, self._count
-        in_doubt = any(warning.needs_turning and not warning.key for warning in verdict.warnings)
         if not in_doubt and self._count - self._changed_at >= _CONFIRMING_EPOCHS:
             self._close()
 
     def _close(self, keeps_its_verdict: bool = True) -> None:
         verdict = self._findings.pop(_VERDICT, None)
         if verdict is not None and keeps_its_verdict:
-            kind = f"{_VERDICT} {self._count}"
-            self._findings[kind], self._seen_at[kind] = verdict, self._count
+            kind = f"{_VERDICT} on {', '.join(warning.key for warning in verdict.warnings)}"  # replaces one on the same
+            earlier = self._findings.pop(kind, verdict)
+            self._findings[kind] = replace(verdict, changes=earlier.changes | verdict.changes)
+            self._seen_at[kind] = self._count
         if verdict is not None and verdict.lapses and keeps_its_verdict:
             self._rest = EPOCHS
         else:

@@ -1,6 +1,6 @@
 """How far each craft has turned since its star tracker's reading: by its gyro, or else by its estimated rates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,6 +66,8 @@ class Lateness:
 
     def since(self, at: Point, age_s: Floats) -> Turn:
         felt, modelled = self._by_gyros(at, age_s), self.by_rates(at, age_s)
+        if not at.epoch.others:  # a covariance analysis, in which the craft turn smoothly and every gyro reads
+            felt = replace(modelled, by_rates={}, sigma_rad=self._noise_rad_s * np.sqrt(np.abs(age_s)))
         return felt.where(felt.sigma_rad < modelled.sigma_rad, modelled)
 
     def _by_gyros(self, at: Point, age_s: Floats) -> Turn:
