@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aff_ground.studies.stages import BatchProblem, Stage
-from aff_onboard.arrays import Floats, Ints
+from aff_onboard.arrays import Floats, Ints, Mask
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, FileWarning, Mode
 from aff_onboard.estimation.coupled.estimator import CoupledEstimator
@@ -45,6 +45,7 @@ class _Arcs:
 class Smoothed:
     estimates: list[Estimate]
     arcs: Ints  # (epoch, channel): the number of each phase's arc
+    tied: Mask  # for each epoch: the motion model ties it to the one before
     # As the filter ended:
     formation: Formation
     warnings: list[FileWarning]
@@ -107,5 +108,14 @@ def _smoothed(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
     estimates = [replace(solved.get(e.time_ns, e), warnings=e.warnings) for e in filtered]
     every_arc = np.array([arc_at.get(epoch.time_ns, 0 * arc - 1) for epoch in epochs])
     last = filtered[-1].warnings if filtered else []
+    tied_ns = {stage.epoch.time_ns for stage in stages if stage.transition and stage.transition.fresh is None}
     sigmas = {name: np.linalg.norm(belief.covariance_rows(name), axis=1) for name in belief.state.biases}
-    return Smoothed(estimates, every_arc, estimator.filter.formation, last, belief.state.biases, sigmas)
+    return Smoothed(
+        estimates,
+        every_arc,
+        np.array([e.time_ns in tied_ns for e in epochs]),
+        estimator.filter.formation,
+        last,
+        belief.state.biases,
+        sigmas,
+    )

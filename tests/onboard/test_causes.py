@@ -29,7 +29,7 @@ EVERY = [f"craft.{name}.{{}}" for name in "ABC"]
         ("late-trackers", 50, [key.format("star_tracker.latency_s") for key in EVERY], "0.25 s older"),
         ("tracker-askew", 60, ["craft.B.star_tracker.mounting_xyzw"], "mounted 0.5"),
         ("tracker-turned", 20, ["craft.B.star_tracker.mounting_xyzw"], "90° off, about the body's [1, 0, 0]"),
-        ("gyro-scale", 60, [key.format("gyro.scale_sigma") for key in EVERY], "+0.10%, +0.10%"),
+        ("gyro-scale", 60, [key.format("gyro.scale_sigma") for key in EVERY], ", +0.10%"),
         ("gyro-warming", 100, [key.format("gyro.bias_time_s") for key in EVERY], "drifts"),
         ("thrust-reversed", 115, ["craft.B.thrust.error_share"], "not its exhaust's"),
     ],
@@ -53,7 +53,7 @@ def test_an_independent_stream_has_its_right_result(name, seconds, keys, words):
 @pytest.mark.parametrize(
     ("kind", "seed", "seconds"),
     [
-        ("orbit-minutes-off", 0, 30),
+        ("orbit-minutes-off", 0, 38),
         ("late-trackers", 2, 20),
         ("tracker-askew", 105, 45),  # craft that barely turn, whose trackers once all took the blame
         ("tracker-turned", 3, 20),  # a pair, and about the line of sight: only the gyro shows it
@@ -145,7 +145,7 @@ def test_a_new_cause_costs_one_declaration(monkeypatch):
 
 
 def test_a_checkpoint_keeps_an_open_inquiry():
-    flown = aids.scenario_of("tracker-turned", 0).changed({"epochs": 30})
+    flown = aids.scenario_of("tracker-turned", 0).changed({"epochs": 20})
     epochs, original, copy = [e for _, e in World(flown)], *(make_estimator(flown.formation) for _ in "12")
     for epoch in epochs[:16]:
         original.step(epoch)

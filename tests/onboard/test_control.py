@@ -56,10 +56,11 @@ def test_still_craft_with_biased_ranges_nod_until_they_fix():
 
 
 def test_a_warning_that_needs_turning_gets_a_nod_in_place():
-    flight = fly(scenario("tumble", epochs=260, errors__range_bias_sigma_m=0.008, **ON_STATION))
+    flight = fly(scenario("tumble", epochs=300, errors__range_bias_sigma_m=0.015, **ON_STATION))
     asked = [k for k, estimate in enumerate(flight.estimates) if any(w.needs_turning for w in estimate.warnings)]
     assert {flight.answers[k]["A"].step for k in asked} == {"safe"}
     assert np.linalg.norm(flight.truths[asked[-1]].angular_rate_rad_s[0]) > 1e-3
+    assert flight.estimates[-1].modes == [Mode.FIXED] * 3
     settled = flight.estimates[-1].warnings[0]
     assert (settled.key, settled.needs_turning) == ("signal.range_bias_sigma_m", False)
 

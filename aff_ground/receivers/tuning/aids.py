@@ -19,6 +19,7 @@ _LEAST_READINGS = 30
 _BEYOND_CHANCE = 2.0  # the RMS of three values passes this many of their sigmas under once in 100
 # Where a sensor's noise is less of its innovations than this, small ones say only that the rest of the model is cautious.
 _LEAST_SHARE = 0.1
+_BOLDEST = 1.5  # of a pass, as a power of the factor; beyond 2 it could swing
 _Sensor = tuple[str, str]  # its kind and its craft
 _NOISE_KEYS = {"star_tracker": "sigma_rad", "gyro": "noise_rad_s"}
 
@@ -37,6 +38,8 @@ def with_aids(formation: Formation, epochs: Sequence[Epoch], notes: list[str]) -
                 )
                 if shares[aid, name] < _LEAST_SHARE:
                     factor = np.where(factor > 1 + _SETTLED, factor, 1.0)
+                else:  # the rest of an innovation's variance stays as it is
+                    factor = factor ** min(1 / shares[aid, name], _BOLDEST)
                 if aid == "gyro":
                     factor = np.minimum(factor, _roughness_rad_s(epochs, formation.index(name)) / sensor[key])
                 sensor[key] = np.vectorize(_rounded)(np.maximum(sensor[key] * factor, 1e-12)).tolist()

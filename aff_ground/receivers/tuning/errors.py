@@ -59,7 +59,7 @@ def measurement_errors(
         point = model.point(epochs[k], replace(state, biases=state.biases | of_forces, carried=carried), previous)
         kinds, carried, previous = model.linearise(point), model.carried(point), pose
         range_m[k], phase_m[k], errors.by_pose[k] = kinds[RANGE].residual, kinds[PHASE].residual, point.paths.partials
-        if k and placed[k - 1]:
+        if k and placed[k - 1] and solution.tied[k]:
             transition = Transition((epochs[k].time_ns - epochs[k - 1].time_ns) / NS_PER_S, np.ones(size))
             errors.rate_change[k] = model.motion_rows(point, transition)[RATE_MOTION].residual
     return errors

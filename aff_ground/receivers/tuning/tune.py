@@ -68,7 +68,7 @@ def tune(formation: Formation, epochs: Sequence[Epoch], truth: Poses | None) -> 
     sigma_m = 0.0 if truth is not None else _attitude_sigma_m(tuned, poses)
     tuned = with_range_biases(tuned, errors, sigma_m, time_s[-1], notes)
     tuned = with_line_biases(tuned, errors, sigma_m, solution, notes)
-    if any(map(formation.crafts_with, AIDS)) and not all(warning.key for warning in solution.warnings):
+    if any(map(formation.crafts_with, AIDS)) and any(w.needs_turning and not w.key for w in solution.warnings):
         notes.append("[motion] and the aids are left as they were, since they would only take up that error")
         return Tuning(tuned, fits, notes)
     return Tuning(with_aids(with_motion(tuned, errors, time_s), epochs, notes), fits, notes)

@@ -51,6 +51,10 @@ def reworded(finding: Finding, hypotheses: Sequence[Hypothesis], file: Model, be
     fitted = Fitted(belief.model.geometry, belief.state, {name: root[own] for name, own in belief.columns.items()})
     for hypothesis in named:
         measured = worded(hypothesis, file, fitted)
+        if belief.ambiguities.count and not len(
+            belief.ambiguities.open
+        ):  # all fixed, which is all that the turning was for
+            measured = [replace(each, needs_turning=False) for each in measured]
         if not any(each.needs_turning for each in measured):
             finding = replace(finding, warnings=[w for w in finding.warnings if w.key != hypothesis.key] + measured)
     return finding

@@ -7,8 +7,10 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.special import chdtri
 
 from aff_onboard.epoch import Epoch
+from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.coupled.filter import CoupledFilter
 from aff_onboard.estimation.coupled.watch.amendments import Amendment
@@ -22,6 +24,7 @@ from aff_onboard.formation import Formation
 
 _UNEXPLAINED = GATE_SIGMAS**2  # the chi-square of a measurement that is left out, or of an event
 _MISFIT, _PASSING_FAULTS = 1.3, 8  # a chi-square may be this many times its mean, beside a few faults
+_BY_CHANCE = 1e-3
 _EVENTS = ("slip", "manoeuvre", "reset")
 
 
@@ -71,7 +74,11 @@ class Trial(Stored):
     @property
     def fits(self) -> bool:
         """Whether all the hypotheses together explain the data. If not, the cause is none of them."""
-        return self.chi_square < _MISFIT * self.redundancy + _PASSING_FAULTS * _UNEXPLAINED
+        # A noisy aid has too few rows to show in the total, and would pass for a drift.
+        aids = self.window.series().scores[:, 2 * (self.file.freedom.size + len(self.file.channels)) :]
+        squares, counts = np.square(or_zero(aids)).sum(axis=0), np.isfinite(aids).sum(axis=0)
+        is_noisy = (squares > _MISFIT * chdtri(np.maximum(counts, 1), _BY_CHANCE)).any()
+        return not is_noisy and self.chi_square < _MISFIT * self.redundancy + _PASSING_FAULTS * _UNEXPLAINED
 
     def evidence(self) -> Evidence | None:
         """None while it has no solution."""

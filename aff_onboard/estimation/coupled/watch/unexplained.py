@@ -10,7 +10,7 @@ from aff_onboard.estimation.coupled.watch.window import SENSORS, Series
 
 _MOSTLY, _LEAST_READINGS = 0.5, 32  # longer than a passing fault
 _MARGIN = 3.0  # on lasting residuals, since the estimate takes up most of an error
-_NOT_WATCHED = "the antennas' places, wind_up and [motion] are not tested"
+_NOT_WATCHED = "the antennas' places, wind_up, the aids' noise and [motion] are not tested"
 
 NO_FIT = FileWarning("", "", f"the data contradict the file, and no cause that is tested fits them; {_NOT_WATCHED}")
 NO_INTEGERS = Finding(

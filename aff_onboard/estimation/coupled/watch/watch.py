@@ -276,7 +276,7 @@ class FileWatch(Stored):
         allowed = {} if standing is None else standing.changes
         if in_doubt or verdict.changes.keys() == allowed.keys():  # one rival less, or a better size, is worth no start
             verdict = replace(verdict, changes=verdict.changes | allowed)
-        elif standing is not None and standing.warnings[0].key and not standing.lapses:
+        elif standing is not None and all(warning.key for warning in standing.warnings) and not standing.lapses:
             verdict = replace(verdict, changes=allowed | verdict.changes)  # what was once named stays allowed for
         if standing is None or [w.key for w in verdict.warnings] != [w.key for w in standing.warnings]:
             self._changed_at = self._count
