@@ -32,6 +32,8 @@ campaigns: $(VENV)/.test
 	run aff montecarlo nodding --seeds 20000 --first-seed $(FIRST_SEED) $(FAULTY) --stanford docs/stanford.png; \
 	run python -m benchmarks.designs 300 10000; \
 	run python -m benchmarks.hardware 20 1000; \
+	run python -m benchmarks.aids 20 1000; \
+	run python -m benchmarks.long_orbits; \
 	run python -m benchmarks.tumble; \
 	exit $$status
 

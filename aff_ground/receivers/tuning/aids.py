@@ -17,7 +17,7 @@ from aff_onboard.formation import AIDS, Formation
 _PASSES, _SETTLED = 4, 0.1
 _LEAST_READINGS = 30
 _BEYOND_CHANCE = 2.0  # the RMS of three values passes this many of their sigmas under once in 100
-# Where a sensor's noise is less of its innovations than this, small ones say only that the rest of the model is cautious.
+# Where a sensor's noise is less of its innovations than this, small ones say only that the rest is cautious.
 _LEAST_SHARE = 0.1
 _BOLDEST = 1.5  # of a pass, as a power of the factor; beyond 2 it could swing
 _Sensor = tuple[str, str]  # its kind and its craft
@@ -77,7 +77,8 @@ def _flown(
     """Each sensor's residuals over their sigmas, as (epoch, axis); the share of an innovation's variance that is its
     own; and the size of each lasting error, by its key.
     """
-    filter_, scores, shares, sizes = CoupledFilter(formation), defaultdict(list), defaultdict(list), {}
+    filter_, scores, sizes = CoupledFilter(formation), defaultdict(list), {}
+    shares: dict[_Sensor, list[float]] = defaultdict(list)
     for epoch in epochs:
         filter_.step(epoch)
         if (trace := filter_.trace) is None or not trace.fit.problem.coasted:

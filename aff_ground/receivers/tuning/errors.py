@@ -35,7 +35,7 @@ class MeasurementErrors:
 def measurement_errors(
     formation: Formation, epochs: Sequence[Epoch], poses: Poses, solution: Smoothed
 ) -> MeasurementErrors:
-    """What `poses` lacks of clocks and rates is taken from the solution, and so are the orbit and the thrusts' errors."""
+    """The solution gives what `poses` lacks of clocks and rates, the orbit, and the thrusts' errors."""
     model, solved = Model(formation), Poses.of(formation.names, solution.estimates)
     fields = {key: np.where(np.isnan(value), solved.fields[key], value) for key, value in poses.fields.items()}
     placed = np.isfinite(poses.fields["position_m"].sum(axis=(1, 2)) + fields["clock_m"].sum(axis=(1, 2)))

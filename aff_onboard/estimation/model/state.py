@@ -50,7 +50,7 @@ class Bias:
     def moved(self, value: Floats, step: Floats) -> Floats:
         if not self.is_turn:
             return value + step
-        return rotation_vectors_of(np.matmul(*matrices_of(np.array([value, step]))))[0]
+        return rotation_vectors_of(np.matmul(*matrices_of(np.array([value, step])))).ravel()
 
     def step_between(self, start: Floats, end: Floats) -> Floats:
         return self.moved(-start, end)
