@@ -106,6 +106,12 @@ def test_a_cause_that_is_not_declared_is_not_blamed_on_another():
     assert all(warning.key in ("", *(key.format("gyro") for key in EVERY)) for warning in warnings)
 
 
+@pytest.mark.parametrize(("key", "size_m"), [("antenna_sigma_m", 0.003), ("range_bias_sigma_m", 0.1)])
+def test_a_wrong_survey_and_gross_range_biases_are_named(key, size_m):
+    flight = fly(scenario("nodding", epochs=19, seed=1, errors={key: size_m}))
+    assert [warning.key for warning in flight.estimates[-1].warnings] == [f"signal.{key}"]
+
+
 def test_a_lone_tracker_is_left_out_from_the_first_epoch():
     flight = fly(aids.scenario_of("clean", 0).changed({"epochs": 8, "craft.C.tracker_turned_rad": [0, 0.6, 0.3]}))
     assert_never_confidently_wrong(flight.score)

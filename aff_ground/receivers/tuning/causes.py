@@ -31,8 +31,8 @@ def _changes(warning: FileWarning, formation: Formation, solution: Smoothed) -> 
     table, _, field = key.rpartition(".")
     if key == "signal.wavelength_m":
         return {key: _rounded(formation.signal.wavelength_m + solution.biases[WAVELENGTH_ERROR][0], 6)}
-    if key == "signal.range_drift_m_s":
-        return {key: _rounded(working.signal.range_drift_m_s)}
+    if key in ("signal.range_drift_m_s", "signal.antenna_sigma_m"):
+        return {key: _rounded(getattr(working.signal, field))}
     if key == "orbit" and working.orbit is not None:  # only a better state mends it, but a wide prior is true
         return {f"orbit.{sigma}": getattr(working.orbit, sigma) for sigma in ("position_sigma_m", "velocity_sigma_m_s")}
     if not name or table == "signal":

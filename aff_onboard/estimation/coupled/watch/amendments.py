@@ -1,4 +1,4 @@
-"""Mistakes too large to linearise: swapped cables, a misread quaternion, and a tracker that faces another way.
+"""Mistakes too large to linearise: swapped cables, a misread quaternion, a turned tracker, and gross range biases.
 
 One is proposed if the ranges of three epochs all fit a pose with it, and the ranges or a gyro object to the file.
 The inquiry then ranks it.
@@ -16,10 +16,11 @@ from scipy.spatial.transform import Rotation
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import QUATERNION, TURN, Epoch
 from aff_onboard.estimate import FileWarning
-from aff_onboard.estimation.coupled.watch.findings import Finding, changed
+from aff_onboard.estimation.coupled.watch.findings import Finding, changed, tuples
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.measurements.star_tracker import ASKEW_RAD, mounting_words
 from aff_onboard.estimation.model.model import Model
+from aff_onboard.estimation.model.terms.range_bias import MOST_BIAS_LEVERS, denied_bias_m
 from aff_onboard.estimation.start.cold_start import cold_start
 from aff_onboard.estimation.start.obstacles import NoSolution
 from aff_onboard.estimation.start.readings import with_readings
@@ -29,6 +30,7 @@ from aff_onboard.estimation.start.tracked import Tracked
 
 _EPOCHS = 3  # a mistake fits one epoch's ranges by chance now and then, but not three
 _LEAST_STEPS = 8  # of a tracker, to compare with its gyro
+_BIAS_STEP = 3.0
 _MOST_SWAPS = 64  # each takes a cold start
 # What is wrong with a quaternion; and the order and signs that put it right.
 _MISREADINGS = {
@@ -45,7 +47,7 @@ class Amendment:
     """Plain data, so that a checkpoint can hold it."""
 
     crafts: list[str]
-    key: str  # within each craft
+    key: str  # within each craft, if it has any
     noun: str  # for a list of rivals
     words: str
     swapped: list[int] = field(default_factory=list)  # two receivers, numbered from 1
@@ -66,23 +68,26 @@ class Amendment:
     def finding(self, tracker_count: int) -> Finding:
         """The filter carries on with a turned tracker, and without a misread one if it has another."""
         warnings = [FileWarning(name, f"craft.{name}.{self.key}", self.words) for name in self.crafts]
+        warnings = warnings or [FileWarning("", self.key, self.words, needs_turning=True)]
         ignored = self.crafts if self.misread else []
         blocks = bool(self.swapped) or 0 < tracker_count == len(ignored)
-        return Finding(warnings, self.changes, ignored=ignored, blocks=blocks, lapses=not self.changes)
+        return Finding(warnings, tuples(self.changes), ignored=ignored, blocks=blocks, lapses=not self.changes)
 
 
 def proposed(file: Model, epochs: Sequence[Epoch]) -> list[Amendment]:
     samples = _samples(file, epochs)
 
     def fits(amendment: Amendment) -> bool:
-        geometry = Geometry(changed(file.formation, amendment.changes)) if amendment.changes else file.geometry
-        return all(_fix(file, geometry, amendment.mended(epoch, file.channels)) for epoch in samples)
+        model = Model(changed(file.formation, amendment.changes)) if amendment.changes else file
+        return all(_fix(model, amendment.mended(epoch, file.channels)) for epoch in samples)
 
     if not samples:
         return []
-    if all(_fix(file, file.geometry, epoch) for epoch in samples):  # a turn about the line of sight hides from them
+    if all(_fix(file, epoch) for epoch in samples):  # a turn about the line of sight hides from them
         return list(filter(fits, _turns(file, epochs, [])))
-    return list(filter(fits, itertools.chain(_swaps(file), _misreadings(file), _turns(file, epochs, samples))))
+    found = list(filter(fits, itertools.chain(_swaps(file), _misreadings(file), _turns(file, epochs, samples))))
+    usual, *larger = _range_biases(file)  # the first is a `Hypothesis`
+    return found if found or fits(usual) else list(itertools.islice(filter(fits, larger), 1))
 
 
 def _samples(file: Model, epochs: Sequence[Epoch]) -> list[Epoch]:
@@ -95,8 +100,9 @@ def _samples(file: Model, epochs: Sequence[Epoch]) -> list[Epoch]:
     return [fullest[k] for k in np.linspace(0, len(fullest) - 1, _EPOCHS).astype(int)] if fullest else []
 
 
-def _fix(file: Model, geometry: Geometry, epoch: Epoch, untracked: int | None = None) -> RangeFix | None:
+def _fix(file: Model, epoch: Epoch, untracked: int | None = None) -> RangeFix | None:
     """A pose of every craft that fits all the ranges, if there is one."""
+    geometry = file.geometry
     tracked = Tracked.of(geometry, epoch) if geometry.formation.crafts_with("star_tracker") else None
     if tracked is not None and untracked is not None:
         tracked = tracked.without(untracked)
@@ -121,6 +127,15 @@ def _swaps(file: Model) -> list[Amendment]:
         for first, second in itertools.combinations(range(1, len(craft.receivers) + 1), 2)
     ]
     return swaps if len(swaps) <= _MOST_SWAPS else []
+
+
+def _range_biases(file: Model) -> list[Amendment]:
+    """Ever larger, until the ranges would give no attitude."""
+    key, sizes_m = "signal.range_bias_sigma_m", [denied_bias_m(file.geometry)]
+    while sizes_m[-1] < (most_m := MOST_BIAS_LEVERS * file.geometry.lever_m):
+        sizes_m.append(min(_BIAS_STEP * sizes_m[-1], most_m))
+    words = "the ranges fit a pose only with biases of up to {:.2g} m; declare them"
+    return [Amendment([], key, "the range biases", words.format(each), changes={key: each}) for each in sizes_m]
 
 
 def _misreadings(file: Model) -> Iterator[Amendment]:
@@ -151,7 +166,7 @@ def _turn_by_radio(file: Model, samples: list[Epoch], craft: int) -> Rotation | 
     """From the attitude that the ranges and the other trackers give."""
     turns = []
     for epoch in samples:
-        fix, tracked = _fix(file, file.geometry, epoch, untracked=craft), Tracked.of(file.geometry, epoch)
+        fix, tracked = _fix(file, epoch, untracked=craft), Tracked.of(file.geometry, epoch)
         if fix is None or not tracked.known[craft]:
             return None
         turns.append(fix.kinematics.array_from_body[craft].T @ tracked.frame_from_body[craft])

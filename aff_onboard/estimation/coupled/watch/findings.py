@@ -82,6 +82,11 @@ def widened(formation: Formation, findings: Iterable[Finding]) -> Formation:
     return formation
 
 
+def tuples(changes: dict[str, Any]) -> dict[str, Any]:
+    """As they were before JSON made lists of them."""
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in changes.items()}
+
+
 def to_json(findings: Mapping[str, Finding]) -> str:
     return json.dumps({kind: asdict(finding) for kind, finding in findings.items()})
 
@@ -95,5 +100,13 @@ def from_json(text: str) -> dict[str, Finding]:
             fields["changes"] |= fields.pop("priors", {})
             for warning in fields["warnings"]:
                 warning.setdefault("needs_turning", "needs the craft to turn" in warning["cause"])
-        findings[kind] = Finding(**(fields | {"warnings": [FileWarning(**warning) for warning in fields["warnings"]]}))
+        findings[kind] = Finding(
+            **(
+                fields
+                | {
+                    "changes": tuples(fields["changes"]),
+                    "warnings": [FileWarning(**warning) for warning in fields["warnings"]],
+                }
+            )
+        )
     return findings

@@ -15,7 +15,6 @@ from aff_onboard.estimation.coupled.watch.amendments import Amendment, proposed
 from aff_onboard.estimation.coupled.watch.evidence import Evidence, Freed, departure
 from aff_onboard.estimation.coupled.watch.findings import Finding, worded
 from aff_onboard.estimation.coupled.watch.ranking import AGAINST_A_MISTAKE, TO_STAND_OUT, Ranking, ranked
-from aff_onboard.estimation.coupled.watch.symptoms import residuals_last
 from aff_onboard.estimation.coupled.watch.trial import Trial
 from aff_onboard.estimation.coupled.watch.window import EPOCHS
 from aff_onboard.estimation.model.model import Model
@@ -143,7 +142,7 @@ def _leaves_the_integers(evidence: Evidence, ranking: Ranking) -> bool:
 
 def _of_forces(trial: Trial) -> Finding | None:
     """This trial takes the sensors on trust, so it counts only if they give no sign against that."""
-    if not trial.fits or residuals_last(trial.window.series(), trial.file) or (evidence := trial.evidence()) is None:
+    if not trial.fits or (evidence := trial.evidence()) is None:
         return None
     return _of_hypotheses(trial, evidence, ranked(evidence, trial.hypotheses))
 

@@ -18,9 +18,8 @@ class Ranking:
     log_odds: float  # of the best set, over the trial's own model
     best: Freed
     named: Freed  # those of its foremost kind that have no rival
-    rivals: dict[
-        int, Freed
-    ]  # the rest of that kind, and what could stand in for them; each with the likeliest set that it is in
+    # The rest of that kind, and what could stand in for them; each with the likeliest set that it is in.
+    rivals: dict[int, Freed]
 
 
 def ranked(evidence: Evidence, hypotheses: Sequence[Hypothesis], against: float = AGAINST_A_MISTAKE) -> Ranking:

@@ -25,7 +25,7 @@ _DRIFT_SIGMAS = 9.0  # Student's t with the paper's 16 spare channels: 1e-7
 _LEAST_RESIDUAL_EPOCHS = 48  # over twice the longest that a receiver stays noisy after a relock
 # Two residuals in a row share a sign half the time if they are white; the paper's 4 spare phases over 48 epochs put a
 # sigma of 0.036 on that.
-_SAME_SIGN_SHARE, _PLAIN_SHARE = 0.75, 0.7
+_SAME_SIGN_SHARE, _TRIAL_SHARE, _PLAIN_SHARE = 0.75, 0.62, 0.7
 
 
 class RangeErrors:
@@ -160,12 +160,12 @@ def phase_noise(geometry: Geometry, series: Series) -> Finding | None:
     return Finding([FileWarning("", "signal.phase_sigma_m", cause)], {"signal.phase_sigma_m": _margin(ratio) * sigma_m})
 
 
-def lasting_phase_residual_m(series: Series) -> float:
-    """The size of the phase residuals if they are not white, and matter; else 0."""
+def lasting_phase_residual_m(series: Series, of_a_trial: bool = False) -> float:
+    """The size of the phase residuals if they are not white, and matter; else 0. A trial's biases whiten them much."""
     residual_m = series.residual_m[1]
     products = residual_m[1:] * residual_m[:-1]
     if np.isfinite(products).any(axis=1).sum() < _LEAST_RESIDUAL_EPOCHS - 1:
         return 0.0
-    lasting = (products > 0).sum() > _SAME_SIGN_SHARE * np.isfinite(products).sum()
+    lasting = (products > 0).sum() > (_TRIAL_SHARE if of_a_trial else _SAME_SIGN_SHARE) * np.isfinite(products).sum()
     plain = lasting and robust_sigma(residual_m / series.sigma_m[1]) > _PLAIN_SHARE
     return robust_sigma(residual_m) if plain else 0.0

@@ -10,12 +10,14 @@ import numpy as np
 from scipy.special import chdtri
 
 from aff_onboard.epoch import Epoch
-from aff_onboard.estimation.algebra.robust import or_zero
+from aff_onboard.estimation.algebra.robust import or_zero, robust_sigma
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.coupled.filter import CoupledFilter
 from aff_onboard.estimation.coupled.watch.amendments import Amendment
 from aff_onboard.estimation.coupled.watch.evidence import Evidence
 from aff_onboard.estimation.coupled.watch.findings import changed
+from aff_onboard.estimation.coupled.watch.signals import lasting_phase_residual_m
+from aff_onboard.estimation.coupled.watch.symptoms import residuals_last
 from aff_onboard.estimation.coupled.watch.window import Window
 from aff_onboard.estimation.model.model import Model, hypotheses
 from aff_onboard.estimation.model.state import RATE
@@ -24,7 +26,7 @@ from aff_onboard.formation import Formation
 
 _UNEXPLAINED = GATE_SIGMAS**2  # the chi-square of a measurement that is left out, or of an event
 _MISFIT, _PASSING_FAULTS = 1.3, 8  # a chi-square may be this many times its mean, beside a few faults
-_BY_CHANCE = 1e-3
+_BY_CHANCE, _NOISY_PHASES = 1e-3, 1.2  # the second is 4 sigma, for a window of the paper's 4 spare phases
 _EVENTS = ("slip", "manoeuvre", "reset")
 
 
@@ -74,11 +76,14 @@ class Trial(Stored):
     @property
     def fits(self) -> bool:
         """Whether all the hypotheses together explain the data. If not, the cause is none of them."""
-        # A noisy aid has too few rows to show in the total, and would pass for a drift.
-        aids = self.window.series().scores[:, 2 * (self.file.freedom.size + len(self.file.channels)) :]
+        # Noisy aids or phases hardly show in the total, and would pass for a drift or a survey error.
+        series = self.window.series()
+        aids = series.scores[:, 2 * (self.file.freedom.size + len(self.file.channels)) :]
         squares, counts = np.square(or_zero(aids)).sum(axis=0), np.isfinite(aids).sum(axis=0)
+        lasts = residuals_last(series, self.file) or lasting_phase_residual_m(series, of_a_trial=True) > 0
         is_noisy = (squares > _MISFIT * chdtri(np.maximum(counts, 1), _BY_CHANCE)).any()
-        return not is_noisy and self.chi_square < _MISFIT * self.redundancy + _PASSING_FAULTS * _UNEXPLAINED
+        is_noisy |= robust_sigma(series.residual_m[1] / series.sigma_m[1]) > _NOISY_PHASES
+        return not (is_noisy or lasts) and self.chi_square < _MISFIT * self.redundancy + _PASSING_FAULTS * _UNEXPLAINED
 
     def evidence(self) -> Evidence | None:
         """None while it has no solution."""

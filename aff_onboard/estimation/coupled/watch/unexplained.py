@@ -10,7 +10,7 @@ from aff_onboard.estimation.coupled.watch.window import SENSORS, Series
 
 _MOSTLY, _LEAST_READINGS = 0.5, 32  # longer than a passing fault
 _MARGIN = 3.0  # on lasting residuals, since the estimate takes up most of an error
-_NOT_WATCHED = "the antennas' places, wind_up, the aids' noise and [motion] are not tested"
+_NOT_WATCHED = "wind_up, the aids' noise and [motion] are not tested"
 
 NO_FIT = FileWarning("", "", f"the data contradict the file, and no cause that is tested fits them; {_NOT_WATCHED}")
 NO_INTEGERS = Finding(
@@ -33,9 +33,10 @@ def mostly_left_out(trial: Trial) -> Finding | None:
     return Finding(warnings, lapses=True) if warnings else None
 
 
-def lasting_phase_errors(trial: Trial, filtered: Series) -> Finding | None:
-    """Those that the filter shows, and the trial too, though its every bias is free."""
-    if not (size_m := min(map(signals.lasting_phase_residual_m, (filtered, trial.window.series())))):
+def lasting_phase_errors(trial: Trial, filtered: Series | None) -> Finding | None:
+    """Those that the trial shows, though its every bias is free; and the filter too, if its series is given."""
+    size_m = signals.lasting_phase_residual_m(trial.window.series(), of_a_trial=True)
+    if not size_m or (filtered is not None and not signals.lasting_phase_residual_m(filtered)):
         return None
     key, declared_m = "signal.phase_correlated_sigma_m", trial.file.formation.signal.phase_correlated_sigma_m
     warning = FileWarning(

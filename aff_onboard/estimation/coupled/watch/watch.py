@@ -35,24 +35,12 @@ _LAPSE_EPOCHS = 2 * EPOCHS  # a finding lapses once two whole windows have not s
 _WORTH_A_RESTART = 1.4  # a standing finding's sigma must grow by this factor, which doubles a variance
 _CONFIRMING_EPOCHS = 32  # for which a verdict must stand before its inquiry closes
 _LONGEST_REST = 64 * EPOCHS  # between inquiries that find nothing; each rests twice as long as the last
+_COUNTS = ("count", "next_review", "troubled_at", "opened_at", "changed_at", "next_inquiry")  # of epochs
 _VERDICT = "verdict"  # the open inquiry's finding
 
 
 class FileWatch(Stored):
-    STORED: ClassVar = {
-        f"watch_{key}": f"_{key}"
-        for key in (
-            "count",
-            "next_review",
-            "trouble",
-            "refused",
-            "troubled_at",
-            "opened_at",
-            "changed_at",
-            "next_inquiry",
-            "rest",
-        )
-    }
+    STORED: ClassVar = {f"watch_{key}": f"_{key}" for key in (*_COUNTS, "trouble", "refused", "rest")}
 
     def __init__(self, file: Model) -> None:
         self._file, self._geometry, self._signal = file, file.geometry, file.formation.signal
@@ -150,8 +138,8 @@ class FileWatch(Stored):
             self._review(filter_)
         if self._inquiry is not None and self._inquiry.follow(self._unseen(self._inquiry)):
             self._hear(self._inquiry)
-        self.widened_a_prior = self._assumed(keeping_the_fix=True) != priors
-        if changed := self._assumed() != before:
+        self.widened_a_prior = self._assumed(keeping_the_fix=True) > priors
+        if changed := self._assumed() != before or not self._assumed(keeping_the_fix=True) >= priors:
             self._window.forget_residuals()
             self._trouble = 0.0
         return changed
@@ -172,12 +160,14 @@ class FileWatch(Stored):
         ):
             self._next_review = min(self._next_review, self._count + _ALERT_EPOCHS * (NO_INTEGERS_FIT not in resets))
 
-    def _assumed(self, keeping_the_fix: bool = False) -> list[object]:
-        return [
-            (each.changes, each.late_s, each.ignored, each.blocks)
+    def _assumed(self, keeping_the_fix: bool = False) -> set[str]:
+        """Each thing that the findings make the filter assume."""
+        return {
+            repr(assumed)
             for each in self._findings.values()
-            if (each.changes or each.late_s or each.ignored or each.blocks) and each.keeps_the_fix == keeping_the_fix
-        ]
+            if each.keeps_the_fix == keeping_the_fix
+            for assumed in (*each.changes.items(), *each.late_s.items(), *each.ignored, *["blocked"] * each.blocks)
+        }
 
     # The weights, and detection.
 
@@ -262,7 +252,8 @@ class FileWatch(Stored):
         for kind in [kind for kind, each in self._findings.items() if each.lapses and kind != _VERDICT]:
             standing = self._findings.pop(kind)
         is_named = verdict is not None and any(warning.key for warning in verdict.warnings)
-        if not is_named and (found := unexplained.lasting_phase_errors(inquiry.as_it_is, self._window.series())):
+        filtered = self._window.series() if verdict is None else None  # a verdict has made the filter start again
+        if not is_named and (found := unexplained.lasting_phase_errors(inquiry.as_it_is, filtered)):
             self._note("phase correlation", found)
             self._close(keeps_its_verdict=False)
             return

@@ -15,7 +15,14 @@ from aff_onboard.formation import Formation
 RANGE_BIAS = "range_bias_m"
 _DENIED_SIGMAS = 3.0  # of the ranges' noise
 # In levers: what a filter starts on at once; and beyond the second, the ranges give no attitude.
-_USUAL_LEVERS, _MOST_LEVERS = 0.05, 0.25
+_USUAL_LEVERS, MOST_BIAS_LEVERS = 0.05, 0.25
+
+
+def denied_bias_m(geometry: Geometry) -> float:
+    """The prior of the hypothesis that the ranges are more biased than the file says."""
+    signal, lever_m = geometry.formation.signal, geometry.lever_m
+    usual_m = min(_DENIED_SIGMAS * signal.range_sigma_m, _USUAL_LEVERS * lever_m)
+    return wide(usual_m, signal.range_bias_sigma_m, MOST_BIAS_LEVERS * lever_m)
 
 
 class RangeBias(Term):
@@ -27,9 +34,8 @@ class RangeBias(Term):
 
     @classmethod
     def hypotheses(cls, formation: Formation) -> Iterator[Hypothesis]:
-        signal, lever_m, key = formation.signal, Geometry(formation).lever_m, "signal.range_bias_sigma_m"
-        usual_m, most_m = min(_DENIED_SIGMAS * signal.range_sigma_m, _USUAL_LEVERS * lever_m), _MOST_LEVERS * lever_m
-        wide_m = wide(usual_m, signal.range_bias_sigma_m, most_m)
+        geometry, key = Geometry(formation), "signal.range_bias_sigma_m"
+        wide_m, most_m = denied_bias_m(geometry), MOST_BIAS_LEVERS * geometry.lever_m
         yield Hypothesis(
             key,
             "",
@@ -37,7 +43,7 @@ class RangeBias(Term):
             RANGE_BIAS,
             {key: wide_m},
             lambda bias_m: f"the ranges have biases of {rms(bias_m):.2g} m RMS; declare them",
-            adopted_by=lambda bias_m: {key: min(max(usual_m, 2 * rms(bias_m)), most_m)},
+            adopted_by=lambda bias_m: {key: max(wide_m, min(2 * rms(bias_m), most_m))},
         )
 
     def __init__(self, geometry: Geometry) -> None:

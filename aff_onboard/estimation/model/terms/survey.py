@@ -1,18 +1,21 @@
 """Survey error: each antenna is a little off its place in the formation file."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import Floats, rms
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Term
 from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.hypothesis import Hypothesis, wide
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.state import Bias
 from aff_onboard.formation import Formation
 
 ANTENNA_ERROR = "antenna_error_m"
+_DENIED_CYCLES, _MOST_CYCLES = 0.2, 1.0
 
 
 class SurveyError(Term):
@@ -21,6 +24,21 @@ class SurveyError(Term):
     @classmethod
     def applies(cls, formation: Formation) -> bool:
         return formation.signal.antenna_sigma_m > 0
+
+    @classmethod
+    def hypotheses(cls, formation: Formation) -> Iterator[Hypothesis]:
+        signal, key = formation.signal, "signal.antenna_sigma_m"
+        wide_m = wide(_DENIED_CYCLES * signal.wavelength_m, signal.antenna_sigma_m, _MOST_CYCLES * signal.wavelength_m)
+        words = "the antennas are {:.2g} m RMS or more from their places; survey them again, or declare that much"
+        yield Hypothesis(
+            key,
+            "",
+            "antennas' places",
+            ANTENNA_ERROR,
+            {key: wide_m},
+            lambda off_m: words.format(rms(off_m)),
+            adopted_by=lambda off_m: {key: max(wide_m, 3 * rms(off_m))},  # the estimate lacks what looks like a pose
+        )
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
