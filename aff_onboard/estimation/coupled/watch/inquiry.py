@@ -29,10 +29,11 @@ _HOPELESS = 400.0  # in chi-square: a trial that is this far behind is not ranke
 
 
 class Inquiry(Stored):
-    STORED: ClassVar = {"ranked_at": "_ranked_at"}
+    STORED: ClassVar = {"ranked_at": "_ranked_at", "doubts_the_sensors": "doubts_the_sensors"}
 
     def __init__(self, formation: Formation, navigated: bool, amendments: Sequence[Amendment], of_forces: bool) -> None:
         self._navigated, self._ranked_at = navigated, 0
+        self.doubts_the_sensors = False  # until the filter shows a symptom of theirs, only a force can be named
         self._trials = [Trial(formation, navigated, amendment) for amendment in (None, *amendments)]
         self._of_forces = [Trial(formation, navigated, of_forces=True)] if of_forces else []
 
@@ -83,6 +84,8 @@ class Inquiry(Stored):
     def verdict(self, refused: bool, failing: bool) -> Finding | None:
         """None if the file may be right. The filter may have `refused` all integers, or be `failing` in any way."""
         self._ranked_at, trial = self.as_it_is.epochs, self.as_it_is
+        if not self.doubts_the_sensors:
+            return next(map(_of_forces, self._of_forces), None)
         evidence = trial.evidence()
         verdict = self._of_sensors(evidence, refused) or next(map(_of_forces, self._of_forces), None)
         if verdict is not None and verdict.warnings[0].key:

@@ -56,11 +56,12 @@ def surprised(series: Series, epochs: Sequence[Epoch], orbit_in_doubt: bool) -> 
     )
 
 
-def beyond_a_prior(filter_: CoupledFilter, hypotheses: Sequence[Hypothesis]) -> bool:
+def beyond_their_priors(filter_: CoupledFilter, hypotheses: Sequence[Hypothesis]) -> set[str]:
+    """The keys of those whose states the filter has, and estimates to be larger than it was told."""
     if filter_.trace is None:
-        return False
+        return set()
     state = filter_.trace.belief.state
     own = (
         each for each in hypotheses if each.block in state.biases and not (filter_.navigated and each.key == "orbit")
     )
-    return any(_stands_out(np.divide(*departure(each, filter_.model, state))) for each in own)
+    return {each.key for each in own if _stands_out(np.divide(*departure(each, filter_.model, state)))}

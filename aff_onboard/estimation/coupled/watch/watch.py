@@ -45,7 +45,8 @@ class FileWatch(Stored):
     def __init__(self, file: Model) -> None:
         self._file, self._geometry, self._signal = file, file.geometry, file.formation.signal
         self._hypotheses, self._window = hypotheses(file.formation), Window(file.geometry)
-        self._of_forces = hypotheses(file.formation, of_forces=True)
+        self._force_keys = {each.key for each in hypotheses(file.formation, of_forces=True)}
+        self._doubted = file.formation, self._hypotheses  # the filter's own formation, and its hypotheses
         self._findings: dict[str, Finding] = {}
         self._seen_at: dict[str, int] = {}  # the count when each was last found
         self._inquiry: Inquiry | None = None
@@ -142,6 +143,8 @@ class FileWatch(Stored):
         if changed := self._assumed() != before or not self._assumed(keeping_the_fix=True) >= priors:
             self._window.forget_residuals()
             self._trouble = 0.0
+        elif self.widened_a_prior:
+            self._window.forget_residuals()
         return changed
 
     def _unseen(self, inquiry: Inquiry) -> list[Epoch]:
@@ -188,8 +191,12 @@ class FileWatch(Stored):
             self._detect(series, filter_)
 
     def _detect(self, series: Series, filter_: CoupledFilter) -> None:
-        of_forces = self._doubts_the_forces(series, filter_)
-        if not (of_forces or self._has_symptoms(series, filter_)):
+        if filter_.formation is not self._doubted[0]:
+            self._doubted = filter_.formation, hypotheses(filter_.formation)
+        beyond = symptoms.beyond_their_priors(filter_, self._doubted[1])
+        of_forces = bool(beyond & self._force_keys) or self._is_surprised(series, filter_)
+        of_sensors = bool(beyond - self._force_keys) or self._has_symptoms(series)
+        if not (of_forces or of_sensors):
             return
         self._troubled_at = self._count
         if self._inquiry is not None and of_forces > self._inquiry.tries_forces and _VERDICT not in self._findings:
@@ -197,6 +204,8 @@ class FileWatch(Stored):
         if self._inquiry is None and self._count >= self._next_inquiry:
             epochs = list(map(self._reweighed, self._window.epochs))
             self._inquiry, self._opened_at = Inquiry.opened(self._on_trial(), epochs, filter_, of_forces), self._count
+        if self._inquiry is not None:
+            self._inquiry.doubts_the_sensors |= of_sensors
 
     def _weigh(self, errors: signals.RangeErrors, series: Series) -> None:
         drift, drift_m_s = errors.drift()
@@ -223,21 +232,18 @@ class FileWatch(Stored):
     def _is_failing(self) -> bool:
         return self._refused or self._trouble > _MUCH_TROUBLE
 
-    def _has_symptoms(self, series: Series, filter_: CoupledFilter) -> bool:
+    def _has_symptoms(self, series: Series) -> bool:
         return (
             self._is_failing()
             or symptoms.aids_are_left_out(series)
             or symptoms.residuals_last(series, self._file)
             or signals.lasting_phase_residual_m(series) > 0
-            or symptoms.beyond_a_prior(filter_, self._hypotheses)
             or any(finding.lapses for finding in self._findings.values())
         )
 
-    def _doubts_the_forces(self, series: Series, filter_: CoupledFilter) -> bool:
-        in_doubt = filter_.formation.orbit is not None and not filter_.navigated
-        return symptoms.beyond_a_prior(filter_, self._of_forces) or symptoms.surprised(
-            series, self._window.epochs, in_doubt
-        )
+    def _is_surprised(self, series: Series, filter_: CoupledFilter) -> bool:
+        orbit_in_doubt = filter_.formation.orbit is not None and not filter_.navigated
+        return symptoms.surprised(series, self._window.epochs, orbit_in_doubt)
 
     # Identification, and adaptation.
 
