@@ -100,7 +100,7 @@ def test_rivals_are_listed_with_no_key_and_no_remedy():
 
 
 def test_a_cause_that_is_not_declared_is_not_blamed_on_another():
-    flown = aids.scenario_of("clean", 2).changed({"epochs": 60, "errors.gyro_noise_rad_s": 3e-4})
+    flown = aids.scenario_of("clean", 2).changed({"epochs": 34, "errors.gyro_noise_rad_s": 3e-4})
     warnings = [warning for estimate in fly(flown).estimates for warning in estimate.warnings]
     assert warnings
     assert all(warning.key in ("", *(key.format("gyro") for key in EVERY)) for warning in warnings)

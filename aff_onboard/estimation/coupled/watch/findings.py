@@ -43,8 +43,8 @@ def worded(hypothesis: Hypothesis, file: Model, fitted: Fitted) -> list[FileWarn
 
 
 def reworded(finding: Finding, hypotheses: Sequence[Hypothesis], file: Model, belief: Belief) -> Finding:
-    """With the sizes that a filter has measured since, for the causes that had none to speak of."""
-    vague = {warning.key for warning in finding.warnings if warning.needs_turning}
+    """With the sizes that a filter has measured since, for the radio's causes, and those that had none to speak of."""
+    vague = {warning.key for warning in finding.warnings if warning.needs_turning or warning.key.startswith("signal.")}
     if not (named := [each for each in hypotheses if each.key in vague and each.block in belief.state.biases]):
         return finding
     root = invert(belief.root)

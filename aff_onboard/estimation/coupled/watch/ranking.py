@@ -66,7 +66,8 @@ def ranked(evidence: Evidence, hypotheses: Sequence[Hypothesis], against: float 
     others = [freed for freed in neighbours(best) if (best - freed) & kind and freed - best]
     odds_of = {freed: log_odds(freed, most - TO_STAND_OUT) for freed in others}
     close = [f for f in sorted(others, key=odds_of.__getitem__, reverse=True) if odds_of[f] > most - TO_STAND_OUT]
-    close = [freed for freed in close if all(odds_of[freed] > log_odds(freed - {k}) for k in freed - best)]
+    # Of a whole kind, every craft's must earn its place.
+    close = [f for f in close if len(f - best) == 1 or all(odds_of[f] > log_odds(f - {k}) for k in f - best)]
     rivals = {k: best for k in sorted(kind) if any(k not in freed for freed in close)}
     for freed in close:
         rivals |= {k: freed for k in sorted(freed - best) if k not in rivals}

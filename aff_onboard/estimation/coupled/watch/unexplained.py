@@ -25,11 +25,20 @@ STARTING_OVER = Finding(
 def mostly_left_out(trial: Trial) -> Finding | None:
     """Sensors that even a trial does without."""
     series, warnings = trial.window.series(), []
-    epochs, counts = len(series.time_s), series.aids_left_out.sum(axis=0).ravel()
-    for (aid, craft), count in zip(itertools.product(SENSORS, trial.file.channels.names), counts, strict=True):
-        if epochs >= _LEAST_READINGS and count > _MOSTLY * epochs:
-            cause = f"{count} of its last {epochs} readings were left out, and the cause is not known"
-            warnings.append(FileWarning(craft, f"craft.{craft}.{aid}", f"{cause}; check its axes, units and sigmas"))
+    epochs = len(series.time_s)
+    for craft, counts in zip(trial.file.channels.names, series.aids_left_out.sum(axis=0).T, strict=True):
+        if epochs < _LEAST_READINGS or not (aids := list(itertools.compress(SENSORS, counts > _MOSTLY * epochs))):
+            continue
+        if len(aids) == 1:
+            cause = f"{counts.max()} of its last {epochs} readings were left out, and the cause is not known"
+            warnings.append(
+                FileWarning(craft, f"craft.{craft}.{aids[0]}", f"{cause}; check its axes, units and sigmas")
+            )
+        else:
+            cause = (
+                f"its {' and '.join(aids).replace('_', ' ')} are mostly left out, and which is at fault is not known"
+            )
+            warnings.append(FileWarning(craft, "", cause))
     return Finding(warnings, lapses=True) if warnings else None
 
 

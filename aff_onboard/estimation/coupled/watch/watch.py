@@ -180,7 +180,8 @@ class FileWatch(Stored):
         self._next_review = self._count + (_ALERT_EPOCHS if alert else _CALM_EPOCHS)
         if filter_.trace is not None:
             belief = filter_.trace.belief
-            self._findings = {k: reworded(f, self._hypotheses, self._file, belief) for k, f in self._findings.items()}
+            for kind in self._findings.keys() - {_VERDICT}:  # the open inquiry has more epochs to go on
+                self._findings[kind] = reworded(self._findings[kind], self._hypotheses, self._file, belief)
         errors = signals.RangeErrors(self._geometry, series)
         if not errors.count:  # with no phases, nothing here tells a range's errors from the craft's motion
             return
