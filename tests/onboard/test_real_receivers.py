@@ -32,6 +32,11 @@ def test_each_kind_of_bench_is_named_or_solved(kind):
     assert (named, score.wrong_fixes, bad_after_warning) == (True, 0, False)
 
 
+def test_late_tags_are_found_while_an_inquiry_is_open():
+    flown = scenario("nodding", seed=1006, epochs=26, craft__B__tag_error_epochs=3)
+    assert [(w.craft, w.key) for w in fly(flown).estimates[-1].warnings] == [("B", "")]
+
+
 @pytest.mark.parametrize(
     ("name", "craft", "key", "size"),
     [

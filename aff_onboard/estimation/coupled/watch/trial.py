@@ -39,7 +39,7 @@ class Trial(Stored):
         """Once it is `navigated`, the file's orbit no longer matters. A trial `of_forces` frees only theirs: they show
         in millimetres, which the bearings' curvature hides once the sensors are free.
         """
-        self.amendment, self.of_forces = amendment, of_forces
+        self.amendment = amendment
         self.file = Model(changed(formation, amendment.changes if amendment else {}))
         declared = hypotheses(self.file.formation, of_forces)
         self.hypotheses = [each for each in declared if not (navigated and each.key == "orbit")]

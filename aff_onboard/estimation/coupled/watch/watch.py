@@ -215,7 +215,8 @@ class FileWatch(Stored):
         self._note("correlation", errors.correlation(drift_m_s))
         if "tags" not in self._findings:  # then the phases hold the motion that the model leaves out
             self._note("phase noise", signals.phase_noise(self._geometry, series))
-        if len(self._window) >= _LEAST_EPOCHS and (self._is_failing() or "tags" in self._findings):
+        in_trouble = self._is_failing() or self._inquiry is not None or "tags" in self._findings
+        if len(self._window) >= _LEAST_EPOCHS and in_trouble:
             self._note("tags", tags.late_tags(self._geometry, series))
 
     def _note(self, kind: str, found: Finding | None) -> None:
