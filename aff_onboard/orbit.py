@@ -93,6 +93,10 @@ class Orbit(Section):
         return _body(self.central_body, self.time_ns if self.axes else None)
 
     @property
+    def states_its_sigmas(self) -> bool:
+        return self.position_sigma_m is not None or self.velocity_sigma_m_s is not None
+
+    @property
     def sigmas(self) -> tuple[float, float]:
         """Of the position and the velocity. One that is not given is the same share of its vector as the other."""
         radius_m, speed_m_s = math.hypot(*self.position_m), math.hypot(*self.velocity_m_s)

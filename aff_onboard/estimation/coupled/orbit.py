@@ -93,11 +93,14 @@ def vagueness_rad(belief: Belief) -> float:
     return math.sqrt(rows.dot(rows)) / math.hypot(*belief.state.carried[REFERENCE][0].tolist())
 
 
-def curvature_m_s2(belief: Belief) -> Floats:
-    """For each free coordinate, the white acceleration that stands for the second-order term of the orbit's error."""
+def unmodelled_m_s2(belief: Belief, dt_s: float) -> Floats:
+    """For each free coordinate, the white acceleration that stands for the second-order term of the orbit's error, and
+    for the rest of the field's gradient. Both last, and so count for more over a long step.
+    """
     freedom, orbit, position_m = belief.model.freedom, belief.model.formation.orbit, belief.kinematics.position_m
     assert orbit is not None
     gradient_s2 = 3 * gravity.rate_rad_s(orbit.body, belief.state.carried[REFERENCE][0]) ** 2
-    share = min(_LASTING * vagueness_rad(belief) ** 2, 1.0)
+    rough = orbit_error.roughness(orbit.body, belief.state.carried[REFERENCE]) * max(dt_s, 1.0) ** 0.5
+    share = min(math.hypot(max(_LASTING, dt_s**0.5) * vagueness_rad(belief) ** 2, _LASTING * rough), 1.0)
     reach_m = np.sqrt(np.vecdot(position_m, position_m)).take(freedom.craft_of)
     return np.asarray(share * gradient_s2 * reach_m * ~freedom.is_angle)

@@ -9,7 +9,7 @@ from aff_onboard.epoch import TURN, Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.curvature import LINEAR_SIGMA_RAD
-from aff_onboard.estimation.coupled.orbit import curvature_m_s2
+from aff_onboard.estimation.coupled.orbit import unmodelled_m_s2
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.measurements.gyro import FRAME_RATE
@@ -59,7 +59,7 @@ class ProcessNoise(Stored):
         """The way to the epoch."""
         self._felt_rad_s2 = self._felt(belief, epoch, dt_s) if TURN in epoch.others and some(self._has_gyro) else None
         if self._geometry.formation.orbit is not None:
-            self._orbit_m_s2 = curvature_m_s2(belief)
+            self._orbit_m_s2 = unmodelled_m_s2(belief, dt_s)
         if largest(self._unheard_s):
             self._regained_rad = self._regained(belief, epoch.range_m, held)
         frame_rad_s2 = self._motion.frame.spin_rad_s2(belief.kinematics, dt_s) if every(held[:3]) else 0.0

@@ -20,6 +20,7 @@ _LASTING_RAD = 0.5  # of an orbit: how long what the field's model leaves out ke
 # What an orbit's age costs along the track, in low orbit. An element set's semi-major axis is 200 m off, which is 28 km
 # a day; and drag at 500 km adds 6 km times the days squared.
 _AXIS_SHARE, _DRAG_SHARE = 3e-5, 6e-8  # of the radius, and of gravity
+_LARGEST_SHARE = 0.1  # of the radius, that an error off the track grows to
 VAGUEST_RAD = 0.5  # with more, a linear error says nothing
 
 
@@ -57,11 +58,16 @@ def error_between(orbit: Floats, other: Floats) -> Floats:
     return np.array([radial_m, along_m, cross_m, *(other[1] @ turn - orbit[1]) @ axes])
 
 
+def roughness(body: Body, orbit: Floats) -> float:
+    """What the field's model leaves out at this height, as a share of gravity."""
+    return body.roughness * min(body.radius_m / math.hypot(*orbit[0].tolist()), 1.0) ** 3
+
+
 def noise_m_s2(body: Body, orbit: Floats) -> float:
     """The white acceleration, over one second, that stands for the rest of the field, the tides and the drag."""
     radius_m, rate_rad_s = math.hypot(*orbit[0].tolist()), gravity.rate_rad_s(body, orbit[0])
     gravity_m_s2 = rate_rad_s**2 * radius_m
-    rough_m_s2 = body.roughness * gravity_m_s2 * min(body.radius_m / radius_m, 1.0) ** 3
+    rough_m_s2 = roughness(body, orbit) * gravity_m_s2
     return math.hypot(rough_m_s2, min(_TIDES_M_S2, _MOST_TIDE_SHARE * gravity_m_s2)) * math.sqrt(
         _LASTING_RAD / rate_rad_s
     )
@@ -84,11 +90,11 @@ def flown(body: Body, orbit: Floats, span_s: float) -> tuple[Floats, Floats, Flo
     return orbit, transition, noise
 
 
-def aged(body: Body, orbit: Floats, age_s: float, sigmas: tuple[float, float]) -> Floats:
+def aged(body: Body, orbit: Floats, age_s: float, sigmas: tuple[float, float], stated: bool = False) -> Floats:
     """A root of the error's covariance, for an orbit that has been flown so long from a state with these sigmas.
 
-    Wide sigmas are mostly a wrong time or wrong axes, which do not grow. So the energy is taken to be no worse than an
-    element set's.
+    Unless they are `stated`, they stand for a wrong time or wrong axes, which do not grow. The energy is then taken to
+    be no worse than an element set's.
     """
     radius_m, rate_rad_s = math.hypot(*orbit[0].tolist()), gravity.rate_rad_s(body, orbit[0])
     (position_m, velocity_m_s), turn_rad = sigmas, abs(age_s) * rate_rad_s
@@ -97,7 +103,9 @@ def aged(body: Body, orbit: Floats, age_s: float, sigmas: tuple[float, float]) -
     swing_m += abs(body.j2) * body.radius_m**2 / radius_m * gravity.Fall(body, orbit).leaps(age_s)
     position_m = math.hypot(position_m, swing_m, velocity_m_s * min(turn_rad, 1.0) / rate_rad_s)
     velocity_m_s = math.hypot(velocity_m_s, swing_m * rate_rad_s / min(max(turn_rad, 1e-9), 1.0))
-    axis_share = min(2 * position_m / radius_m, _AXIS_SHARE)
+    axis_share = min(3 * position_m / radius_m, math.inf if stated else _AXIS_SHARE)
+    swelling = 1 + 2 * min(turn_rad, math.pi) * stated  # half an orbit makes a radial error 7 times as large
+    swelling = min(swelling, max(1.0, _LARGEST_SHARE * radius_m / position_m))
     along_rad = min(math.hypot(1.5 * axis_share * turn_rad, 1.5 * _DRAG_SHARE * turn_rad**2), VAGUEST_RAD)
-    each = np.linalg.solve(inertial_from_error(orbit), np.diag(np.repeat([position_m, velocity_m_s], 3)))
+    each = np.linalg.solve(inertial_from_error(orbit), np.diag(np.repeat([position_m, velocity_m_s], 3) * swelling))
     return np.column_stack([each, np.eye(6)[1] * along_rad * radius_m])

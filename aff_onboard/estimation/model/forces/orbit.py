@@ -49,7 +49,7 @@ class DifferentialGravity(Force):
             time_ns, estimated = int(state.carried[REFERENCE_NS][0]), orbit_of(state)
             assert orbit is not None and estimated is not None
             expected = given.at(time_ns).reshape(2, 3)
-            root = orbit_error.aged(orbit.body, expected, given.age_s(time_ns), orbit.sigmas)
+            root = orbit_error.aged(orbit.body, expected, given.age_s(time_ns), orbit.sigmas, orbit.states_its_sigmas)
             return orbit_error.error_between(expected, estimated), np.linalg.norm(root, axis=1)
 
         def words(error: Floats) -> str:
@@ -72,6 +72,7 @@ class DifferentialGravity(Force):
         assert orbit is not None
         self._body, self._given, self._sigmas = orbit.body, gravity.ReferenceOrbit(orbit), orbit.sigmas
         self.biases = (Bias(ORBIT, np.repeat(orbit.sigmas, 3), key="orbit", walks=True),)
+        self._stated = orbit.states_its_sigmas
         self._reports_thrust = 0 in geometry.formation.crafts_with("thrust")
         # (craft, axis, free coordinate): 1 where that is the coordinate.
         self._placed = np.eye(freedom.free.size).reshape(freedom.craft_count, 6, -1)[:, :3].take(freedom.index, 2)
@@ -105,7 +106,11 @@ class DifferentialGravity(Force):
         body, start = self._body, orbit_of(before)
         if start is None:
             orbit = self._given.at(epoch.time_ns).reshape(2, 3)
-            return orbit, 0.0, orbit_error.aged(body, orbit, self._given.age_s(epoch.time_ns), self._sigmas)
+            return (
+                orbit,
+                0.0,
+                orbit_error.aged(body, orbit, self._given.age_s(epoch.time_ns), self._sigmas, self._stated),
+            )
         span_s = (epoch.time_ns - int(before.carried[REFERENCE_NS][0])) / NS_PER_S
         if abs(span_s) * gravity.rate_rad_s(body, start[0]) > _LONGEST_RAD:
             orbit = gravity.Fall(body, start).after(span_s)
