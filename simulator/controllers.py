@@ -33,7 +33,7 @@ class Controllers:
         self._broadcast, self._world, self._stop, self._timeout_s = broadcast, world, stop, timeout_s
         scenario = world.scenario
         endpoints = {name: craft.actuators for name, craft in scenario.formation.craft.items() if craft.actuators}
-        if endpoints and scenario.dynamics != "rigid":
+        if endpoints and not scenario.takes_commands:
             log.warning('nothing can push a scripted craft, so no controller is heard: that needs dynamics = "rigid"')
             endpoints = {}
         self._all = {

@@ -311,6 +311,11 @@ class Scenario(Section):
                 raise ValueError(f"{place}: cannot be flown together with tag_error_epochs")
         return self
 
+    @property
+    def takes_commands(self) -> bool:
+        """Whether controllers can push the craft."""
+        return self.dynamics != "scripted"
+
     def changed(self, changes: dict[str, Any]) -> "Scenario":
         """A copy with values replaced, by dotted key: `{"seed": 7, "formation.signal.range_sigma_m": 0.02}`."""
         table = self.model_dump()
