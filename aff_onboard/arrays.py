@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from aff_onboard.errors import InputError
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -37,3 +39,14 @@ def some(mask: Mask) -> bool:
 
 def every(mask: Mask) -> bool:
     return 0 not in mask.tobytes()
+
+
+def filled(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    """A new array of a user's numbers, repeated to this shape. Raises InputError."""
+    try:
+        given = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, in the shape {shape}") from None
+    if given.shape != shape[len(shape) - given.ndim :]:
+        raise InputError(f"{name} has the shape {given.shape}, not {shape}")
+    return np.broadcast_to(given, shape).copy()

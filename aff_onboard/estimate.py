@@ -1,12 +1,17 @@
 """What comes out of an estimator."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Mask, filled
+from aff_onboard.channels import Channels
+from aff_onboard.errors import InputError, suggestion
+from aff_onboard.formation import Formation
 
 
 class Mode(StrEnum):
@@ -108,6 +113,29 @@ class Estimate:
             orbit=None,
             **blank,
         )
+
+    @classmethod
+    def of(
+        cls, formation: Formation, time_ns: int, mode: str | Sequence[str], cause: str = "", **states: ArrayLike
+    ) -> Self:
+        """From the few state keys that an estimator has; the others are NaN. Raises InputError.
+
+        `mode` and each state may be given once for all craft. `cause` says why any is in mode `none`.
+        """
+        count = len(formation.names)
+        estimate = cls.unsolved(int(time_ns), count, len(Channels(formation)), [], cause)
+        modes = [mode] * count if isinstance(mode, str) else list(mode)
+        if len(modes) != count or not set(modes) <= set(Mode):
+            raise InputError(f"mode is {mode!r}: give one of {', '.join(Mode)}, or a list of {count} of them")
+        for key, values in states.items():
+            if key not in STATE_WIDTHS:
+                raise InputError(f"an estimate has no {key}; {suggestion(key, STATE_WIDTHS)}")
+            setattr(estimate, key, filled(key, values, getattr(estimate, key).shape))
+        estimate.modes, estimate.causes = [Mode(each) for each in modes], {}
+        for craft in range(count):
+            if estimate.modes[craft] is Mode.NONE:
+                estimate.withdraw(craft, cause)
+        return estimate
 
     def withdraw(self, craft: int, cause: str = "") -> None:
         """Put one craft in mode `none`."""
