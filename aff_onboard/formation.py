@@ -34,7 +34,7 @@ def _check_name(name: str) -> str:
     return name
 
 
-def _check_endpoint(endpoint: str) -> str:
+def check_endpoint(endpoint: str) -> str:
     tcp = re.fullmatch(r"tcp://[\w.*:\[\]-]+:(\d{1,5})", endpoint)
     if not (tcp and 0 < int(tcp[1]) < 65536) and not re.fullmatch(r"ipc://\S+", endpoint):
         raise ValueError(f"{endpoint!r} is no endpoint: write tcp://HOST:PORT or ipc://PATH")
@@ -42,7 +42,7 @@ def _check_endpoint(endpoint: str) -> str:
 
 
 Name = Annotated[str, AfterValidator(_check_name)]
-Endpoint = Annotated[str, AfterValidator(_check_endpoint)]
+Endpoint = Annotated[str, AfterValidator(check_endpoint)]
 
 
 class Signal(Section):
@@ -292,9 +292,12 @@ class Formation(Section):
         return endpoint
 
     @property
+    def has_known_poses(self) -> bool:
+        return any(getattr(craft.known, key) is not None for craft in self.craft.values() for key in POSE_KEYS)
+
+    @property
     def uses_array_frame(self) -> bool:
-        known = (getattr(craft.known, key) for craft in self.craft.values() for key in POSE_KEYS)
-        return self.frame == "array" and all(value is None for value in known)
+        return self.frame == "array" and not self.has_known_poses
 
     def crafts_with(self, aid: str) -> list[int]:
         return [index for index, craft in enumerate(self.craft.values()) if getattr(craft, aid) is not None]

@@ -1,14 +1,16 @@
 """The formation file's `[orbit]`: the first craft's state, how well it is known, and the body that it goes round."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationError, field_validator, model_serializer, model_validator
 
 from aff_onboard.arrays import NS_PER_S
 from aff_onboard.config import Number, Positive, Section, Vector
+from aff_onboard.elements import Elements
 from aff_onboard.errors import suggestion
 
 # Of the radius: 30 km in a low orbit. That is 4 s along the track, or an element set's axes of date in the 2020s.
@@ -16,6 +18,7 @@ _USUAL_ERROR_SHARE = 4.3e-3
 _POLAR_SHARE = 0.987  # of the equator's radius: within any named body's poles
 _LEAST_SPEED_SHARE = 0.0126  # of a grazing orbit's: for the Earth 100 m/s, slower than at the edge of its pull
 _UNIX_EPOCH_JD, _J2000_JD = 2440587.5, 2451545.0
+_STATE_KEYS = {"position_m", "velocity_m_s"}
 _Z = (0.0, 0.0, 1.0)
 
 
@@ -59,12 +62,31 @@ class Orbit(Section):
     """The first craft's inertial state about the central body."""
 
     time_ns: Annotated[int, Field(strict=True, ge=-(2**63), lt=2**63)] = 0
+    elements: Elements | None = None  # in the place of the next two, which are then worked out
     position_m: Vector
     velocity_m_s: Vector
     position_sigma_m: Positive | None = None
     velocity_sigma_m_s: Positive | None = None
     central_body: CentralBody | Literal["earth", "moon", "mars"] = "earth"
     axes: Literal["ICRF"] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_elements(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or table.get("elements") is None:
+            return table
+        if _STATE_KEYS & table.keys():
+            raise ValueError("give elements, or position_m and velocity_m_s, but not both")
+        state: dict[str, Any] = dict.fromkeys(_STATE_KEYS, _Z)
+        with suppress(ValidationError):  # that key's own check will name the place
+            body = _body(cls._named_or_given(table.get("central_body", "earth")), None)
+            elements = Elements.model_validate(table["elements"])
+            state["position_m"], state["velocity_m_s"] = elements.state(body.mu_m3_s2, body.radius_m, body.name)
+        return table | state
+
+    @model_serializer(mode="wrap")
+    def _as_given(self, dump: Any) -> Any:
+        return {key: value for key, value in dump(self).items() if self.elements is None or key not in _STATE_KEYS}
 
     @field_validator("central_body", mode="before")
     @classmethod

@@ -1,12 +1,12 @@
-"""usage: python -m benchmarks [epoch|files|live]..."""
+"""usage: python -m benchmarks [epoch|files|live|outside]..."""
 
 import sys
 import time
 
 from aff_ground.views.terminal import console, table
-from benchmarks import epoch, files, live
+from benchmarks import epoch, files, live, outside
 
-PARTS = {"epoch": epoch.measure, "files": files.measure, "live": live.measure}
+PARTS = {"epoch": epoch.measure, "files": files.measure, "live": live.measure, "outside": outside.measure}
 
 if __name__ == "__main__":
     missed = False

@@ -1,192 +1,92 @@
-"""The craft as rigid bodies, flown one epoch at a time under their thrusters."""
+"""The craft as rigid bodies, under their thrusters."""
 
 import math
-from collections import deque
-from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from aff_onboard.arrays import NS_PER_S, Floats
-from aff_onboard.errors import InputError, RunError
+from aff_onboard.arrays import Floats
 from simulator.gravity import Gravity
-from simulator.motion import Push
 from simulator.orbit import real_state
-from simulator.rigid import POSITION, QUATERNION, RATE, VELOCITY, Body, Values, matrix_of, relative, times
+from simulator.pointing import Pointing
+from simulator.rigid import POSITION, QUATERNION, RATE, VELOCITY, Body, Values, matrix_of, times
 from simulator.scenario import Flight, Scenario
+from simulator.starts import starts
+from simulator.stepped import Actuators, Stepped
 
-_STEP_RAD = 0.01  # with which a tumbling body keeps its energy and momentum to better than 1e-9 in an hour
-_MOST_TURN_RAD = 100.0  # in one epoch: beyond it a runaway spin would only stall the run
-_IDENTITY = (0.0, 0.0, 0.0, 1.0)
-_OFF = (0.0,) * 6
+_RATE_STEP_S = 1e-3
 
 
-class Thrusters:
-    """One craft's. Each row of six is a force and then a torque, in body axes."""
+class Thrusters(Actuators):
+    """With their limits and errors."""
 
-    def __init__(self, flight: Flight, interval_s: float, lasting_epochs: int, random: np.random.Generator) -> None:
+    def __init__(self, scenario: Scenario, flight: Flight, random: np.random.Generator) -> None:
+        super().__init__(scenario)
         self._most = [flight.thrust_n] * 3 + [flight.torque_n_m] * 3
-        self._least = [flight.least_impulse_n_s / interval_s] * 3 + [flight.least_impulse_n_m_s / interval_s] * 3
+        self._least = (
+            np.repeat([flight.least_impulse_n_s, flight.least_impulse_n_m_s], 3) / scenario.interval_s
+        ).tolist()
         sigmas = np.repeat([flight.thrust_scale_sigma, flight.torque_scale_sigma], 3)
         self._scale = (1 + sigmas * random.normal(size=6)).tolist()
-        self._lasting_epochs, self._epochs_left = lasting_epochs, 0
-        self._given: Values = _OFF
 
     def command(self, wanted: Values) -> None:
         clipped = (min(max(value, -most), most) for value, most in zip(wanted, self._most, strict=True))
         axes = zip(clipped, self._least, self._scale, strict=True)
-        self._given = [value * scale if abs(value) >= least else 0.0 for value, least, scale in axes]
-        self._epochs_left = self._lasting_epochs
-
-    def fire(self, ends_epoch: bool = True) -> Values:
-        """What they give from now to the next epoch, or to an instant before it."""
-        if self._epochs_left:
-            self._epochs_left -= ends_epoch
-            return self._given
-        return _OFF
+        super().command([value * scale if abs(value) >= least else 0.0 for value, least, scale in axes])
 
 
-class Bodies:
+class Bodies(Stepped):
     def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
+        super().__init__(scenario)
         formation, errors = scenario.formation, scenario.errors
-        self._names, self._array_frame = formation.names, formation.uses_array_frame
         self._flights = [scenario.craft[name] for name in self._names]
-        self._interval_s = round(scenario.interval_s * NS_PER_S) / NS_PER_S
         start_random, thruster_random, self._random = random.spawn(3)
-        lasting_epochs = max(1, math.ceil(scenario.actuator_timeout_s / self._interval_s - 1e-9))
-        self.thrusters = [Thrusters(f, self._interval_s, lasting_epochs, thruster_random) for f in self._flights]
+        self.actuators = [Thrusters(scenario, flight, thruster_random) for flight in self._flights]
         self._gravity = None if formation.orbit is None else Gravity(formation.orbit)
         self._bodies = [
             Body(inertia.ravel().tolist(), np.linalg.inv(inertia).ravel().tolist(), self._gravity)
             for inertia in (flight.inertia_matrix_kg_m2 for flight in self._flights)
         ]
-        states = np.array([_start(flight, start_random) for flight in self._flights])
-        self._longest_step_s = math.inf
-        if self._gravity is not None:
-            states[:, :6] += real_state(scenario, scenario.start_time_ns).ravel() - states[0, :6]
+        orbit = None if self._gravity is None else real_state(scenario, scenario.start_time_ns)
+        states = np.hstack([starts(scenario, orbit), [_attitude_and_rate(flight) for flight in self._flights]])
+        _aim(states, Pointing(scenario), orbit)
+        for state, flight in zip(states, self._flights, strict=True):
+            _scatter(state, flight, start_random)
+        if self._gravity is not None and orbit is not None:
+            states[:, :6] += orbit.ravel() - states[0, :6]
             self._longest_step_s = self._gravity.step_s
-        self._states: Sequence[Values] = states.tolist()
+        self._states = states.tolist()
         self._noise = np.repeat([errors.acceleration_m_s2, errors.angular_acceleration_rad_s2], 3)
-        self._noisy, self._flown, self._offset_s = bool(self._noise.any()), 0, 0.0
-        self.memory_s = 0.0  # how far back `quaternions_before` will be asked for
-        self._past: deque[tuple[float, Sequence[Values], list[Body]]] = deque()  # each step's start, states and loads
-        self._pushes: list[Push] = []
-        self.gained_m_s = np.zeros((len(states), 3))  # by thrust since the instant before, in body axes
-
-    @property
-    def quaternions(self) -> list[Values]:
-        """Body to inertial."""
-        return [state[QUATERNION] for state in self._states]
+        self._noisy = bool(self._noise.any())
 
     @property
     def orbit(self) -> Floats | None:
-        """The first craft's."""
         return None if self._gravity is None else np.array(self._states[0][:6]).reshape(2, 3)
 
-    def quaternions_before(self, ages_s: Floats) -> list[Values]:
-        """Each craft's, so long ago. Before the flight and in its future, the nearest known torque goes on."""
-        now, quaternions = (self._now_s, self._states, self._bodies), []
-        for craft, age_s in enumerate(ages_s.tolist()):
-            then_s, steps = self._now_s - age_s, [*self._past, now]
-            start_s, states, bodies = next((step for step in reversed(steps) if step[0] <= then_s), steps[0])
-            state, body, time_s = states[craft], bodies[craft], then_s - start_s
-            count = max(1, math.ceil(min(_turn_rad(body, state, abs(time_s)), _MOST_TURN_RAD) / _STEP_RAD))
-            quaternions.append(body.after(state, time_s, count)[QUATERNION])
-        return quaternions
+    def _step(self, dt_s: float, ends_epoch: bool, pushed: Floats | None) -> None:
+        self._load(dt_s, ends_epoch, pushed)
+        self._states = self._after(dt_s)
 
-    def add(self, pushes: list[Push]) -> None:
-        """Pushes beside the thrusters', with no limit."""
-        self._pushes += pushes
-
-    def fly_to(self, epoch: int, offset_s: float = 0.0) -> None:
-        """To this long after an epoch."""
-        while (self._flown, self._offset_s) < (epoch, offset_s):
-            ends_epoch = self._flown < epoch
-            step_s = (self._interval_s if ends_epoch else offset_s) - self._offset_s
-            from_s = self._now_s
-            self._flown, self._offset_s = (self._flown + 1, 0.0) if ends_epoch else (epoch, offset_s)
-            self._load(np.array([from_s, self._now_s]), step_s, ends_epoch)
-            if self.memory_s > 0:
-                self._past.append((from_s, self._states, [replace(body) for body in self._bodies]))
-                while len(self._past) > 1 and self._past[1][0] <= self._now_s - self.memory_s:
-                    self._past.popleft()
-            self._states = self._after(step_s)
-
-    @property
-    def _now_s(self) -> float:
-        return self._flown * self._interval_s + self._offset_s
-
-    def poses(self, offset_s: float) -> tuple[Floats, Floats]:
-        """Inertial positions from the first craft (1, craft, 3) and attitude matrices, a little after the epoch."""
-        states = self._after(offset_s) if offset_s else self._states
-        position_m = np.array([[state[POSITION] for state in states]])
-        return position_m - position_m[0, 0], np.array([[matrix_of(state[QUATERNION]) for state in states]])
-
-    def pose_rates(self, attitude: Floats) -> tuple[Floats, Floats]:
-        """The time derivatives of the poses at the epoch."""
-        spin = [((0.0, -w, v), (w, 0.0, -u), (-v, u, 0.0)) for u, v, w in (state[RATE] for state in self._states)]
-        velocity_m_s = np.array([[state[VELOCITY] for state in self._states]])
-        return velocity_m_s - velocity_m_s[0, 0], attitude @ np.array(spin)
-
-    def truth(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """Positions, velocities, quaternions and body rates, in the formation's frame."""
-        states = np.array(self._states)
-        states[:, :6] -= states[0, :6].copy()
-        position_m, velocity_m_s, rate_rad_s = states[:, POSITION], states[:, VELOCITY], states[:, RATE]
-        if not self._array_frame:
-            return position_m, velocity_m_s, np.array([relative(_IDENTITY, q) for q in self.quaternions]), rate_rad_s
-        frame = _array_axes(*position_m[1:3].tolist())
-        axes = np.array(matrix_of(frame))
-        position_m, velocity_m_s = position_m @ axes, velocity_m_s @ axes
-        (x1, _, _), (x2, y2, _) = position_m[1:3].tolist()
-        (_, vy1, vz1), (_, _, vz2) = velocity_m_s[1:3].tolist()
-        u, v, w = spin_rad_s = (vz2 - vz1 / x1 * x2) / y2, -vz1 / x1, vy1 / x1  # the frame's, about its own axes
-        velocity_m_s += position_m @ np.array([(0.0, -w, v), (w, 0.0, -u), (-v, u, 0.0)])
-        for values in (position_m, velocity_m_s):
-            values[1, 1:] = values[2, 2] = 0.0
-        quaternions = [relative(frame, quaternion) for quaternion in self.quaternions]
-        rate_rad_s = rate_rad_s - np.array(spin_rad_s) @ np.array([matrix_of(q) for q in quaternions])
-        return position_m, velocity_m_s, np.array(quaternions), rate_rad_s
-
-    def _load(self, span_s: Floats, dt_s: float, ends_epoch: bool) -> None:
-        """Put on each body what acts on it between these two times."""
-        for body, flight, thrusters in zip(self._bodies, self._flights, self.thrusters, strict=True):
+    def _load(self, dt_s: float, ends_epoch: bool, pushed: Floats | None) -> None:
+        """Put on each body what acts on it over this step."""
+        for body, flight, thrusters in zip(self._bodies, self._flights, self.actuators, strict=True):
             given = thrusters.fire(ends_epoch)
             body.thrust_m_s2 = [force_n / flight.mass_kg for force_n in given[:3]]
             body.drift_m_s2 = [force_n / flight.mass_kg for force_n in flight.disturbance_n]
             body.torque_n_m = [a + b for a, b in zip(given[3:], flight.disturbance_n_m, strict=True)]
         self.gained_m_s = np.array([body.thrust_m_s2 for body in self._bodies]) * dt_s
-        if not self._noisy and not self._pushes:
+        if not self._noisy and pushed is None:
             return
         more = self._noise / math.sqrt(dt_s) * self._random.normal(size=(len(self._bodies), 6))
-        for push in self._pushes:
-            change = np.diff(push.gained(span_s), axis=0)[0]
-            more[push.craft] += change / dt_s
-            self.gained_m_s[push.craft] += change[:3] @ np.array(matrix_of(self.quaternions[push.craft]))
-        self._pushes = [push for push in self._pushes if push.at_s + push.duration_s > span_s[1]]
+        if pushed is not None:
+            more += pushed / dt_s
+            self.gained_m_s += np.vecmat(pushed[:, :3], np.array([matrix_of(q) for q in self.quaternions]))
         for body, row in zip(self._bodies, more.tolist(), strict=True):
             body.drift_m_s2 = [a + b for a, b in zip(body.drift_m_s2, row[:3], strict=True)]
             body.torque_n_m = [a + b for a, b in zip(body.torque_n_m, times(body.inertia_kg_m2, *row[3:]), strict=True)]
 
-    def _after(self, time_s: float) -> list[Values]:
-        turns_rad = [_turn_rad(body, state, time_s) for body, state in zip(self._bodies, self._states, strict=True)]
-        if (most_rad := max(turns_rad)) > _MOST_TURN_RAD:
-            raise RunError(
-                f"craft {self._names[turns_rad.index(most_rad)]} turns {most_rad:.3g} rad in one epoch, which is too "
-                "fast to fly: check its controller, torque_n_m and inertia_kg_m2"
-            )
-        # All take the same steps, so that the errors of their orbits cancel.
-        steps = max(1, math.ceil(most_rad / _STEP_RAD), math.ceil(time_s / self._longest_step_s))
-        return [body.after(state, time_s, steps) for body, state in zip(self._bodies, self._states, strict=True)]
 
-
-def _turn_rad(body: Body, state: Values, time_s: float) -> float:
-    """At most."""
-    return (math.hypot(*state[RATE]) + math.hypot(*times(body.inverse_inertia, *body.torque_n_m)) * time_s) * time_s
-
-
-def _start(flight: Flight, random: np.random.Generator) -> Floats:
+def _attitude_and_rate(flight: Flight) -> Floats:
     (_, pitch, roll), (yaw_s, pitch_s, roll_s) = flight.attitude_rad, flight.attitude_rate_rad_s
     level = yaw_s * math.cos(pitch)
     rate_rad_s = (
@@ -194,8 +94,22 @@ def _start(flight: Flight, random: np.random.Generator) -> Floats:
         pitch_s * math.cos(roll) + level * math.sin(roll),
         level * math.cos(roll) - pitch_s * math.sin(roll),
     )
-    quaternion = Rotation.from_euler("ZYX", flight.attitude_rad).as_quat()
-    state = np.concatenate([flight.position_m or (0, 0, 0), flight.velocity_m_s, quaternion, rate_rad_s])
+    return np.concatenate([Rotation.from_euler("ZYX", flight.attitude_rad).as_quat(), rate_rad_s])
+
+
+def _aim(states: Floats, pointing: Pointing, orbit: Floats | None) -> None:
+    """A craft that points at something starts on it, and turning as it moves."""
+    if not (crafts := pointing.crafts):
+        return
+    position_m = states[:, POSITION] + states[:, VELOCITY] * np.array([0, _RATE_STEP_S])[:, None, None]
+    orbits = None if orbit is None else np.array([orbit, [orbit[0] + orbit[1] * _RATE_STEP_S, orbit[1]]])
+    now, later = map(Rotation.from_matrix, pointing.attitudes(position_m, orbits))
+    offset = Rotation.from_quat(states[crafts, QUATERNION])
+    states[crafts, QUATERNION] = (now * offset).as_quat()
+    states[crafts, RATE] += offset.apply((now.inv() * later).as_rotvec(), inverse=True) / _RATE_STEP_S
+
+
+def _scatter(state: Floats, flight: Flight, random: np.random.Generator) -> None:
     # Drawn whether used or not, so that one craft's start leaves the others' alone.
     ways, shares, any_attitude = random.normal(size=(3, 3)), random.random(3), random.normal(size=4)
     if (start := flight.random_start) is not None:
@@ -204,18 +118,3 @@ def _start(flight: Flight, random: np.random.Generator) -> Floats:
             state[first : first + 3] += bound * np.cbrt(share) * way / np.linalg.norm(way)  # evenly within a ball
         if start.attitude:
             state[QUATERNION] = any_attitude / np.linalg.norm(any_attitude)
-    return state
-
-
-def _array_axes(second_m: Values, third_m: Values) -> Values:
-    """The array-to-inertial quaternion: yaw and pitch to the second craft, then roll to the third."""
-    x, y, z = second_m
-    yaw, pitch = math.atan2(y, x) / 2, math.atan2(-z, math.hypot(x, y)) / 2
-    cy, sy, cp, sp = math.cos(yaw), math.sin(yaw), math.cos(pitch), math.sin(pitch)
-    a, b, c, d = -sy * sp, cy * sp, sy * cp, cy * cp
-    _, across_m, up_m = times([part for row in matrix_of((-a, -b, -c, d)) for part in row], *third_m)
-    if math.hypot(x, y, z) * math.hypot(across_m, up_m) < 1e-9:
-        raise InputError("scenario: the first three craft lie in a line, which leaves the array frame undefined")
-    roll = math.atan2(up_m, across_m) / 2
-    cr, sr = math.cos(roll), math.sin(roll)
-    return a * cr + d * sr, b * cr + c * sr, c * cr - b * sr, d * cr - a * sr

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from aff_onboard.formation import Formation
+from aff_onboard.live.inbox import Subscription
 from aff_onboard.live.process import Stop
 from aff_onboard.messages import EST, STATUS, BadPacket, unpack
 from aff_onboard.tags import TAG_WINDOW_NS
@@ -16,12 +17,14 @@ from simulator.broadcast import Broadcast
 
 _WINDOW_EPOCHS = 128
 _SILENT_S = 3.0
+_SETTLE_S = 0.5
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(slots=True)
 class _Filter:
+    subscription: Subscription
     heard_s: float = -math.inf
     answers: int = 0
     latest: list[bytes] | None = None  # decoded only when asked, since most are never looked at
@@ -35,7 +38,7 @@ class _Filter:
 
 
 def _listen(broadcast: Broadcast, formation: Formation, names: list[str]) -> dict[str, _Filter]:
-    filters = {name: _Filter() for name in names}
+    filters: dict[str, _Filter] = {}
 
     def hear(name: str, frames: list[bytes]) -> None:
         heard = filters[name]
@@ -44,9 +47,8 @@ def _listen(broadcast: Broadcast, formation: Formation, names: list[str]) -> dic
             heard.answers, heard.latest = heard.answers + 1, frames
 
     for name in names:
-        broadcast.subscribe(
-            formation.endpoint(name, "estimates"), name, [EST + name, STATUS + name], partial(hear, name)
-        )
+        endpoint, topics = formation.endpoint(name, "estimates"), [EST + name, STATUS + name]
+        filters[name] = _Filter(broadcast.subscribe(endpoint, name, topics, partial(hear, name)))
     return filters
 
 
@@ -105,7 +107,11 @@ class Lockstep:
 
     def wait_until_heard(self) -> None:
         """Before the first epoch, so that no answer is sent before anyone listens."""
-        self._wait(lambda heard: math.isfinite(heard.heard_s), "at start-up")
+        self._wait(lambda heard: heard.subscription.connected, "at start-up")
+        # A status shows that our subscription has arrived. An outside filter need send none.
+        until_s, alive = time.monotonic() + _SETTLE_S, [f for name, f in self._filters.items() if name not in self.dead]
+        while not self._stop and time.monotonic() < until_s and any(math.isinf(heard.heard_s) for heard in alive):
+            self._broadcast.idle(0.02)
 
     def sent(self, time_ns: int) -> None:
         for name in [name for name, answers in self.dead.items() if self._filters[name].answers > answers]:

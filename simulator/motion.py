@@ -9,11 +9,13 @@ from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import Floats
 from aff_onboard.errors import InputError
-from aff_onboard.formation import POSE_KEYS
+from aff_onboard.formation import POSE_KEYS, Formation
 from simulator.fall import Fall
 from simulator.gravity import Gravity
 from simulator.orbit import filed_state, real_state
+from simulator.pointing import Pointing
 from simulator.scenario import Scenario, Shift
+from simulator.starts import starts
 
 if TYPE_CHECKING:
     from simulator.tabulated import Tabulated
@@ -45,14 +47,13 @@ def rest_to_rest(craft: int, at_s: float, duration_s: float, change: Floats) -> 
 
 class Trajectory:
     def __init__(self, scenario: Scenario) -> None:
-        formation = scenario.formation
+        self._formation = formation = scenario.formation
         self._names, self._array_frame = formation.names, formation.uses_array_frame
         flights = [scenario.craft[name] for name in self._names]
-        self._start = np.array([(*(f.position_m or (0, 0, 0)), *f.attitude_rad) for f in flights])
-        self._rates = np.array([(*f.velocity_m_s, *f.attitude_rate_rad_s) for f in flights])
+        self._pointing = Pointing(scenario)
         self._nod_rad = np.array([f.nod.amplitude_rad if f.nod else (0, 0, 0) for f in flights])
         self._nod_rad_s = 2 * np.pi / np.array([f.nod.period_s if f.nod else (1, 1, 1) for f in flights])
-        self.known = np.array([[getattr(k, key) for key in POSE_KEYS] for k in formation.known_values()], dtype=float)
+        self.known = known_poses(formation)
         self.pushes: list[Push] = []
         self._inertial = formation.frame == "inertial"
         self.table: Tabulated | None = None
@@ -63,12 +64,15 @@ class Trajectory:
             from simulator import tabulated  # SciPy's splines are slow to import
 
             self.table = tabulated.Tabulated(scenario, relative=self._inertial or self._array_frame)
+        self._origin: Floats | None = None  # the first craft's orbit at the start
         if formation.orbit is not None:
             start_ns, centred = scenario.start_time_ns, self.table is not None and self.table.centred
-            origin = filed_state(formation.orbit, start_ns) if centred else real_state(scenario, start_ns)
-            self._fall = Fall(Gravity(formation.orbit), origin, len(flights), self._long_steps)
-            self._start[:, :3] -= self._start[0, :3].copy()
-            self._rates[:, :3] -= self._rates[0, :3].copy()
+            self._origin = filed_state(formation.orbit, start_ns) if centred else real_state(scenario, start_ns)
+            self._fall = Fall(Gravity(formation.orbit), self._origin, len(flights), self._long_steps)
+        start = starts(scenario, self._origin)
+        start = start if self._origin is None else start - start[0]
+        self._start = np.hstack([start[:, :3], [flight.attitude_rad for flight in flights]])
+        self._rates = np.hstack([start[:, 3:], [flight.attitude_rate_rad_s for flight in flights]])
         for craft, (name, flight) in enumerate(() if self.table else zip(self._names, flights, strict=True)):
             linear, angular = flight.thrust_n / flight.mass_kg, flight.torque_n_m / flight.greatest_inertia_kg_m2
             moves = [push for move in flight.moves for push in _shift(craft, move, (*move.by_m, 0, 0, 0), linear)]
@@ -123,7 +127,15 @@ class Trajectory:
         return gained
 
     def inertial_attitudes(self, time_s: Floats, wander: Floats) -> Floats:
-        return self._own_poses(time_s, wander)[1]
+        return self._inertial_poses(time_s, wander)[1]
+
+    def _free_orbits(self, time_s: Floats) -> Floats | None:
+        """As `orbits`, less the first craft's own moves, which turn no direction measurably."""
+        if self._origin is None or self._fallen is None:
+            return None if self._origin is None else np.tile(self._origin, (len(time_s), 1, 1))
+        if self.table:
+            return self.table.first_orbit(time_s)
+        return np.stack([self._fallen(time_s)[:, 0], self._fallen(time_s, 1)[:, 0]], axis=1)
 
     def _pushed(self, time_s: Floats) -> Floats:
         pushed = np.zeros((len(time_s), *self._start.shape))
@@ -137,15 +149,20 @@ class Trajectory:
         straight_m: Floats = self._start[:, :3] + self._rates[:, :3] * time_s[:, None, None]
         return straight_m + wander[..., :3] + pushed[..., :3]
 
-    def _own_poses(self, time_s: Floats, wander: Floats) -> tuple[Floats, Floats]:
+    def _inertial_poses(self, time_s: Floats, wander: Floats) -> tuple[Floats, Floats]:
         pushed = self._pushed(time_s)
         position_m = self._own_positions_m(time_s, wander, pushed)
+        if self._fallen is not None:
+            position_m = position_m + self._fallen(time_s)[:, 1:]
         if self.table:
             pushed += wander
             attitude = self.table.attitudes(time_s)
         else:
             euler_rad = self._start[:, 3:] + self._rates[:, 3:] * time_s[:, None, None] + wander[..., 3:]
             attitude = _eq_10(euler_rad + self._nod_rad * np.sin(self._nod_rad_s * time_s[:, None, None]))
+        if pointed := self._pointing.crafts:
+            aimed = self._pointing.attitudes(position_m, self._free_orbits(time_s))
+            attitude[:, pointed] = aimed if self.table else aimed @ attitude[:, pointed]
         if self.pushes or self.table:
             attitude = attitude @ Rotation.from_rotvec(pushed[..., 3:].reshape(-1, 3)).as_matrix().reshape(
                 attitude.shape
@@ -154,9 +171,7 @@ class Trajectory:
 
     def poses(self, time_s: Floats, wander: Floats) -> tuple[Floats, Floats]:
         """Positions (time, craft, 3) and frame_from_body matrices. `wander` adds to x, y, z, yaw, pitch, roll."""
-        position_m, attitude = self._own_poses(time_s, wander)
-        if self._fallen is not None:
-            position_m = position_m + self._fallen(time_s)[:, 1:]
+        position_m, attitude = self._inertial_poses(time_s, wander)
         if self._inertial:
             return position_m - position_m[:, :1], attitude
         if not self._array_frame or len(self._names) < 3:
@@ -171,17 +186,31 @@ class Trajectory:
         return in_frame_m, frame[:, None] @ attitude
 
     def _check(self, time_s: Floats) -> None:
-        position_m, attitude = self.poses(time_s, np.zeros(6))
-        euler_rad = Rotation.from_matrix(attitude.reshape(-1, 3, 3)).as_euler("ZYX", suppress_warnings=True)
-        euler_rad = np.where(np.isnan(self.known[:, 3:]), euler_rad.reshape(position_m.shape), self.known[:, 3:])
-        wrong_place = np.abs(position_m - self.known[:, :3]) > 1e-6
-        wrong_attitude = np.abs(_eq_10(euler_rad) - attitude) > 1e-6
-        for part, wrong in (("position", wrong_place.any(axis=2)), ("attitude", wrong_attitude.any(axis=(2, 3)))):
-            for index, craft in np.argwhere(wrong)[:1]:
-                raise InputError(
-                    f"scenario: craft.{self._names[craft]}: at {time_s[index]:g} s its {part} "
-                    "contradicts the formation's known values"
-                )
+        if self._fall is not None and not self._formation.has_known_poses:
+            return  # nothing is known but the origin, and gravity has not been summed so far ahead
+        if found := contradiction_of_known(self._formation, *self.poses(time_s, np.zeros(6))):
+            index, what = found
+            raise InputError(
+                f"scenario: at {time_s[index]:g} s it gives {what} that contradicts the formation's known values"
+            )
+
+
+def known_poses(formation: Formation) -> Floats:
+    """(craft, 6), with NaN where a value is free."""
+    return np.array([[getattr(known, key) for key in POSE_KEYS] for known in formation.known_values()], dtype=float)
+
+
+def contradiction_of_known(formation: Formation, position_m: Floats, attitude: Floats) -> tuple[int, str] | None:
+    """The first of these poses' rows that the known values deny, and what is wrong in it."""
+    known = known_poses(formation)
+    euler_rad = Rotation.from_matrix(attitude.reshape(-1, 3, 3)).as_euler("ZYX", suppress_warnings=True)
+    euler_rad = np.where(np.isnan(known[:, 3:]), euler_rad.reshape(position_m.shape), known[:, 3:])
+    wrong_place = (np.abs(position_m - known[:, :3]) > 1e-6).any(axis=2)
+    wrong_attitude = (np.abs(_eq_10(euler_rad) - attitude) > 1e-6).any(axis=(2, 3))
+    for part, wrong in (("a position", wrong_place), ("an attitude", wrong_attitude)):
+        for index, craft in np.argwhere(wrong)[:1]:
+            return int(index), f"{formation.names[craft]} {part}"
+    return None
 
 
 def _shift(craft: int, shift: Shift, change: tuple[float, ...], limit: float) -> list[Push]:

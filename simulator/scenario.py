@@ -2,7 +2,7 @@
 
 import itertools
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, StrictBool, ValidationError, field_validator, model_validator
@@ -11,7 +11,7 @@ from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
 from aff_onboard.config import Count, NonNegative, Number, Positive, Section, Vector, read_toml, validate
 from aff_onboard.errors import InputError, suggestion
-from aff_onboard.formation import MAX_LATENCY_S, POSE_KEYS, Formation, with_calibration_read
+from aff_onboard.formation import MAX_LATENCY_S, POSE_KEYS, Formation, check_endpoint, with_calibration_read
 from aff_onboard.tags import TAG_WINDOW_NS
 from simulator.faults import Fault
 from simulator.link_budget import Link
@@ -22,6 +22,9 @@ MAX_EPOCHS = 10**9
 _HERE = Path(__file__).parent
 STARTER_FILES = {"formation.toml": _HERE / "formations/ds3.toml", "scenario.toml": _HERE / "templates/scenario.toml"}
 _ZERO = (0.0, 0.0, 0.0)
+OWN_DYNAMICS = "own"  # Python code, which only a command line or a call may name
+CENTRE, NADIR = "centre", "nadir"
+_DYNAMICS = ("scripted", "rigid", OWN_DYNAMICS)
 _SCRIPTED_KEYS = ("nod", "slews", "burns", "moves")
 _RIGID_KEYS = (
     "least_impulse_n_s",
@@ -129,6 +132,10 @@ class Flight(Section):
     attitude_rad: Vector = _ZERO  # yaw, pitch, roll
     velocity_m_s: Vector = _ZERO
     attitude_rate_rad_s: Vector = _ZERO  # of yaw, pitch and roll
+    position_rtn_m: Vector | None = None  # from the first craft: radial, along-track and cross-track
+    velocity_rtn_m_s: Vector = _ZERO  # as seen in those turning axes
+    points_at: str | None = None  # a craft, `CENTRE` or `NADIR`. Yaw, pitch and roll are then from that attitude
+    pointing_axis: Vector | None = None  # in body axes; by default the boresight, or else +u
     nod: Nod | None = None
     slews: tuple[Slew, ...] = ()
     burns: tuple[Burn, ...] = ()
@@ -203,7 +210,8 @@ class Scenario(Section):
     start_time_ns: Annotated[int, Field(strict=True, ge=0, le=2**62)] = 0
     speed: Positive = 1.0  # the pace of a live run
     require: tuple[str, ...] = ()  # limits for `aff run` to judge by, in place of the mission's
-    dynamics: Literal["scripted", "rigid"] = "scripted"
+    dynamics: str = "scripted"  # one of `_DYNAMICS`, or the endpoint of an outside program
+    dynamics_timeout_s: Positive = 60.0  # of the wall clock, for that program to connect and for each reply
     actuator_timeout_s: Positive = 10.0  # how long a controller's command lasts, in the flight's time
     formation: Formation
     errors: Errors = Field(default_factory=Errors)
@@ -214,15 +222,34 @@ class Scenario(Section):
     faults: tuple[Fault, ...] = ()
     random_faults: Annotated[int, Field(strict=True, ge=0, le=1000)] = 0  # drawn from the seed
 
+    @field_validator("dynamics")
+    @classmethod
+    def _check_kind_of_dynamics(cls, given: str) -> str:
+        if "://" in given:
+            return check_endpoint(given)
+        if given not in _DYNAMICS:
+            hint = "code is named only on the command line, with --dynamics" if ":" in given else ""
+            choices = (*_DYNAMICS, "tcp://HOST:PORT")
+            raise ValueError(f"{given!r} is no kind of dynamics; {hint or suggestion(given, choices)}")
+        return given
+
     @model_validator(mode="before")
     @classmethod
-    def _craft_of_a_trajectory(cls, table: Any) -> Any:
-        """With a trajectory, a craft need have no section."""
-        if not isinstance(table, dict) or table.get("trajectory") is None:
+    def _craft_flown_elsewhere(cls, table: Any) -> Any:
+        """With a trajectory or outside dynamics, a craft need have no section; nor a first one that the others start
+        from in orbit axes.
+        """
+        if not isinstance(table, dict):
             return table
-        formation = table.get("formation")
+        formation, flights = table.get("formation"), table.get("craft")
         names = formation.get("craft") if isinstance(formation, dict) else getattr(formation, "craft", None)
-        return _merged({"craft": {name: {} for name in names}}, table) if isinstance(names, dict) else table
+        if not isinstance(names, dict):
+            return table
+        if table.get("trajectory") is None and table.get("dynamics", "scripted") in ("scripted", "rigid"):
+            sections = flights.values() if isinstance(flights, dict) else ()
+            in_orbit_axes = any(isinstance(each, dict) and each.get("position_rtn_m") for each in sections)
+            names = list(names)[:in_orbit_axes]
+        return _merged({"craft": {name: {} for name in names}}, table) if names else table
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -232,8 +259,6 @@ class Scenario(Section):
         for name in self.formation.craft:
             if name not in self.craft:
                 raise ValueError(f"craft.{name}: missing, though the formation has it")
-            if self.craft[name].position_m is None and self.trajectory is None:
-                raise ValueError(f"craft.{name}.position_m: missing")
         for number, fault in enumerate(self.faults, 1):
             try:
                 fault.select(Channels(self.formation))
@@ -266,7 +291,45 @@ class Scenario(Section):
         return self
 
     @model_validator(mode="after")
+    def _check_starts(self) -> Self:
+        first = self.formation.names[0]
+        in_orbit_axes = any(flight.position_rtn_m for flight in self.craft.values())
+        for name, flight in self.craft.items():
+            if flight.position_rtn_m is None:
+                if any(flight.velocity_rtn_m_s):
+                    raise ValueError(f"craft.{name}.velocity_rtn_m_s: needs position_rtn_m")
+                is_placed = self.trajectory or self.has_outside_dynamics or (in_orbit_axes and name == first)
+                if flight.position_m is None and not is_placed:
+                    raise ValueError(f"craft.{name}.position_m: missing")
+            elif self.formation.orbit is None:
+                raise ValueError(f"craft.{name}.position_rtn_m: the formation has no [orbit]")
+            elif flight.position_m is not None or any(flight.velocity_m_s):
+                raise ValueError(f"craft.{name}.position_rtn_m: takes the place of position_m and velocity_m_s")
+            elif name == first and any(flight.position_rtn_m + flight.velocity_rtn_m_s):
+                raise ValueError(f"craft.{name}.position_rtn_m: the first craft is the origin of the orbit's axes")
+        return self
+
+    @model_validator(mode="after")
+    def _check_pointing(self) -> Self:
+        for name, flight in self.craft.items():
+            targets = [*(other for other in self.craft if other != name), CENTRE, NADIR]
+            if (target := flight.points_at) is not None and target not in targets:
+                raise ValueError(f"craft.{name}.points_at: {target!r} is no target; {suggestion(target, targets)}")
+            if target == NADIR and NADIR not in self.craft and self.formation.orbit is None:
+                raise ValueError(f"craft.{name}.points_at: the formation has no [orbit], and so no nadir")
+            if flight.pointing_axis is not None and (target is None or not any(flight.pointing_axis)):
+                raise ValueError(f"craft.{name}.pointing_axis: must be a direction, and needs points_at")
+        return self
+
+    @model_validator(mode="after")
     def _check_dynamics(self) -> Self:
+        if self.takes_commands and self.trajectory is not None:
+            raise ValueError('trajectory: needs dynamics = "scripted"')
+        if self.has_outside_dynamics:
+            for key in ("acceleration_m_s2", "angular_acceleration_rad_s2"):
+                if getattr(self.errors, key):
+                    raise ValueError(f"errors.{key}: outside dynamics does its own jostling; set this to 0")
+            return self
         rigid, plain = self.dynamics == "rigid", Flight()
         for name, flight in self.craft.items():
             for key in _SCRIPTED_KEYS if rigid else _RIGID_KEYS:
@@ -276,8 +339,6 @@ class Scenario(Section):
                 raise ValueError(f'craft.{name}.inertia_kg_m2: a matrix needs dynamics = "rigid"')
             if rigid and any(getattr(self.formation.craft[name].known, key) is not None for key in POSE_KEYS):
                 raise ValueError(f"formation.craft.{name}.known: a rigid body is free, so only its clock can be known")
-        if rigid and self.trajectory is not None:
-            raise ValueError('trajectory: needs dynamics = "scripted"')
         if rigid and self.formation.uses_array_frame and len(self.craft) < 3:
             raise ValueError('dynamics: two free bodies leave the array frame undefined; use frame = "inertial"')
         return self
@@ -316,6 +377,14 @@ class Scenario(Section):
         """Whether controllers can push the craft."""
         return self.dynamics != "scripted"
 
+    @property
+    def dynamics_endpoint(self) -> str | None:
+        return None if self.dynamics in _DYNAMICS else self.dynamics
+
+    @property
+    def has_outside_dynamics(self) -> bool:
+        return self.dynamics not in ("scripted", "rigid")
+
     def changed(self, changes: dict[str, Any]) -> "Scenario":
         """A copy with values replaced, by dotted key: `{"seed": 7, "formation.signal.range_sigma_m": 0.02}`."""
         table = self.model_dump()
@@ -332,10 +401,15 @@ def built_in_scenarios() -> list[str]:
     return sorted(path.stem for path in (_HERE / "scenarios").glob("*.toml"))
 
 
-def load_scenario(source: str | Path = DEFAULT_SCENARIO) -> Scenario:
-    """Read a scenario file, or a built-in scenario by name. Raises InputError, naming the place and the cause."""
+def load_scenario(source: str | Path = DEFAULT_SCENARIO, dynamics: str | None = None) -> Scenario:
+    """Read a scenario file, or a built-in scenario by name. Raises InputError, naming the place and the cause.
+
+    `dynamics` takes the place of the file's.
+    """
     path = _locate(source, Path(), "scenarios")
     table = read_toml(path)
+    if dynamics is not None:
+        table["dynamics"] = dynamics
     formation = table.get("formation")
     if isinstance(formation, dict) and isinstance(formation.get("file"), str):
         base_path = _locate(formation.pop("file"), path.parent, "formations")

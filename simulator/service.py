@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,6 +18,8 @@ from simulator.broadcast import Broadcast
 from simulator.controllers import Controllers
 from simulator.faults import Fault
 from simulator.flow import Lockstep, Throttle
+from simulator.outside import Dynamics
+from simulator.outside.link import Link
 from simulator.pacing import Pacer
 from simulator.scenario import Scenario
 from simulator.truth import Truth
@@ -35,9 +38,17 @@ class Options:
     paused: bool = False
 
 
+class _Stopped(Exception):
+    """Asked to stop while waiting for outside dynamics."""
+
+
 class SimulatorService:
-    def __init__(self, network: Network, scenario: Scenario, options: Options, stop: Stop) -> None:
-        self._world, self._options, self._stop = World(scenario), options, stop
+    def __init__(
+        self, network: Network, scenario: Scenario, options: Options, stop: Stop, dynamics: Dynamics | None = None
+    ) -> None:
+        if dynamics is None and (endpoint := scenario.dynamics_endpoint) is not None:
+            dynamics = Link(endpoint, scenario.dynamics_timeout_s, network, self._attend)
+        self._world, self._options, self._stop = World(scenario, dynamics), options, stop
         formation = scenario.formation
         self._broadcast = Broadcast(network, formation, stop, math.isinf(options.speed), options.external)
         self._broadcast.on_heartbeat = self._publish_status
@@ -65,19 +76,8 @@ class SimulatorService:
 
     def run(self) -> None:
         self._broadcast.wait_for_subscribers(self._options.subscribers, self._options.wait_for)
-        if self._lockstep is not None:
-            self._lockstep.wait_until_heard()
-        self._controllers.wait_until_connected()
-        epochs = iter(self._world)
-        while (next_s := self._world.next_s) is not None and self._wait_until_due(next_s):
-            truth, epoch = next(epochs)  # only now, so that a command given while waiting applies to it
-            packets = self._world.reporting.packets(epoch)
-            self._controllers.flown_to(truth.time_ns)
-            self._publish(truth, packets)
-            if self._flow is not None and packets:
-                self._flow.sent(tag_ns := packets[min(packets)].time_ns)  # which the filters will answer with
-                if self._lockstep is not None:
-                    self._controllers.wait_for_answers(tag_ns, self._lockstep.dead)
+        with suppress(_Stopped):
+            self._fly()
         self._publish_status()
         self._broadcast.finish()
         pace = self._pacer.statistics()
@@ -91,6 +91,27 @@ class SimulatorService:
             raise RunError(f"filter {', '.join(sorted(self._lockstep.dead))} stopped answering")
         if self._lockstep is not None and self._controllers.dead and not self._stop:
             raise RunError(f"controller {', '.join(sorted(self._controllers.dead))} stopped answering")
+
+    def _fly(self) -> None:
+        self._world.start()
+        if self._lockstep is not None:
+            self._lockstep.wait_until_heard()
+        self._controllers.wait_until_connected()
+        epochs = iter(self._world)
+        while (next_s := self._world.next_s) is not None and self._wait_until_due(next_s):
+            truth, epoch = next(epochs)  # only now, so that a command given while waiting applies to it
+            packets = self._world.reporting.packets(epoch)
+            self._controllers.flown_to(truth.time_ns)
+            self._publish(truth, packets)
+            if self._flow is not None and packets:
+                self._flow.sent(tag_ns := packets[min(packets)].time_ns)  # which the filters will answer with
+                if self._lockstep is not None:
+                    self._controllers.wait_for_answers(tag_ns, self._lockstep.dead)
+
+    def _attend(self) -> None:
+        self._broadcast.idle(0)
+        if self._stop:
+            raise _Stopped
 
     def _wait_until_due(self, next_s: float) -> bool:
         interval_s = self._world.scenario.interval_s
@@ -129,6 +150,7 @@ class SimulatorService:
             "dead_filters": [] if self._lockstep is None else sorted(self._lockstep.dead),
             "dead_controllers": sorted(self._controllers.dead),
             "bad_actuations": self._controllers.bad_messages,
+            "subscribers": {name: each.audience(OBS + name) for name, each in self._broadcast.receivers.items()},
             "listeners": [] if truth is None else sorted(truth.listeners),
             **self._pacer.statistics(),
         }

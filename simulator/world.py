@@ -16,11 +16,13 @@ from simulator.aids import Aids, Instant
 from simulator.bodies import Bodies
 from simulator.faults import AID_FAULTS, Fault
 from simulator.motion import Trajectory, rest_to_rest
+from simulator.outside import Dynamics, OutsideBodies
 from simulator.propagation import Paths, Poses, Propagation, distances_m
 from simulator.random_faults import random_faults
 from simulator.reporting import Reporting
 from simulator.scenario import Scenario
 from simulator.signals import Signals
+from simulator.stepped import Stepped
 from simulator.tracking import Tracking
 from simulator.truth import Truth
 from simulator.wander import BLOCK_EPOCHS, Wander
@@ -46,18 +48,27 @@ class _Block:
     path_rate_m_s: Floats
 
 
+def _motion_of(scenario: Scenario, dynamics: Dynamics | None, random: np.random.Generator) -> Stepped | Trajectory:
+    if scenario.has_outside_dynamics:
+        return OutsideBodies(scenario, dynamics)
+    if dynamics is not None:
+        raise InputError(f'scenario: dynamics is "{scenario.dynamics}"; set it to "own" to fly dynamics of your own')
+    return Bodies(scenario, random) if scenario.dynamics == "rigid" else Trajectory(scenario)
+
+
 class World:
     """An iterator of `(truth, epoch)`. A seed gives the same flight, however many epochs are taken.
 
     Trackers on clocks of their own make epochs of aids alone, between the `epochs` of the radio.
+    With outside dynamics, `dynamics` flies the craft; by default, the program at the scenario's endpoint does.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, dynamics: Dynamics | None = None) -> None:
         self.scenario = scenario
         self.channels = Channels(scenario.formation)
         streams = np.random.default_rng(scenario.seed).spawn(6)
         self._motion_random, signal_random, lock_random, fault_random, hardware_random, aid_random = streams
-        self.motion = Bodies(scenario, self._motion_random) if scenario.dynamics == "rigid" else Trajectory(scenario)
+        self.motion = _motion_of(scenario, dynamics, self._motion_random)
         self.aids = Aids(scenario, aid_random)
         self.reporting, self._reported = Reporting(scenario, self.channels, self.aids.trackers), 0
         self._signals, self._tracking = (
@@ -81,16 +92,21 @@ class World:
         for fault in (*scenario.faults, *drawn):
             self.inject(fault)
 
+    def start(self) -> None:
+        """Have outside dynamics answer for the first epoch now, and not when it is due."""
+        if isinstance(self.motion, Stepped):
+            self.motion.fly_to(0)
+
     def actuate(self, craft: int, force_n: Iterable[float], torque_n_m: Iterable[float]) -> None:
         """In body axes. They act from the epoch last given, until others come or `actuator_timeout_s` has passed."""
-        if not isinstance(self.motion, Bodies):
+        if not isinstance(self.motion, Stepped):
             raise InputError('scenario: nothing can push a scripted craft; set dynamics = "rigid"')
-        if not 0 <= craft < len(self.motion.thrusters):
-            raise InputError(f"no craft {craft}: the formation has {len(self.motion.thrusters)}, numbered from 0")
+        if not 0 <= craft < len(self.motion.actuators):
+            raise InputError(f"no craft {craft}: the formation has {len(self.motion.actuators)}, numbered from 0")
         force, torque = [float(value) for value in force_n], [float(value) for value in torque_n_m]
         if len(force) != 3 or len(torque) != 3 or not all(map(math.isfinite, force + torque)):
             raise InputError(f"force_n and torque_n_m must each be 3 finite numbers, not {force} and {torque}")
-        self.motion.thrusters[craft].command(force + torque)
+        self.motion.actuators[craft].command(force + torque)
 
     def inject(self, fault: Fault) -> float:
         """Add a fault, at its time or else at the next epoch. Returns when that is."""
@@ -156,7 +172,7 @@ class World:
 
     def _measure(self) -> tuple[Truth, Epoch]:
         motion, elapsed_ns = self.motion, self._count * self._interval_ns
-        block, k = (self._fly(motion), 0) if isinstance(motion, Bodies) else self._follow(motion, self._count)
+        block, k = (self._fly(motion), 0) if isinstance(motion, Stepped) else self._follow(motion, self._count)
         time_ns = self.scenario.start_time_ns + elapsed_ns
         for jump in [jump for jump in self._clock_jumps if jump.at_s <= elapsed_ns / NS_PER_S + 1e-9]:
             self._signals.jump_clock(self.scenario.formation.index(jump.craft or ""), jump.size_m or 0.0)
@@ -174,7 +190,7 @@ class World:
 
     def _aids_alone(self, offset_ns: int) -> tuple[Truth, Epoch]:
         motion, count = self.motion, self._count - 1
-        if isinstance(motion, Bodies):
+        if isinstance(motion, Stepped):
             states, k = self._flown_to(motion, count, offset_ns), 0
         else:
             block, k = self._follow(motion, count)
@@ -202,7 +218,7 @@ class World:
         step_s = (offset_ns / NS_PER_S or self.scenario.interval_s) - self._last_offset_ns / NS_PER_S
         time_s, self._last_offset_ns = (count * self._interval_ns + offset_ns) / NS_PER_S, offset_ns
         instant = Instant(time_s, step_s, not offset_ns, tracking if offset_ns else due, tracking)
-        if isinstance(bodies := self.motion, Bodies):
+        if isinstance(bodies := self.motion, Stepped):
             seen = bodies.quaternions_before(aids.trackers.latency_s) if aids.trackers.late else None
             others = aids.measure_bodies(instant, bodies.quaternions, bodies.gained_m_s, seen)
         else:
@@ -213,15 +229,14 @@ class World:
             others |= aids.navigation.read(None if offset_ns else count, truth, due)
         return others
 
-    def _flown_to(self, bodies: Bodies, count: int, offset_ns: int) -> _States:
+    def _flown_to(self, bodies: Stepped, count: int, offset_ns: int) -> _States:
         bodies.memory_s = float(self.aids.trackers.latency_s.max()) if self.aids.trackers.late else 0.0
         bodies.fly_to(count, offset_ns / NS_PER_S)
         position_m, velocity_m_s, quaternion, rate_rad_s = (part[None] for part in bodies.truth())
         orbit = bodies.orbit
         return _States((position_m, velocity_m_s, quaternion, rate_rad_s), None if orbit is None else orbit[None])
 
-    def _fly(self, bodies: Bodies) -> _Block:
-        """One epoch alone, since the next depends on what the controllers make of this one."""
+    def _fly(self, bodies: Stepped) -> _Block:
         states = self._flown_to(bodies, self._count, 0)
         now = bodies.poses(0.0)
         rates = bodies.pose_rates(now[1])

@@ -25,9 +25,11 @@ from aff_onboard.live.notices import UNTESTED, warn_of_ignored_keys, warn_of_unt
 from aff_onboard.live.process import Stop
 from aff_onboard.live.security import GROUND
 from aff_onboard.live.transport import Network, send_command
+from aff_onboard.own.parts import is_own
 from simulator.scenario import Scenario
 
 _START_UP_S = 120.0
+_QUIET_START_S = 3.0  # a longer wait is told
 _DRAIN_S = 5.0  # with no new answer, after the simulator has ended
 _CRASH_LOOP = 5  # deaths in a row, each within a few seconds of starting
 
@@ -37,8 +39,8 @@ class Launcher:
 
     def __init__(self, network: Network, scenario: Scenario, plan: Plan, say: Callable[[str], None]) -> None:
         make_estimator(scenario.formation, plan.estimator)  # so that bad input is told once, and before anything starts
-        untested = untested_in(scenario)
-        controllers_of(scenario)
+        untested = untested_in(scenario, plan.dynamics)
+        controllers_of(scenario, plan.controller)
         self._earlier: list[Path] = []
         self._written: list[Path] = []
         if plan.out is not None:
@@ -49,8 +51,9 @@ class Launcher:
         self._network, self._plan, self._say = network, plan, say
         self.scenario = with_endpoints(scenario, plan)
         self.observer = Observer(network, self.scenario.formation, "bench")
-        built_in = [name for name in controlled(scenario) if name not in plan.external_controllers]
-        self.controllers = Controllers(network, self.scenario.formation, built_in)
+        started = [name for name in controlled(scenario, plan.controller) if name not in plan.external_controllers]
+        self.controllers = Controllers(network, self.scenario.formation, started, built_in=plan.controller is None)
+        self._told: set[str] = set()
         self.restarts = 0
         self._controllers: dict[str, Child] = {}
         self._filters: dict[str, Child] = {}
@@ -76,14 +79,30 @@ class Launcher:
     def fly(self, stop: Stop, *on_tick: Callable[[], None]) -> None:
         """Until the scenario ends and the filters have answered all of it, or until asked to stop."""
         gc.freeze()  # what start-up made is never garbage, and at 400 Hz scanning it would take a twentieth of a core
-        give_up_s = time.monotonic() + _START_UP_S
-        while not stop and (awaited := self._not_ready()):
+        try:
+            self._start_up(stop, on_tick)
+            self._follow(stop, on_tick)
+        except (InputError, RunError):
+            self.observer.finish()  # so that the tables have all that was answered
+            raise
+
+    def _start_up(self, stop: Stop, on_tick: Sequence[Callable[[], None]]) -> None:
+        started_s = told_s = time.monotonic()
+        told = ""
+        while not stop and (awaited := "; ".join(self._not_ready())):
             self._tick(on_tick)
-            if time.monotonic() > give_up_s:
-                raise RunError(f"still waiting for {', '.join(awaited)} after {_START_UP_S:g} s")
+            if time.monotonic() > started_s + _START_UP_S:
+                raise RunError(f"after {_START_UP_S:g} s, still waiting for {awaited}")
+            if awaited != told and time.monotonic() > told_s + _QUIET_START_S:
+                told, told_s = awaited, time.monotonic()
+                self._say(f"waiting for {awaited}")
         if not stop and not self._plan.paused:
             endpoint = self.scenario.formation.simulator.commands or ""
             send_command(self._network, endpoint, GROUND, {"command": "resume"}, timeout_s=30)
+        elif not stop:
+            self._say(f"paused: waiting for `aff command resume --formation {self.formation_path}`, or `step`")
+
+    def _follow(self, stop: Stop, on_tick: Sequence[Callable[[], None]]) -> None:
         while not stop and self._others["simulator"].status is None:
             self._tick(on_tick)
         ended_s, filters = time.monotonic(), self.observer.filters.values()
@@ -123,12 +142,15 @@ class Launcher:
         common = ["--formation", self.formation_path, *plan.security]
         for name in formation.names:
             if name not in plan.external_filters:
-                arguments = ["filter", *common, "--craft", name, "--estimator", plan.estimator, "--state-dir", scratch]
-                self._filters[name] = Child(f"filter {name}", [*arguments, *["--covariance"] * plan.covariance])
+                arguments = ["filter", *common, "--craft", name, "--estimator", plan.estimator]
+                arguments += [] if is_own(plan.estimator) else ["--state-dir", scratch]
+                arguments += ["--covariance"] * plan.covariance
+                self._filters[name] = Child(f"filter {name}", arguments, is_own(plan.estimator))
         listeners = [f"filter/{name}" for name in self._filters]
         for name in self.controllers.processes:
             arguments = ["control", *common, "--craft", name, "--state-dir", scratch]
-            self._controllers[name] = Child(f"controller {name}", arguments)
+            arguments += [] if plan.controller is None else ["--controller", plan.controller]
+            self._controllers[name] = Child(f"controller {name}", arguments, plan.controller is not None)
         if plan.out is not None:
             self._others["recorder"] = Child("recorder", ["record", *common, "--out", plan.out])
             listeners.append("recorder")
@@ -140,15 +162,16 @@ class Launcher:
             "--paused",
             *plan.security,
         ]
+        arguments += [] if plan.dynamics is None else ["--dynamics", plan.dynamics]
         arguments += ["--subscribers", len(listeners) + len(plan.external_filters), *["--lockstep"] * plan.lockstep]
         listeners += [f"controller/{name}" for name in self._controllers if declared(formation, name)]
         arguments += [f"--wait-for={name}" for name in listeners] + [
             f"--external={name}" for name in plan.external_receivers
         ]
-        self._others["simulator"] = Child("simulator", arguments)
+        self._others["simulator"] = Child("simulator", arguments, plan.dynamics is not None)
 
     def _not_ready(self) -> list[str]:
-        """The processes that this one, or the recorder, does not hear yet."""
+        """What has yet to happen before the first epoch."""
         wanted = {"bench", "recorder"} if "recorder" in self._others else {"bench"}
         processes = {f"filter {name}": self.observer.filters[name] for name in self._filters}
         processes["the simulator"] = self.observer.simulator
@@ -161,9 +184,25 @@ class Launcher:
             )
             if not hears or "simulator" not in controller.status.get("listeners", ()):
                 waiting.append(f"controller {name}")
-        return waiting + [
-            f"filter {name}" for name in self._plan.external_filters if self.observer.filters[name].silent
+        return [f"{', '.join(waiting)} to start"] * bool(waiting) + self._outside_filters_not_ready(bool(waiting))
+
+    def _outside_filters_not_ready(self, ours_starting: bool) -> list[str]:
+        """Such a filter need send nothing before its first estimate, so it is known by its sockets."""
+        formation, outside = self.scenario.formation, self._plan.external_filters
+        unbound = [name for name in outside if not self.observer.reaches(name)]
+        if unbound or ours_starting:
+            return [f"your filter {name} to bind {formation.endpoint(name, 'estimates')}" for name in unbound]
+        subscribers = self.observer.simulator.status.get("subscribers", {})
+        return [
+            f"your filter {', '.join(outside)} to subscribe to obs/{name} at {formation.endpoint(name, 'observations')}"
+            for name, count in subscribers.items()
+            if outside and count < len(outside) + self._listening_to(name)
         ]
+
+    def _listening_to(self, craft: str) -> int:
+        """How many of this launcher's processes subscribe to that craft's packets."""
+        has_aids = bool(declared(self.scenario.formation, craft))
+        return len(self._filters) + ("recorder" in self._others) + (craft in self._controllers and has_aids)
 
     def _tick(self, on_tick: Sequence[Callable[[], None]]) -> None:
         until_s = time.monotonic() + 0.05
@@ -171,18 +210,29 @@ class Launcher:
             self.observer.listen(0.05)
         self.controllers.listen()
         self._supervise()
+        for topic, cause in self.observer.bad_causes.items():
+            self._say_once(f"ignoring bad messages on {topic}: {cause}", topic)
         for table in self._tables:
             table.flush()
         for call in on_tick:
             call()
 
+    def _say_once(self, line: str, key: str) -> None:
+        if key not in self._told:
+            self._told.add(key)
+            self._say(line)
+
     def _supervise(self) -> None:
         restartable = (*self._filters.values(), *self._controllers.values())
         for child in (*restartable, *self._others.values()):
             status, lines = child.status, child.new_lines()
-            fatal = status == 2 or (child.label in self._others and status not in (None, 0))
+            raised = status == 1 and child.is_users  # a restart would only hide the fault in a user's code
+            fatal = status == 2 or raised or (child.label in self._others and status not in (None, 0))
             for line in lines[:-1] if fatal else lines:
-                if not (self._said and line.endswith(self._said)) and not line.startswith(UNTESTED):
+                if line.startswith(UNTESTED):
+                    if self.scenario.dynamics_endpoint is not None:  # its distances were not known before
+                        self._say_once(line, line)
+                elif not (self._said and line.endswith(self._said)):
                     self._say(f"{child.label}: {line}")
             if fatal:
                 cause = (

@@ -25,6 +25,8 @@ class Plan:
     insecure: bool = False
     covariance: bool = False
     external_controllers: Sequence[str] = ()
+    controller: str | None = None  # MODULE:NAME, as an estimator may be
+    dynamics: str | None = None
 
     @property
     def security(self) -> list[str]:
@@ -41,13 +43,13 @@ def with_endpoints(scenario: Scenario, plan: Plan) -> Scenario:
         formation.endpoint(name, "estimates")
     for name in plan.external_controllers:
         formation.endpoint(name, "actuators")
-        if scenario.dynamics != "rigid":
+        if not scenario.takes_commands:
             raise InputError('--external-controller: nothing can push a scripted craft; set dynamics = "rigid"')
     places = [
         "simulator.truth",
         "simulator.commands",
         *(f"craft.{n}.{role}" for n in formation.names for role in ROLES),
-        *(f"craft.{n}.{role}" for n in controlled(scenario) for role in ("actuators", "goals")),
+        *(f"craft.{n}.{role}" for n in controlled(scenario, plan.controller) for role in ("actuators", "goals")),
     ]
     shared = plan.own_endpoints or plan.external_receivers or plan.external_filters or plan.external_controllers
     given = formation.endpoints() if shared else {}

@@ -59,7 +59,9 @@ def _take_turns(pid: int) -> None:
 class Child:
     """One `aff` command. It ends by itself if this process dies, since its standard input then closes."""
 
-    def __init__(self, label: str, arguments: Sequence[object]) -> None:
+    def __init__(self, label: str, arguments: Sequence[object], is_users: bool = False) -> None:
+        """`is_users` says that it runs a user's code, whose printing is logged too."""
+        self.is_users = is_users
         self.label, self._arguments = label, [str(argument) for argument in arguments]
         self.last_line = ""
         self.start()
@@ -68,14 +70,15 @@ class Child:
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "aff_ground", "--quiet", *self._arguments],
             stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.PIPE,
-            env=os.environ | {LIFELINE: "1"},
+            stdout=subprocess.PIPE if self.is_users else subprocess.DEVNULL,
+            stderr=subprocess.STDOUT if self.is_users else subprocess.PIPE,
+            env=os.environ | {LIFELINE: "1", "PYTHONUNBUFFERED": "1"},
             start_new_session=True,  # Ctrl-C goes to the launcher alone, which stops its children in order
         )
         _take_turns(self._process.pid)
-        assert self._process.stderr is not None
-        self._log = self._process.stderr
+        log = self._process.stderr or self._process.stdout
+        assert log is not None
+        self._log = log
         os.set_blocking(self._log.fileno(), False)
         self.started_s, self._unread = time.monotonic(), b""
 

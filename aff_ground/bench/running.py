@@ -43,15 +43,16 @@ def run_scenario(
     """Whether the run passed. `as_written` says that it has the scenario's own number of epochs."""
     # Limits are for the scenario as written: a shorter run may not fix, a longer may turn edge-on.
     limits = [Requirement.parse(text) for text in require or (scenario.require if as_written else ())]
-    if controlled(scenario) or plan.external_controllers:
+    if controlled(scenario, plan.controller) or plan.external_controllers:
         # Faster than real time, a busy host's delays would be seconds of lag in the loop.
         plan = replace(plan, lockstep=plan.lockstep or plan.speed > 1)
-    elif as_written and plan.estimator != "coupled":
+    elif as_written and plan.estimator == "rtg" and not scenario.has_outside_dynamics:
         scenario = _long_enough(scenario, plan.estimator)
     with tempfile.TemporaryDirectory(prefix="aff-") as scratch:
+        kept = plan.out is not None
         if limits and plan.out is None:  # they are judged on a recording, as `aff report` judges them
             plan = replace(plan, out=Path(scratch))
-        score, held = _flown(scenario, name, plan, stop, web_port)
+        score, held = _flown(scenario, name, plan, stop, web_port, kept)
         if limits and plan.out is not None and not stop:
             review = Review(plan.out, None, None)
             results = [limit.judge(review) for limit in limits]
@@ -79,8 +80,13 @@ def _long_enough(scenario: Scenario, estimator: str) -> Scenario:
     return scenario
 
 
-def _flown(scenario: Scenario, name: str, plan: Plan, stop: Stop, web_port: int | None) -> tuple[Score, bool]:
-    """The score, and whether the built-in controllers, if they flew every craft for long enough, ended holding."""
+def _flown(
+    scenario: Scenario, name: str, plan: Plan, stop: Stop, web_port: int | None, kept: bool
+) -> tuple[Score, bool]:
+    """The score, and whether the built-in controllers, if they flew every craft for long enough, ended holding.
+
+    `kept` says that the output folder is the user's.
+    """
     hold = Hold()
     with ExitStack() as stack:
         network = stack.enter_context(Network(keys=plan.keys))
@@ -88,10 +94,16 @@ def _flown(scenario: Scenario, name: str, plan: Plan, stop: Stop, web_port: int 
         console.print(printable(scenario.description or name))
         console.print(f"Endpoints: {bench.formation_path}", style="dim", soft_wrap=True)
         publish = open_page(stack, bench.observer, web_port)
-        if judged := len(bench.controllers.processes) == len(scenario.craft):
+        has_stations = all(craft.control for craft in scenario.formation.craft.values())
+        if judged := has_stations and len(bench.controllers.processes) == len(scenario.craft):
             bench.observer.on_truth.append(hold.extend)
         view = live_view(console, bench.observer, run_view, bench.controllers.rows)
-        bench.fly(stop, stack.enter_context(view), publish)
+        try:
+            bench.fly(stop, stack.enter_context(view), publish)
+        except RunError as error:
+            if not (kept and bench.observer.score.epochs):
+                raise
+            raise RunError(f"{error}. The flight so far is kept in {plan.out}") from None
     score = bench.observer.score
     console.print(score_view(score))
     judged &= score.epochs * scenario.interval_s >= HOLDING_S
@@ -103,4 +115,4 @@ def _flown(scenario: Scenario, name: str, plan: Plan, stop: Stop, web_port: int 
         console.print(line, style="bold red", soft_wrap=True)
     if not stop and not score.epochs:
         raise RunError("no filter answered")
-    return score, holding is None or holding.met
+    return score, holding is None or holding.met or plan.controller is not None  # a user's has aims of its own

@@ -31,6 +31,7 @@ from aff_ground.cli.options import (
     scenario_of,
     time_of,
 )
+from aff_ground.cli.parts import ControllerOption, DynamicsOption
 from aff_ground.cli.stopping import stop_on_signals
 
 app = typer.Typer()
@@ -49,6 +50,8 @@ def run(
         Path | None, typer.Option(metavar="DIR", help="For estimates.csv, truth.csv and a recording.")
     ] = None,
     estimator: EstimatorOption = "coupled",
+    controller: ControllerOption = None,
+    dynamics: DynamicsOption = None,
     calibration: CalibrationOption = None,
     seed: SeedOption = None,
     settings: SetOption = None,
@@ -72,7 +75,7 @@ def run(
     from aff_ground.bench.plan import Plan
     from aff_ground.bench.running import run_scenario
 
-    flown = scenario_of(scenario, settings, calibration=calibration, epochs=epochs, seed=seed)
+    flown = scenario_of(scenario, settings, calibration=calibration, dynamics=dynamics, epochs=epochs, seed=seed)
     external = external_receiver or (), external_filter or ()
     plan = Plan(
         speed or flown.speed,
@@ -86,6 +89,8 @@ def run(
         insecure,
         covariance,
         external_controller or (),
+        controller,
+        dynamics,
     )
     passed = run_scenario(
         flown, scenario, plan, stop, require or (), web_port=web_port if web else None, as_written=epochs is None
@@ -109,20 +114,23 @@ def sim(
     ] = 5.0,
     paused: PausedOption = False,
     external: Annotated[Names, typer.Option(metavar="CRAFT", help="Leave out this craft's receiver.")] = None,
+    dynamics: DynamicsOption = None,
     keys: KeysOption = None,
     insecure: InsecureOption = False,
 ) -> None:
     """Publish a scenario's packets, once its subscribers are there."""
     stop = stop_on_signals()
     from aff_onboard.live.transport import Network
+    from simulator.outside.own import OwnDynamics
     from simulator.service import Options, SimulatorService
 
-    flown = scenario_of(scenario, settings, formation=formation, epochs=epochs, seed=seed)
+    flown = scenario_of(scenario, settings, formation=formation, dynamics=dynamics, epochs=epochs, seed=seed)
     options = Options(
         speed or flown.speed, timeout if lockstep else None, subscribers, wait_for or (), external or (), paused
     )
     with Network(keys=keys, insecure=insecure) as network:
-        SimulatorService(network, flown, options, stop).run()
+        own = None if dynamics is None else OwnDynamics(flown, dynamics)
+        SimulatorService(network, flown, options, stop, own).run()
 
 
 @app.command("filter")
@@ -145,10 +153,16 @@ def filter_(
     stop = stop_on_signals()
     from functools import partial
 
+    from aff_onboard.errors import InputError
     from aff_onboard.estimation import make_estimator
     from aff_onboard.live.service import FilterService
     from aff_onboard.live.transport import Network
+    from aff_onboard.own.parts import is_own
 
+    if state_dir is not None and is_own(estimator):
+        raise InputError(
+            "--state-dir: an estimator of your own has no checkpoint, and always starts cold; leave it out"
+        )
     new_estimator = partial(make_estimator, formation_of(formation, calibration), estimator, covariance)
     with Network(craft, keys, insecure) as network:
         FilterService(network, new_estimator, craft, deadline, state_dir).run(stop)
@@ -161,6 +175,7 @@ def control(
     state_dir: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Keep a commanded goal here, and resume with it.")
     ] = None,
+    controller: ControllerOption = None,
     keys: KeysOption = None,
     insecure: InsecureOption = False,
 ) -> None:
@@ -169,10 +184,12 @@ def control(
     from aff_onboard.control import Controller
     from aff_onboard.live.control_service import ControlService
     from aff_onboard.live.transport import Network
+    from aff_onboard.own.controller import OwnController
 
-    controller = Controller(formation_of(formation), craft)
+    flying = formation_of(formation)
+    pilot = Controller(flying, craft) if controller is None else OwnController(flying, craft, controller)
     with Network(craft, keys, insecure) as network:
-        ControlService(network, controller, craft, state_dir).run(stop)
+        ControlService(network, pilot, craft, state_dir).run(stop)
 
 
 @app.command()

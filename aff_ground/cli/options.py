@@ -40,7 +40,10 @@ FormationOption = Annotated[
 RecordedFormation = Annotated[
     str | None, typer.Option("--formation", metavar="FILE", help="The formation file; by default a recording's own.")
 ]
-EstimatorOption = Annotated[str, typer.Option(metavar="coupled|rtg", help="rtg is the paper's four separate filters.")]
+EstimatorOption = Annotated[
+    str,
+    typer.Option(metavar="coupled|rtg|MODULE:NAME", help="rtg is the paper's four separate filters; or name your own."),
+]
 EpochsOption = Annotated[int | None, typer.Option(min=1, metavar="N", help="Instead of the scenario's.")]
 SeedOption = Annotated[int | None, typer.Option(min=0, metavar="N", help="Instead of the scenario's.")]
 SetOption = Annotated[
@@ -108,14 +111,19 @@ def scenario_of(
     *,
     formation: str | None = None,
     calibration: Path | None = None,
+    dynamics: str | None = None,
     **values: int | None,
 ) -> "Scenario":
-    from simulator.scenario import load_scenario
+    from aff_onboard.errors import InputError
+    from simulator.scenario import OWN_DYNAMICS, load_scenario
 
-    changes = dict(map(parse_setting, settings or ())) | {
+    changes: dict[str, Any] = dict(map(parse_setting, settings or ())) | {
         key: value for key, value in values.items() if value is not None
     }
-    scenario = load_scenario(source)
+    if dynamics is not None and "dynamics" in changes:
+        raise InputError("--dynamics and --set dynamics say different things; give one of them")
+    kind = OWN_DYNAMICS if dynamics is not None else changes.get("dynamics")  # it decides which keys the file needs
+    scenario = load_scenario(source, kind)
     if changes:
         scenario = scenario.changed(changes)
     if formation is not None:

@@ -25,6 +25,7 @@ from aff_ground.cli.options import (
     refuse_sharing,
     scenario_of,
 )
+from aff_ground.cli.parts import ControllerOption, DynamicsOption
 
 app = typer.Typer()
 Positive = Annotated[float, typer.Option(parser=positive, metavar="N")]
@@ -217,6 +218,8 @@ def montecarlo(
     settings: SetOption = None,
     epochs: EpochsOption = None,
     estimator: EstimatorOption = "coupled",
+    controller: ControllerOption = None,
+    dynamics: DynamicsOption = None,
     journal: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Keep finished runs here, and resume from it.")
     ] = None,
@@ -242,14 +245,15 @@ def montecarlo(
     if stanford is not None:
         refuse_sharing(stanford, journal)
         refuse_overwriting(stanford, scenario, kind=kinds.STANFORD)
-    flown = scenario_of(scenario, settings, epochs=epochs)
+    flown = scenario_of(scenario, settings, dynamics=dynamics, epochs=epochs)
     swept = dict(parse_setting(text, as_list=True) for text in sweep or ())
     warn_of_ignored_keys(flown.formation, estimator)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with progress_bar("runs") as advance:
+            drawn = range(first_seed, first_seed + seeds)
             cases = montecarlo(
-                flown, range(first_seed, first_seed + seeds), swept, estimator, journal, workers, scheduler, advance
+                flown, drawn, swept, estimator, journal, workers, scheduler, advance, controller, dynamics
             )
     except KeyboardInterrupt:
         raise RunError(

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from aff_ground.offline.loop import Pilot, flown
+from aff_ground.offline.loop import controllers_of, flown, with_dynamics
 from aff_ground.offline.scoring import Errors, Score, errors_of
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import NS_PER_S
-from aff_onboard.control import Answer
+from aff_onboard.control import Answer, Pilot
 from aff_onboard.estimate import Estimate, Event, Mode
-from simulator.scenario import DEFAULT_SCENARIO, Scenario, load_scenario
+from aff_onboard.own.parts import Source
+from simulator.scenario import DEFAULT_SCENARIO, OWN_DYNAMICS, Scenario, load_scenario
 from simulator.truth import Truth
 
 
@@ -49,14 +50,21 @@ class Flight:
 
 def fly(
     scenario: Scenario | str | Path = DEFAULT_SCENARIO,
-    estimator: str = "coupled",
+    estimator: Source = "coupled",
     controllers: Mapping[str, Pilot] | None = None,
+    controller: Source | None = None,
+    dynamics: Source | None = None,
 ) -> Flight:
     """Simulate a scenario (an object, a file or a built-in name) and estimate every epoch.
 
     Rigid craft are flown by `controllers`, by name; by default, those with a `control` table by the built-in one.
+    An `estimator`, a `controller` or `dynamics` of your own is a class, a function, or its `MODULE:NAME`.
     """
-    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    if not isinstance(scenario, Scenario):
+        scenario = load_scenario(scenario, None if dynamics is None else OWN_DYNAMICS)
+    scenario = with_dynamics(scenario, dynamics)
+    if controller is not None:
+        controllers = controllers_of(scenario, controller) | dict(controllers or {})
     with one_blas_thread():
-        truths, estimates, answers = map(list, zip(*flown(scenario, estimator, controllers), strict=True))
+        truths, estimates, answers = map(list, zip(*flown(scenario, estimator, controllers, dynamics), strict=True))
     return Flight(scenario, truths, estimates, answers)

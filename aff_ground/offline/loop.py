@@ -1,37 +1,55 @@
 """A world, an estimator and the craft's controllers, stepped together as a live run in lockstep steps them."""
 
 from collections.abc import Iterator, Mapping
-from typing import Protocol
 
 from aff_onboard.aids import row_of
-from aff_onboard.arrays import Floats
-from aff_onboard.control import Answer, Controller
+from aff_onboard.control import Answer, Controller, Pilot
+from aff_onboard.errors import InputError
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation import make_estimator
-from simulator.scenario import Scenario
+from aff_onboard.own.controller import OwnController
+from aff_onboard.own.parts import Source
+from simulator.outside.own import OwnDynamics
+from simulator.scenario import OWN_DYNAMICS, Scenario
 from simulator.truth import Truth
 from simulator.world import World
 
 
-class Pilot(Protocol):
-    def step(self, estimate: Estimate, own_aids: Floats | None) -> Answer: ...
+def with_dynamics(scenario: Scenario, dynamics: Source | None) -> Scenario:
+    return scenario if dynamics is None else scenario.changed({"dynamics": OWN_DYNAMICS})
 
 
-def controlled(scenario: Scenario) -> list[str]:
-    """The craft that the built-in controller flies: rigid bodies with a `control` table."""
+def world_of(scenario: Scenario, dynamics: Source | None = None) -> World:
+    return World(scenario, None if dynamics is None else OwnDynamics(scenario, dynamics))
+
+
+def controlled(scenario: Scenario, controller: Source | None = None) -> list[str]:
+    """The built-in controller flies the craft with a `control` table. A user's also flies those with `actuators`,
+    or every craft if none has either.
+    """
     crafts = scenario.formation.craft.items()
-    return [name for name, craft in crafts if craft.control is not None and scenario.dynamics == "rigid"]
+    if controller is None:
+        return [name for name, craft in crafts if craft.control is not None and scenario.takes_commands]
+    if not scenario.takes_commands:
+        raise InputError('--controller: nothing can push a scripted craft; set dynamics = "rigid", or give --dynamics')
+    return [name for name, craft in crafts if craft.control or craft.actuators] or list(scenario.formation.names)
 
 
-def controllers_of(scenario: Scenario) -> dict[str, Controller]:
-    return {name: Controller(scenario.formation, name) for name in controlled(scenario)}
+def controllers_of(scenario: Scenario, controller: Source | None = None) -> dict[str, Pilot]:
+    formation, names = scenario.formation, controlled(scenario, controller)
+    if controller is None:
+        return {name: Controller(formation, name) for name in names}
+    return {name: OwnController(formation, name, controller) for name in names}
 
 
 def flown(
-    scenario: Scenario, estimator: str = "coupled", controllers: Mapping[str, Pilot] | None = None
+    scenario: Scenario,
+    estimator: Source = "coupled",
+    controllers: Mapping[str, Pilot] | None = None,
+    dynamics: Source | None = None,
 ) -> Iterator[tuple[Truth, Estimate, dict[str, Answer]]]:
     """Each epoch's truth, its estimate, and what each controller answered. By default those are the built-in ones."""
-    world, filter_ = World(scenario), make_estimator(scenario.formation, estimator)
+    world, filter_ = world_of(scenario, dynamics), make_estimator(scenario.formation, estimator)
     pilots = controllers_of(scenario) if controllers is None else controllers
     crafts = {name: scenario.formation.index(name) for name in pilots}
     for truth, epoch in world:

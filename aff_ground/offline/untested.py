@@ -1,11 +1,15 @@
 """What a scenario has that lies outside the tested range of designs."""
 
+from aff_ground.offline.loop import world_of
 from aff_onboard.envelope import untested_distances, untested_values
+from aff_onboard.own.parts import Source
 from simulator.scenario import Scenario
-from simulator.world import World
 
 
-def untested_in(scenario: Scenario) -> list[str]:
+def untested_in(scenario: Scenario, dynamics: Source | None = None) -> list[str]:
     """Its distances are those at the start. Raises InputError if it cannot be flown."""
-    truth, _ = next(iter(World(scenario)))
-    return untested_values(scenario.formation) + untested_distances(scenario.formation.names, truth.position_m)
+    untested = untested_values(scenario.formation)
+    if scenario.dynamics_endpoint is not None:  # the program is asked for the flight alone
+        return untested
+    truth, _ = next(iter(world_of(scenario, dynamics)))
+    return untested + untested_distances(scenario.formation.names, truth.position_m)

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
@@ -14,11 +15,12 @@ import numpy as np
 from scipy.special import betaincinv
 
 from aff_ground.offline.holding import Hold, Holding
-from aff_ground.offline.loop import controllers_of, flown
+from aff_ground.offline.loop import controlled, controllers_of, flown, with_dynamics
 from aff_ground.offline.scoring import SIGMAS, Score, errors_of
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.offline.untested import untested_in
 from aff_ground.studies.journal import Journal
+from aff_ground.studies.shipping import for_a_cluster, for_local_processes
 from aff_ground.studies.stanford import Stanford
 from aff_ground.studies.workers import completed
 from aff_ground.tables.poses import Poses, in_batches
@@ -26,9 +28,12 @@ from aff_onboard.control.goal import Goal
 from aff_onboard.errors import InputError
 from aff_onboard.estimation import make_estimator
 from aff_onboard.live.notices import warn_of_untested
+from aff_onboard.own.parts import Source, digest_of, is_own, name_of
 from simulator.scenario import Scenario
 
 MAX_RUNS = 1_000_000
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class Case:
     scores: dict[int, Score]  # by seed
     holdings: dict[int, Holding] = field(default_factory=dict)  # likewise, where controllers flew
     stanford: Stanford = field(default_factory=Stanford)  # of all its runs
+    parts: dict[str, Any] = field(default_factory=dict)  # the names of what flew it
 
     def add(self, seed: int, result: dict[str, Any]) -> None:
         """A result of `score_run`. One from an older journal has no counts for the diagram."""
@@ -60,6 +66,7 @@ class Case:
         shares = {"median": 0.5, "p95": 0.95, "max": 1.0}
         return {
             "values": self.values,
+            **self.parts,
             "runs": runs,
             "fix_s": {name: float(np.quantile(fixes_s, share, method="higher")) for name, share in shares.items()},
             "never_fixed": fixes_s.count(math.inf),
@@ -96,13 +103,19 @@ def montecarlo(
     scenario: Scenario,
     seeds: int | range = 100,
     sweep: Mapping[str, Sequence[Any]] | None = None,
-    estimator: str = "coupled",
+    estimator: Source = "coupled",
     journal: str | Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     on_progress: Callable[[int, int], object] = lambda done, total: None,
+    controller: Source | None = None,
+    dynamics: Source | None = None,
 ) -> list[Case]:
-    """A case for each combination of the swept values. Runs already in the journal are not made again."""
+    """A case for each combination of the swept values. Runs already in the journal are not made again.
+
+    An `estimator`, a `controller` or `dynamics` of your own is a class, a function, or its `MODULE:NAME`.
+    """
+    scenario = with_dynamics(scenario, dynamics)
     seeds, sweep = range(seeds) if isinstance(seeds, int) else seeds, sweep or {}
     total = len(seeds) * math.prod(map(len, sweep.values()))
     if not 0 < total <= MAX_RUNS:
@@ -113,16 +126,25 @@ def montecarlo(
     variants = [scenario.changed(values | {"seed": 0}) for values in combinations]
     untested = []
     for variant in variants:  # bad input is told before any work is done
-        untested += untested_in(variant)
+        untested += untested_in(variant, dynamics)
         make_estimator(variant.formation, estimator)
-        controllers_of(variant)
+        controllers_of(variant, controller)
+        if variant.dynamics_endpoint is not None:
+            workers = _one_worker(variant.dynamics_endpoint, workers, scheduler, journal)
     warn_of_untested(untested, "this campaign is its test, so fly many seeds")
+    parts: dict[str, Source | None] = {"estimator": estimator, "controller": controller, "dynamics": dynamics}
+    own = {kind: part for kind, part in parts.items() if part is not None and (kind != "estimator" or is_own(part))}
+    code = name_of(estimator) + "".join(kind + digest_of(kind, part) for kind, part in own.items())
     keys = [
-        hashlib.sha256((estimator + v.model_dump_json(exclude_defaults=True)).encode()).hexdigest()[:16]
-        for v in variants
+        hashlib.sha256((code + v.model_dump_json(exclude_defaults=True)).encode()).hexdigest()[:16] for v in variants
     ]
+    if workers != 1 or scheduler is not None:
+        parts |= {k: (for_a_cluster if scheduler else for_local_processes)(k, part) for k, part in own.items()}
     tables = {key: variant.model_dump() for key, variant in zip(keys, variants, strict=True)}
-    cases = {key: Case({}, variant.interval_s, {}) for key, variant in zip(keys, variants, strict=True)}
+    cases = {
+        key: Case({}, variant.interval_s, {}, parts=_names(variant, estimator, controller, dynamics))
+        for key, variant in zip(keys, variants, strict=True)
+    }
 
     with closing(Journal(None if journal is None else Path(journal))) as kept:
         for (key, seed), result in kept.earlier():
@@ -131,7 +153,7 @@ def montecarlo(
         missing = [(key, seed) for key, case in cases.items() for seed in seeds if seed not in case.scores]
         wanted = len(cases) * len(seeds)
         on_progress(wanted - len(missing), wanted)
-        jobs = (((key, seed), (tables[key], seed, estimator)) for key, seed in missing)
+        jobs = (((key, seed), (tables[key], seed, *parts.values())) for key, seed in missing)
         with closing(completed(score_run, jobs, workers, scheduler)) as results:
             for count, ((key, seed), text) in enumerate(results, wanted - len(missing) + 1):
                 kept.add((key, seed), result := json.loads(text))
@@ -143,17 +165,43 @@ def montecarlo(
     ]
 
 
-def score_run(table: dict[str, Any], seed: int, estimator: str) -> str:
+def _one_worker(endpoint: str, workers: int | None, scheduler: str | None, journal: str | Path | None) -> int:
+    if workers not in (None, 1) or scheduler is not None:
+        raise InputError(
+            f"the program at {endpoint} flies one flight at a time: leave out --workers and --scheduler, "
+            "or give each run dynamics of its own with --dynamics MODULE:NAME"
+        )
+    if journal is not None:
+        log.warning("the journal cannot tell whether the program at %s has changed: if so, start a new one", endpoint)
+    return 1
+
+
+def _names(scenario: Scenario, estimator: Source, controller: Source | None, dynamics: Source | None) -> dict[str, Any]:
+    return {
+        "estimator": name_of(estimator),
+        "dynamics": name_of(dynamics or scenario.dynamics),
+        "controllers": dict.fromkeys(controlled(scenario, controller), name_of(controller or "built-in")),
+    }
+
+
+def score_run(
+    table: dict[str, Any],
+    seed: int,
+    estimator: Source,
+    controller: Source | None = None,
+    dynamics: Source | None = None,
+) -> str:
     """One run's score, as JSON. It depends on nothing but its arguments, wherever it runs."""
     scenario, score, stanford = Scenario.model_validate(table | {"seed": seed}), Score(), Stanford()
-    formation, controllers, hold = scenario.formation, controllers_of(scenario), Hold()
+    formation, controllers, hold = scenario.formation, controllers_of(scenario, controller), Hold()
+    has_stations = bool(controllers) and all(craft.control for craft in formation.craft.values())
     with one_blas_thread():
-        for batch in in_batches(flown(scenario, estimator, controllers)):
+        for batch in in_batches(flown(scenario, estimator, controllers, dynamics)):
             truths, estimates, _ = zip(*batch, strict=True)
             errors = errors_of(formation, Poses.of(formation.names, estimates), Poses.of(formation.names, truths))
             score.add(errors)
             stanford.add(errors)
-            for truth in truths if controllers else ():
+            for truth in truths if has_stations else ():
                 hold.add(truth.time_ns, truth.position_m, truth.quaternion_xyzw)
-    holding = {"holding": asdict(hold.against(Goal.of(formation).stations_m))} if controllers else {}
+    holding = {"holding": asdict(hold.against(Goal.of(formation).stations_m))} if has_stations else {}
     return json.dumps(asdict(score) | holding | {"stanford": stanford.as_json()})

@@ -25,7 +25,8 @@ _MEANINGS = {
 
 
 class Controllers:
-    def __init__(self, network: Network, formation: Formation, names: list[str]) -> None:
+    def __init__(self, network: Network, formation: Formation, names: list[str], built_in: bool = True) -> None:
+        self._meanings = _MEANINGS if built_in else {}
         self._formation, self._inbox = formation, Inbox(network, "bench")
         self.processes = {name: Process() for name in names}
         for name in names:
@@ -50,6 +51,6 @@ class Controllers:
         rows = []
         for name, process in self.processes.items():
             step, cause = (str(process.status.get(key) or "") for key in ("step", "cause"))
-            meaning = cause or next((text for known, text in _MEANINGS.items() if known == step), "")
+            meaning = cause or next((text for known, text in self._meanings.items() if known == step), "")
             rows.append([name, "SILENT", f"for over {SILENT_S:g} s"] if process.silent else [name, step, meaning])
         return Rows(["controller", "step", ""], rows)

@@ -76,6 +76,7 @@ class Observer:
         self.events: deque[tuple[int, Event]] = deque(maxlen=100)
         self.warnings = WarningHistory()
         self.bad_messages = 0
+        self.bad_causes: dict[str, str] = {}  # the first, by what was sent
         self.on_batch: list[Callable[[Batch], None]] = []
         self.on_truth: list[Callable[[Poses], None]] = []
         self._merger = Merger(formation.names, _PATIENCE_EPOCHS)
@@ -92,11 +93,11 @@ class Observer:
         for subscription, frames in self._inbox.receive(timeout_s, most=32):
             try:
                 self._take(subscription.owner, frames)
-            except BadPacket:
-                self.bad_messages += 1
+            except BadPacket as error:
+                self._count_bad(subscription.endpoint, error)
         now_s = time.monotonic()
         self._merge(
-            {name for name, process in self.filters.items() if not process.silent and self._is_answering(process)}
+            {name for name, process in self.filters.items() if self._is_alive(name) and self._is_answering(process)}
         )
         if now_s >= self._batch_at_s:
             self._batch_at_s = now_s + _BATCH_S
@@ -105,6 +106,18 @@ class Observer:
     def finish(self) -> None:
         self._merge(set())
         self._close_batch()
+
+    def reaches(self, craft: str) -> bool:
+        """Whether something has bound that craft's `estimates`."""
+        return any(each.connected for each in self._answers if each.owner == craft)
+
+    def _is_alive(self, craft: str) -> bool:
+        """An outside filter may send no status, and so nothing between its estimates."""
+        return not self.filters[craft].silent or (not self.filters[craft].status and self.reaches(craft))
+
+    def _count_bad(self, source: str, error: BadPacket) -> None:
+        self.bad_messages += 1
+        self.bad_causes.setdefault(source, str(error))
 
     def _is_answering(self, process: Process) -> bool:
         """A filter that sends status but no estimates must not hold up the others for ever."""
@@ -141,8 +154,8 @@ class Observer:
         for message in self._merger.ready(awaited):
             try:
                 self._estimates.append(decode_estimate(self.channels, message))
-            except BadPacket:
-                self.bad_messages += 1
+            except BadPacket as error:
+                self._count_bad(EST, error)
 
     def _close_batch(self) -> None:
         names = self.formation.names

@@ -1,14 +1,13 @@
 """One craft's controller: a plain object with no socket, file or clock."""
 
 import math
-from dataclasses import dataclass
-from enum import StrEnum
 
 import numpy as np
 
 from aff_onboard import aids
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.control import guidance, laws
+from aff_onboard.control.answer import Answer, Step
 from aff_onboard.control.goal import Goal
 from aff_onboard.epoch import DELTA_V, TURN
 from aff_onboard.estimate import Estimate, Mode
@@ -24,24 +23,6 @@ _ON_STATION_M, _ON_TARGET_RAD = 0.01, math.radians(1 / 60)  # the mission's limi
 _EARLIEST_SHARE = 0.995  # of its last span, after which a gyro's next report may come
 _TRUSTED = (Mode.FLOAT, Mode.FIXED)
 _STILL = np.zeros(3)
-
-
-class Step(StrEnum):
-    DETUMBLE = "detumble"
-    SEARCH = "search"
-    FACE = "face"
-    NOD = "nod"
-    MOVE = "move"
-    HOLD = "hold"
-    SAFE = "safe"
-
-
-@dataclass(frozen=True, slots=True)
-class Answer:
-    force_n: Floats  # in body axes
-    torque_n_m: Floats
-    step: Step
-    cause: str = ""  # of the step `safe`
 
 
 class Controller:

@@ -7,6 +7,7 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError, suggestion
 from aff_onboard.estimate import Estimate
 from aff_onboard.formation import Formation
+from aff_onboard.own.parts import Source, is_own
 
 _NOT_IN_RTG = (
     "range_correlated_sigma_m",
@@ -33,11 +34,15 @@ class Estimator(Protocol):
     def restore(self, stored: Mapping[str, Any]) -> None: ...
 
 
-def make_estimator(formation: Formation, name: str = "coupled", covariance: bool = False) -> Estimator:
-    """A cold estimator, `coupled` or `rtg`. Raises InputError if the formation cannot be observed.
+def make_estimator(formation: Formation, name: Source = "coupled", covariance: bool = False) -> Estimator:
+    """A cold estimator, `coupled`, `rtg`, or a user's own. Raises InputError if the formation cannot be observed.
 
-    With `covariance`, each estimate has its `pose_covariance`.
+    With `covariance`, each estimate of ours has its `pose_covariance`.
     """
+    if is_own(name):
+        from aff_onboard.own.estimator import OwnEstimator
+
+        return OwnEstimator(formation, name)
     if name == "coupled":
         from aff_onboard.estimation.coupled.estimator import CoupledEstimator
 
@@ -46,7 +51,7 @@ def make_estimator(formation: Formation, name: str = "coupled", covariance: bool
         from aff_onboard.estimation.rtg.estimator import RtgEstimator  # filterpy takes a second to import
 
         return RtgEstimator(formation, covariance)
-    raise InputError(f"no estimator {name!r}; {suggestion(name, ('coupled', 'rtg'))}")
+    raise InputError(f"no estimator {name!r}; {suggestion(str(name), ('coupled', 'rtg', 'MODULE:NAME'))}")
 
 
 def ignored_keys(formation: Formation, name: str) -> list[str]:

@@ -12,7 +12,7 @@ from aff_onboard.channels import Channels
 from aff_onboard.config import read_toml, to_toml, validate
 from aff_onboard.control import Controller
 from aff_onboard.control.goal import Goal, StoredGoal
-from aff_onboard.errors import InputError
+from aff_onboard.errors import InputError, printable
 from aff_onboard.estimate import Estimate
 from aff_onboard.live.inbox import Inbox
 from aff_onboard.live.process import QuietLog, Stop, notify_supervisor
@@ -32,6 +32,7 @@ from aff_onboard.messages import (
     decode_observations,
     unpack,
 )
+from aff_onboard.own.controller import OwnController
 from aff_onboard.tags import TAG_WINDOW_NS
 
 _HOUSEKEEPING_S = 0.4  # status and watchdog
@@ -42,9 +43,12 @@ log = logging.getLogger(__name__)
 
 
 class ControlService:
-    def __init__(self, network: Network, controller: Controller, craft: str, state_dir: Path | None = None) -> None:
+    def __init__(
+        self, network: Network, controller: Controller | OwnController, craft: str, state_dir: Path | None = None
+    ) -> None:
         formation = controller.formation
-        self._network, self._controller, self._craft = network, controller, craft
+        self._network, self._pilot, self._craft = network, controller, craft
+        self._reference = controller if isinstance(controller, Controller) else controller.reference
         self._channels, self._log = Channels(formation), QuietLog(log)
         self._publisher = Publisher(network, formation.endpoint(craft, "actuators"), craft)
         self._inbox = Inbox(network, f"controller/{craft}")
@@ -54,7 +58,7 @@ class ControlService:
         if self._has_aids:
             self._inbox.subscribe(formation.endpoint(craft, "observations"), craft, OBS + craft)
         for name, other in formation.craft.items():
-            if name != craft and other.actuators is not None:  # for a goal that this one missed
+            if self._reference and name != craft and other.actuators is not None:  # for a goal that this one missed
                 self._inbox.subscribe(other.actuators, name, CONTROL + name)
         if (endpoint := formation.craft[craft].goals) is not None:
             commands = CommandServer(network, endpoint, craft, {"goal": self._take_goal, "status": self._status})
@@ -64,8 +68,15 @@ class ControlService:
         self._waiting: deque[tuple[Estimate, float]] = deque()  # each with when to stop waiting for its aids
         self._time_ns: int | None = None
         self._doing: Message = {"step": "", "cause": ""}
-        self._goal_path = None if state_dir is None else state_dir / f"{craft}.goal.toml"
+        self._goal_path = None if state_dir is None or self._reference is None else state_dir / f"{craft}.goal.toml"
         self._restore_goal()
+
+    @property
+    def _controller(self) -> Controller:
+        """The one that has the goal."""
+        if self._reference is None:
+            raise InputError(f"{self._craft} has a controller of your own, which takes no goals")
+        return self._reference
 
     def run(self, stop: Stop) -> None:
         notify_supervisor("READY=1")
@@ -111,14 +122,20 @@ class ControlService:
             self._act(estimate, None if packet is None else packet.aids)
 
     def _act(self, estimate: Estimate, aids: Floats | None) -> None:
-        answer = self._controller.step(estimate, aids)
-        body = actuation_body(answer.force_n, answer.torque_n_m) | {"step": answer.step.value}
+        answer = self._pilot.step(estimate, aids)
+        doing = {"step": printable(str(answer.step), 32), "cause": str(answer.cause)}
+        body = actuation_body(answer.force_n, answer.torque_n_m) | {"step": doing["step"]}
         self._publisher.publish(ACT + self._craft, estimate.time_ns, body)
-        changed = answer.step != self._doing["step"]
-        self._time_ns, self._doing = estimate.time_ns, {"step": answer.step.value, "cause": answer.cause}
+        changed = doing["step"] != self._doing["step"]
+        self._time_ns, self._doing = estimate.time_ns, doing
         if changed:
             line = f"{answer.step}: {answer.cause}".removesuffix(": ")
-            self._log.log(answer.step, time.monotonic(), line, logging.WARNING if answer.cause else logging.INFO)
+            self._log.log(
+                answer.step if self._reference else "step",
+                time.monotonic(),
+                line,
+                logging.WARNING if answer.cause else logging.INFO,
+            )
             self._publish_status()
 
     def _take_goal(self, request: Message) -> Message:
@@ -167,4 +184,5 @@ class ControlService:
 
     def _status(self, request: Message) -> Message:
         listeners = sorted(self._publisher.listeners)
-        return {**self._doing, "goal": self._controller.goal.model_dump(), "listeners": listeners}
+        goal = {} if self._reference is None else {"goal": self._reference.goal.model_dump()}
+        return {**self._doing, **goal, "listeners": listeners}

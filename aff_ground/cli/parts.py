@@ -1,0 +1,12 @@
+"""The flags that name a user's own code."""
+
+from typing import Annotated
+
+import typer
+
+ControllerOption = Annotated[
+    str | None, typer.Option(metavar="MODULE:NAME", help="Your own controller, in place of the built-in one.")
+]
+DynamicsOption = Annotated[
+    str | None, typer.Option(metavar="MODULE:NAME", help="Your own dynamics, in place of the scenario's.")
+]

@@ -1,0 +1,1 @@
+"""A user's own Python parts: finding them by name, and saying what went wrong in them."""
