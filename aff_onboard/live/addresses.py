@@ -18,6 +18,8 @@ from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import zmq
+
 from aff_onboard.errors import InputError, RunError
 
 _LOCK_PATIENCE_S = 1.0  # a bind takes microseconds: a longer lock on the folder is some other program's
@@ -28,6 +30,36 @@ log = logging.getLogger(__name__)
 
 def _host(endpoint: str) -> str:
     return endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+
+
+def is_ipv6(endpoint: str) -> bool:
+    return endpoint.startswith("tcp://") and ":" in _host(endpoint)
+
+
+def require_usable(endpoint: str, to_bind: bool) -> None:
+    """Refuse what libzmq would, or would take for something else. A formation file may hold it, and still opens."""
+    path, cause = endpoint.removeprefix("ipc://"), ""
+    if path == endpoint:
+        if not _host(endpoint) or (_host(endpoint) == "*" and not to_bind):
+            cause = "the formation file must name the host"
+    elif (size := len(os.fsencode(path))) > zmq.IPC_PATH_MAX_LEN:
+        cause = f"the path has {size} bytes, and a socket's may have {zmq.IPC_PATH_MAX_LEN}; choose a shorter one"
+    elif "\0" in path:
+        cause = "the path holds a NUL character; remove it"
+    elif path == "@":
+        cause = "an abstract socket needs a name after the @"
+    elif path.startswith("*"):
+        cause = "for * ZeroMQ makes up a path, which no peer could find; name one"
+    if cause:
+        raise InputError(f"cannot {'bind' if to_bind else 'connect to'} {endpoint}: {cause}")
+
+
+def connect(client: zmq.Socket[bytes], address: str) -> None:
+    try:
+        client.connect(address)
+    except zmq.ZMQError as error:
+        cause = zmq.strerror(error.errno or 0)
+        raise InputError(f"cannot connect to {address}: ZeroMQ refuses it ({cause}); correct the endpoint") from None
 
 
 def has_name(endpoint: str) -> bool:
@@ -42,11 +74,13 @@ def has_name(endpoint: str) -> bool:
 
 def resolved(endpoint: str) -> str:
     """The endpoint with an address for its host. Blocks for as long as the name server likes."""
-    if not has_name(endpoint):
+    if endpoint.startswith("ipc://"):
         return endpoint
-    host = _host(endpoint)
+    host, port = _host(endpoint), int(endpoint.rpartition(":")[2])
+    if not has_name(endpoint):
+        return f"tcp://[{host}]:{port}" if is_ipv6(endpoint) else f"tcp://{host}:{port}"
     try:
-        return f"tcp://{socket.gethostbyname(host)}:{endpoint.rpartition(':')[2]}"
+        return f"tcp://{socket.gethostbyname(host)}:{port}"
     except ValueError:
         raise InputError(f"{endpoint}: cannot resolve the host {host!r}: it is no host name") from None
     except OSError as error:  # ordinary while a network comes up, so not bad input
@@ -77,7 +111,7 @@ def bind_address(endpoint: str) -> tuple[str, bool]:
     if endpoint.startswith("ipc://"):
         return endpoint, True
     if _host(endpoint) == "*":
-        return endpoint, False
+        return resolved(endpoint), False
     numeric = resolved(endpoint)
     address = ipaddress.ip_address(_host(numeric))
     if address.is_loopback and has_name(endpoint) and "localhost" not in _host(endpoint).lower().split("."):
@@ -87,8 +121,7 @@ def bind_address(endpoint: str) -> tuple[str, bool]:
             endpoint,
             address,
         )
-    port = endpoint.rpartition(":")[2]
-    return f"tcp://{f'[{address}]' if address.version == 6 else address}:{port}", address.is_loopback
+    return numeric, address.is_loopback
 
 
 def warn_if_private(endpoint: str) -> None:
@@ -102,7 +135,7 @@ def bind_failure(endpoint: str, number: int) -> InputError | RunError:
     if number in (errno.EADDRNOTAVAIL, errno.ENODEV, errno.ENETDOWN):  # ordinary while a network comes up
         return RunError(f"cannot bind {endpoint}: this host does not have that address, or not yet")
     hint = f"; {_UNITS_HINT}" if number == errno.EROFS else ""
-    return InputError(f"cannot bind {endpoint}: {os.strerror(number)}{hint}")
+    return InputError(f"cannot bind {endpoint}: {zmq.strerror(number)}{hint}")
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from concurrent.futures import Future
 
 import zmq
 
-from aff_onboard.live.addresses import has_name, look_up
+from aff_onboard.live.addresses import connect, has_name, look_up, resolved
 from aff_onboard.live.transport import HELLO, Network, Socket
 
 MAX_FRAME_BYTES = 16 << 20  # libzmq closes the connection on a larger one, and never reopens it
@@ -34,9 +34,9 @@ class Subscription:
             self.socket.subscribe(topic)
         self.endpoint, self.owner = endpoint, owner
         self._is_named = has_name(endpoint)
-        self._address = None if self._is_named else endpoint
+        self._address = None if self._is_named else resolved(endpoint)
         if self._address is not None:
-            self.socket.connect(self._address)
+            connect(self.socket, self._address)
         self._lookup: Future[str] | None = look_up(endpoint) if self._is_named else None
         self._asked_s, self._doubts_address, self._complaint = time.monotonic(), False, ""
         self.reconnects = self.broken_connections = 0

@@ -11,7 +11,16 @@ import msgpack
 import zmq
 
 from aff_onboard.errors import InputError, RunError, printable
-from aff_onboard.live.addresses import bind_address, bind_failure, look_up, vacant, warn_if_private
+from aff_onboard.live.addresses import (
+    bind_address,
+    bind_failure,
+    connect,
+    is_ipv6,
+    look_up,
+    require_usable,
+    vacant,
+    warn_if_private,
+)
 from aff_onboard.live.security import GROUND, Keys
 from aff_onboard.live.watchdog import Watchdog, fed_for
 from aff_onboard.messages import VERSION, Message, new_run, pack
@@ -58,6 +67,7 @@ class Network:
             self._watchdog.feed()
 
     def bound(self, kind: int, endpoint: str, owner: str, options: dict[int, int]) -> Socket:
+        require_usable(endpoint, to_bind=True)
         address, is_local = bind_address(endpoint)
         if not is_local and self._keys is None and not self._insecure:
             raise InputError(f"{endpoint} reaches beyond loopback: give --keys (see `aff keygen`), or --insecure")
@@ -75,8 +85,7 @@ class Network:
 
     def client(self, kind: int, endpoint: str, owner: str, options: dict[int, int]) -> Socket:
         """A socket ready to connect to an endpoint that `owner` binds, once `look_up` has given its address."""
-        if "//*:" in endpoint:
-            raise InputError(f"cannot connect to {endpoint}: the formation file must name the host")
+        require_usable(endpoint, to_bind=False)
         socket = self._socket(kind, endpoint, options)
         if self._keys is not None:
             socket.curve_publickey, socket.curve_secretkey = self._keys.pair(self._identity)
@@ -90,7 +99,7 @@ class Network:
         # Keepalive frees the connection of a peer that lost power; the default linger would hang shutdown.
         common: dict[int, int] = {
             zmq.LINGER: 0,
-            zmq.IPV6: int("[" in endpoint),
+            zmq.IPV6: int("[" in endpoint or is_ipv6(endpoint)),
             zmq.TCP_KEEPALIVE: 1,
             zmq.TCP_KEEPALIVE_IDLE: 10,
         }
@@ -204,7 +213,7 @@ def send_command(network: Network, endpoint: str, owner: str, request: Message, 
     timeouts: dict[int, int] = dict.fromkeys((zmq.SNDTIMEO, zmq.RCVTIMEO), round(1000 * timeout_s))
     with network.client(zmq.REQ, endpoint, owner, timeouts | {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES}) as socket:
         try:
-            socket.connect(look_up(endpoint).result(timeout_s))
+            connect(socket, look_up(endpoint).result(timeout_s))
         except TimeoutError:
             raise RunError(f"{endpoint}: the name server gave no answer in {timeout_s:g} s") from None
         try:
