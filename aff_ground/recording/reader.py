@@ -11,12 +11,10 @@ import msgpack
 from mcap.records import Channel, Chunk, McapRecord, Message, Metadata
 from mcap.stream_reader import StreamReader, breakup_chunk
 
-from aff_ground.recording.writer import FORMAT, FRAMES_ENCODING, METADATA
+from aff_ground.recording.writer import FORMAT, FRAMES_ENCODING, MAGIC, METADATA
 from aff_onboard.config import validate
 from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
-
-_MAGIC = b"\x89MCAP0\r\n"
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +33,7 @@ def is_recording(path: Path) -> bool:
         if not path.is_file():
             return False
         with path.open("rb") as file:
-            return file.read(len(_MAGIC)) == _MAGIC
+            return file.read(len(MAGIC)) == MAGIC
     except OSError:
         return False
 
@@ -90,7 +88,7 @@ class Recording:
             raise InputError(f"{path}: {error.strerror}") from None
         with file:
             size, read = path.stat().st_size, 0
-            if not _MAGIC.startswith(file.read(len(_MAGIC))):
+            if not MAGIC.startswith(file.read(len(MAGIC))):
                 self._skip(f"{path}: skipped, since it is not an MCAP file")
                 return
             file.seek(0)

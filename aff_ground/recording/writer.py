@@ -1,5 +1,6 @@
 """Writing a folder of rotated MCAP files, format 1 (docs/recordings.md)."""
 
+import errno
 import json
 import re
 import time
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import msgpack
+from mcap.opcode import Opcode
 from mcap.writer import IndexType, Writer
 
 from aff_ground.recording.folder import require_folder
@@ -16,9 +18,11 @@ from aff_ground.recording.schemas import FRAMES_SCHEMA, schema_of
 from aff_onboard.errors import InputError, RunError
 
 FORMAT = 1
+MAGIC = b"\x89MCAP0\r\n"
 METADATA = "aff"
 FRAMES_ENCODING = "aff-frames"  # a message that was not a topic and one map: all its frames, as an array
 _BAD_PREFIX = "bad/"  # viewers choose by topic, and stop at the first message that they cannot decode
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _MAX_CHANNELS = 1000  # in one file: a source can send any topic that its subscribed prefix begins
 _MAX_CHUNKS = 3600  # the index holds memory for each, until the file is closed
 
@@ -36,6 +40,18 @@ def _with_text_keys(table: dict[Any, Any]) -> dict[str, Any]:
     if bytes in map(type, table):  # the library refuses every other kind of key
         raise ValueError("a key is not text")
     return table
+
+
+def _holds_a_chunk(path: Path) -> bool:
+    """Messages are in chunks, and a part of one cannot be read."""
+    with path.open("rb") as file:
+        size, end = path.stat().st_size, file.seek(len(MAGIC))
+        while len(head := file.read(9)) == 9:  # a record's kind and length
+            end += len(head) + int.from_bytes(head[1:], "little")
+            if head[0] == Opcode.CHUNK:
+                return end <= size
+            file.seek(end)
+    return False
 
 
 class RecordingWriter:
@@ -122,10 +138,19 @@ class RecordingWriter:
         try:
             yield
         except OSError as error:
-            if self._file is not None:
-                with suppress(OSError):
-                    self._file.close()
-                self._file = None
-            raise RunError(
-                f"{self.path}: {error.strerror}; recording stopped, and what was written can be read"
-            ) from None
+            kept = "what was written can be read" if self._abandon() else "no message reached this file: it is not kept"
+            advice = "; make room, or choose another folder" if error.errno in _NO_ROOM else ""
+            raise RunError(f"{self.path}: {error.strerror}; recording stopped, and {kept}{advice}") from None
+
+    def _abandon(self) -> bool:
+        """Whether the open file stays. An empty one does not, or each restart on a full disk would add another."""
+        file, self._file = self._file, None
+        if file is None:
+            return False
+        with suppress(OSError):
+            file.close()
+        with suppress(OSError):
+            if not _holds_a_chunk(self.path):
+                self.path.unlink()
+                return False
+        return True
