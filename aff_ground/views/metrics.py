@@ -57,8 +57,8 @@ def _source_metrics(observer: Observer) -> Iterator[Metric]:
 
 def _navigation_metrics(observer: Observer) -> Iterator[Metric]:
     labels = ["craft", "axis"]
-    position = GaugeMetricFamily("aff_position_sigma_meters", "Of the latest estimate", labels=labels)
-    attitude = GaugeMetricFamily("aff_attitude_sigma_radians", "Of the latest estimate", labels=labels)
+    position = GaugeMetricFamily("aff_position_sigma_meters", "Latest, along the frame's axes", labels=labels)
+    attitude = GaugeMetricFamily("aff_attitude_sigma_radians", "Latest, about the body's axes", labels=labels)
     age = GaugeMetricFamily("aff_estimate_age_seconds", "Since the filter last answered", labels=["craft"])
     batch = observer.latest
     for craft, (name, process) in enumerate(observer.filters.items()):
@@ -66,8 +66,11 @@ def _navigation_metrics(observer: Observer) -> Iterator[Metric]:
             age.add_metric([name], time.monotonic() - process.answered_s)
         if batch is None or process.silent or (estimate := batch.estimates[-1]).modes[craft] is Mode.NONE:
             continue
-        for family, sigmas in ((position, estimate.position_sigma_m), (attitude, estimate.attitude_sigma_rad)):
-            for axis, sigma in zip("xyz", sigmas[craft], strict=True):
+        for family, axes, sigmas in (
+            (position, "xyz", estimate.position_sigma_m),
+            (attitude, "uvw", estimate.attitude_sigma_rad),
+        ):
+            for axis, sigma in zip(axes, sigmas[craft], strict=True):
                 if not math.isnan(sigma):
                     family.add_metric([name, axis], float(sigma))
     yield from (position, attitude, age)
