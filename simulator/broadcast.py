@@ -25,14 +25,14 @@ class Broadcast:
     def __init__(
         self, network: Network, formation: Formation, stop: Stop, lossless: bool, external: Collection[str] = ()
     ) -> None:
-        """`external` names the craft whose receivers are somebody else's."""
+        """`external` names the craft whose receivers are somebody else's. A revoked craft's stay silent too."""
         for name in external:
             formation.index(name)
         self._network, self._formation, self._stop = network, formation, stop
         self.receivers = {
             name: Publisher(network, formation.endpoint(name, "observations"), name, lossless)
             for name in senders(formation)
-            if name not in external
+            if name not in external and not network.revocation(name)
         }
         self.truth = (
             None
@@ -73,7 +73,7 @@ class Broadcast:
             "waiting for subscribers on %s",
             ", ".join(self._formation.endpoint(n, "observations") for n in self.receivers),
         )
-        filters = {f"filter/{name}" for name in self._formation.names}
+        filters = {f"filter/{name}" for name in self._formation.names if not self._network.revocation(name)}
         audiences, changed_s = [0] * len(self.receivers), time.monotonic()
         while not self._stop:
             present = [publisher.audience(OBS + name) for name, publisher in self.receivers.items()]

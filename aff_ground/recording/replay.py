@@ -106,7 +106,7 @@ def replay(network: Network, source: Path, formation: Formation, options: Replay
                 if not pacer.wait(elapsed_ns / NS_PER_S, step_ns / NS_PER_S, lambda: bool(stop)):
                     return sent
             topic = item.recorded.topic
-            publisher = broadcast.truth if topic == TRUTH else broadcast.receivers[topic.removeprefix(OBS)]
+            publisher = broadcast.truth if topic == TRUTH else broadcast.receivers.get(topic.removeprefix(OBS))
             if publisher is not None:
                 broadcast.deliver(publisher, partial(publisher.send, _rerun(item, shift)))
                 sent += 1

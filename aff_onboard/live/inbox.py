@@ -33,8 +33,9 @@ class Subscription:
         for topic in topics:
             self.socket.subscribe(topic)
         self.endpoint, self.owner = endpoint, owner
-        self._is_named = has_name(endpoint)
-        self._address = None if self._is_named else resolved(endpoint)
+        self.cause = network.revocation(owner)  # why nothing can come, where that is known
+        self._is_named = has_name(endpoint) and not self.cause
+        self._address = None if self._is_named or self.cause else resolved(endpoint)
         if self._address is not None:
             connect(self.socket, self._address)
         self._lookup: Future[str] | None = look_up(endpoint) if self._is_named else None

@@ -1,5 +1,6 @@
 """Sockets that bind: publishers and command servers. `Network` makes every socket, so that all are secured alike."""
 
+import logging
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,7 +22,7 @@ from aff_onboard.live.addresses import (
     vacant,
     warn_if_private,
 )
-from aff_onboard.live.security import GROUND, Keys
+from aff_onboard.live.security import GROUND, Keys, who
 from aff_onboard.live.watchdog import Watchdog, fed_for
 from aff_onboard.messages import VERSION, Message, new_run, pack
 
@@ -32,6 +33,8 @@ _QUEUE_MESSAGES = 10_000
 _MAX_COMMAND_BYTES = 64 * 1024
 _MAX_TOPICS = 256
 _NOW, _MORE_NOW = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+
+log = logging.getLogger(__name__)
 
 
 class Network:
@@ -44,6 +47,7 @@ class Network:
         self._sockets: list[Socket] = []
         self._authenticator: Any = None
         self._watchdog: Watchdog | None = None
+        self._told: set[str] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -66,11 +70,26 @@ class Network:
         if self._watchdog is not None:
             self._watchdog.feed()
 
+    @property
+    def has_keys(self) -> bool:
+        return self._keys is not None
+
+    def revocation(self, name: str) -> str:
+        """Why this name is not to be heard or spoken for, as is logged once; empty if it is an allowed peer."""
+        lack = "" if self._keys is None else self._keys.lack(name)
+        if lack and name not in self._told:
+            self._told.add(name)
+            effect = "peers that lack it too will refuse this process" if name == self._identity else ""
+            log.warning("warning: %s; %s", lack, effect or f"taking {who(name)} as silent")
+        return lack
+
     def bound(self, kind: int, endpoint: str, owner: str, options: dict[int, int]) -> Socket:
         require_usable(endpoint, to_bind=True)
         address, is_local = bind_address(endpoint)
         if not is_local and self._keys is None and not self._insecure:
             raise InputError(f"{endpoint} reaches beyond loopback: give --keys (see `aff keygen`), or --insecure")
+        if self._keys is not None and owner != GROUND and (lack := self._keys.lack(owner)):
+            raise InputError(f"{lack}; nothing runs as {owner} until that file is back, or `aff keygen` makes another")
         socket = self._socket(kind, endpoint, {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES, **options})
         if self._keys is not None:
             self._authenticate(self._keys)
@@ -84,12 +103,17 @@ class Network:
         return socket
 
     def client(self, kind: int, endpoint: str, owner: str, options: dict[int, int]) -> Socket:
-        """A socket ready to connect to an endpoint that `owner` binds, once `look_up` has given its address."""
+        """A socket ready to connect to an endpoint that `owner` binds, once `look_up` has given its address.
+
+        That of a revoked owner has no key to expect, and must never be connected.
+        """
         require_usable(endpoint, to_bind=False)
         socket = self._socket(kind, endpoint, options)
         if self._keys is not None:
             socket.curve_publickey, socket.curve_secretkey = self._keys.pair(self._identity)
-            socket.curve_serverkey = self._keys.public(owner)
+            self.revocation(self._identity)
+            if not self.revocation(owner):
+                socket.curve_serverkey = self._keys.public(owner)
         return socket
 
     def _socket(self, kind: int, endpoint: str, options: dict[int, int]) -> Socket:
@@ -209,6 +233,8 @@ class CommandServer:
 
 
 def send_command(network: Network, endpoint: str, owner: str, request: Message, timeout_s: float = 3.0) -> Message:
+    if revocation := network.revocation(owner):
+        raise RunError(f"sent nothing to {endpoint}: {revocation}")
     # Sending can block too: libzmq drops its queue to a peer that refuses the handshake.
     timeouts: dict[int, int] = dict.fromkeys((zmq.SNDTIMEO, zmq.RCVTIMEO), round(1000 * timeout_s))
     with network.client(zmq.REQ, endpoint, owner, timeouts | {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES}) as socket:
