@@ -43,6 +43,8 @@ class Controllers:
         self._now_ns, self._log = scenario.start_time_ns, QuietLog(log)
         self.dead: set[str] = set()
         self.bad_messages = dict.fromkeys(self._all, 0)
+        for name, each in self._all.items():
+            each.subscription.on_bad = partial(self._count_bad, name)
 
     def __len__(self) -> int:
         return len(self._all)
@@ -82,13 +84,14 @@ class Controllers:
                 return
             self._broadcast.idle(0.1)
 
+    def _count_bad(self, name: str, error: BadPacket) -> None:
+        self.bad_messages[name] += 1
+
     def _hear(self, name: str, frames: list[bytes]) -> None:
-        if frames[0] != (ACT + name).encode():
-            return
         try:
             actuation = decode_actuation(name, frames)
         except BadPacket as error:
-            self.bad_messages[name] += 1
+            self._count_bad(name, error)
             self._log.log((name, "bad"), time.monotonic(), f"ignored a bad message on {ACT}{name}: {error}")
             return
         self._world.actuate(self._world.channels.names.index(name), actuation.force_n, actuation.torque_n_m)

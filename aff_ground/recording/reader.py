@@ -3,6 +3,7 @@
 import logging
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +12,11 @@ import msgpack
 from mcap.records import Channel, Chunk, McapRecord, Message, Metadata
 from mcap.stream_reader import StreamReader, breakup_chunk
 
-from aff_ground.recording.writer import FORMAT, FRAMES_ENCODING, MAGIC, METADATA
+from aff_ground.recording.writer import FOREIGN_ENCODING, FORMAT, FRAMES_ENCODING, MAGIC, METADATA
 from aff_onboard.config import validate
 from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
+from aff_onboard.live.topics import BAD, shown
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +26,7 @@ class Recorded:
     topic: str
     frames: list[bytes]
     arrival_ns: int
+    intruder: str = ""  # for a message under another's topic, that of its true sender; `topic` is then `bad/` and this
 
 
 def is_recording(path: Path) -> bool:
@@ -64,6 +67,20 @@ class Recording:
             raise InputError(f"{self.source}: its formation is damaged ({error}); give --formation") from None
 
     def __iter__(self) -> Iterator[Recorded]:
+        foreign: Counter[str] = Counter()
+        claimed: dict[str, str] = {}
+        for message in self._messages():
+            if message.intruder:
+                foreign[message.intruder] += 1
+                claimed.setdefault(message.intruder, shown(message.frames[0]))
+            yield message
+        for intruder, count in foreign.items():
+            self._skip(
+                f"{self.source}: {count} bad messages are not used: the endpoint of {intruder} sent them under topics "
+                f"that are not its own, the first under {claimed[intruder]}"
+            )
+
+    def _messages(self) -> Iterator[Recorded]:
         for path in self.files:
             channels: dict[int, Channel] = {}
             orphans = 0
@@ -73,6 +90,9 @@ class Recording:
                 elif isinstance(record, Message):
                     if (channel := channels.get(record.channel_id)) is None:
                         orphans += 1
+                    elif channel.message_encoding == FOREIGN_ENCODING:
+                        frames = msgpack.unpackb(record.data)
+                        yield Recorded(channel.topic, frames, record.log_time, channel.topic.removeprefix(BAD))
                     elif channel.message_encoding == FRAMES_ENCODING:
                         frames = msgpack.unpackb(record.data)
                         yield Recorded(frames[0][:200].decode(errors="replace"), frames, record.log_time)

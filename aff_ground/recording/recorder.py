@@ -37,14 +37,18 @@ def _require_same_channels(folder: Path, formation: Formation) -> None:
 
 def _write_until_stopped(network: Network, formation: Formation, writer: RecordingWriter, stop: Stop) -> None:
     inbox = Inbox(network, "recorder")
-    subscribe_to_formation(inbox, formation, observations=[""], estimates=["", STATE], truth=[""], actuators=[""])
+    for subscription in subscribe_to_formation(
+        inbox, formation, observations=[""], estimates=["", STATE], truth=[""], actuators=[""]
+    ):
+        subscription.keeps_foreign = True
     notify_supervisor("READY=1")
     flush_s = 0.0
 
     def take(timeout_s: float) -> int:
         count = 0
-        for _, frames in inbox.receive(timeout_s):
-            writer.add(frames, time.time_ns())
+        for subscription, frames in inbox.receive(timeout_s):
+            intruder = "" if subscription.admits(frames) else subscription.own_topics[0].decode()
+            writer.add(frames, time.time_ns(), intruder)
             count += 1
         return count
 

@@ -33,6 +33,9 @@ def summarise(recording: Recording) -> dict[str, Any]:
         first_ns, last_ns = first_ns if topics else message.arrival_ns, message.arrival_ns
         counts = topics.setdefault(message.topic, Counter(messages=0, bad=0, lost=0, runs=0))
         counts["messages"] += 1
+        if message.intruder:
+            counts["bad"] += 1
+            continue
         try:
             header = unpack(message.frames)
             run, seq = highest.get(message.topic, (None, 0))
@@ -65,7 +68,7 @@ def write_recording(messages: Iterable[Recorded], formation_toml: str, folder: P
     count = 0
     with RecordingWriter(folder, formation_toml) as writer:
         for message in messages:
-            writer.add(message.frames, message.arrival_ns)
+            writer.add(message.frames, message.arrival_ns, message.intruder)
             count += 1
     return count
 

@@ -16,12 +16,15 @@ from mcap.writer import IndexType, Writer
 from aff_ground.recording.folder import require_folder
 from aff_ground.recording.schemas import FRAMES_SCHEMA, schema_of
 from aff_onboard.errors import InputError, RunError
+from aff_onboard.live.topics import BAD
 
 FORMAT = 1
 MAGIC = b"\x89MCAP0\r\n"
 METADATA = "aff"
 FRAMES_ENCODING = "aff-frames"  # a message that was not a topic and one map: all its frames, as an array
-_BAD_PREFIX = "bad/"  # viewers choose by topic, and stop at the first message that they cannot decode
+# Likewise, a message under another's topic. Earlier readers would believe that topic, if they knew the encoding.
+FOREIGN_ENCODING = "aff-foreign-frames"
+_MAP_ENCODING = "msgpack"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _MAX_CHANNELS = 1000  # in one file: a source can send any topic that its subscribed prefix begins
 _MAX_CHUNKS = 3600  # the index holds memory for each, until the file is closed
@@ -73,16 +76,18 @@ class RecordingWriter:
         with self._reporting():
             self._open()
 
-    def add(self, frames: Sequence[bytes], arrival_ns: int) -> None:
+    def add(self, frames: Sequence[bytes], arrival_ns: int, intruder: str = "") -> None:
+        """`intruder`, for a message under another's topic, is the topic of the endpoint that really sent it."""
         with self._reporting():
             if self._file is None:
                 self._open()
             topic = frames[0][:200].decode(errors="replace")
-            body = _map_of(frames[1]) if len(frames) == 2 and topic.encode() == frames[0] else None
+            body = _map_of(frames[1]) if len(frames) == 2 and topic.encode() == frames[0] and not intruder else None
             regular, time_ns = body is not None, (body or {}).get("time_ns")
             publish_ns = max(time_ns, 0) if type(time_ns) is int else arrival_ns  # MCAP's times have no sign
             data = frames[1] if regular else msgpack.packb(list(frames))
-            self._writer.add_message(self._channel(topic, regular), arrival_ns, data, publish_ns)
+            encoding = _MAP_ENCODING if regular else FOREIGN_ENCODING if intruder else FRAMES_ENCODING
+            self._writer.add_message(self._channel(intruder or topic, encoding), arrival_ns, data, publish_ns)
             self._unflushed = True
             if self._file is not None and (
                 self._file.tell() >= self._max_bytes or len(self._channels) >= _MAX_CHANNELS
@@ -116,16 +121,15 @@ class RecordingWriter:
         self._writer.start()
         self._writer.add_metadata(METADATA, {"format": str(FORMAT), "formation": self._formation_toml})
         self._file.flush()
-        self._channels: dict[tuple[str, bool], int] = {}
+        self._channels: dict[tuple[str, str], int] = {}
         self._opened_s, self._chunks, self._unflushed = time.monotonic(), 0, False
 
-    def _channel(self, topic: str, regular: bool) -> int:
-        if (topic, regular) not in self._channels:
-            schema = schema_of(topic) if regular else FRAMES_SCHEMA
+    def _channel(self, topic: str, encoding: str) -> int:
+        if (topic, encoding) not in self._channels:
+            name, schema = (topic, schema_of(topic)) if encoding == _MAP_ENCODING else (BAD + topic, FRAMES_SCHEMA)
             schema_id = self._writer.register_schema(schema["title"], "jsonschema", json.dumps(schema).encode())
-            name, encoding = (topic, "msgpack") if regular else (_BAD_PREFIX + topic, FRAMES_ENCODING)
-            self._channels[topic, regular] = self._writer.register_channel(name, encoding, schema_id)
-        return self._channels[topic, regular]
+            self._channels[topic, encoding] = self._writer.register_channel(name, encoding, schema_id)
+        return self._channels[topic, encoding]
 
     def _finish(self) -> None:
         if self._file is not None:

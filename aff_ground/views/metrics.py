@@ -28,6 +28,7 @@ _SOURCE_COUNTERS = {
     "missing": ("aff_source_missed_epochs", "Epochs answered without this source, though it was due"),
     "restarts": ("aff_source_restarts", "New runs of the source"),
     "reconnects": ("aff_source_reconnects", "Connections to the source that were reopened"),
+    "handshake_failures": ("aff_source_handshake_failures", "Connections that failed to open, as for a wrong key"),
 }
 _SOURCE_GAUGES = {
     "lost": ("aff_packets_lost", "Gaps in the sequence; falls when a packet turns up after all"),

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
@@ -10,7 +9,12 @@ from concurrent.futures import Future
 import zmq
 
 from aff_onboard.live.addresses import connect, has_name, look_up, resolved
-from aff_onboard.live.transport import HELLO, Network, Socket
+from aff_onboard.live.handshake import FAILURES, NO_PUBLISHER, failure_cause, read_event
+from aff_onboard.live.process import QuietLog
+from aff_onboard.live.security import who
+from aff_onboard.live.topics import HELLO, is_foreign, shown, topics_of
+from aff_onboard.live.transport import Network, Socket
+from aff_onboard.messages import BadPacket
 
 MAX_FRAME_BYTES = 16 << 20  # libzmq closes the connection on a larger one, and never reopens it
 SILENCE_S = 3.0
@@ -19,17 +23,24 @@ _RETRY_GRACE_S = 0.05
 _TEND_EVERY_S = 0.05
 _LOOK_UP_EVERY_S = 1.0  # while a named peer is not connected, since it may come back at another address
 _SLOW_LOOK_UP_S = 3.0
+_VAGUE_FAILURES = 3  # in a row, to be worth a line: a peer that starts or stops may cut one handshake short
+_TOO_LARGE = (
+    f"ZeroMQ cut the connection for a frame over {MAX_FRAME_BYTES >> 20} MiB, or for a garbled one: "
+    "it does not say which"
+)
 _NOW = int(zmq.DONTWAIT)
 
 log = logging.getLogger(__name__)
 
 
 class Subscription:
+    """Logs what goes wrong below the messages, and tells `on_bad` of each message that is not passed on."""
+
     def __init__(self, network: Network, endpoint: str, owner: str, topics: Sequence[str], queue: int) -> None:
         options: dict[int, int] = {zmq.MAXMSGSIZE: MAX_FRAME_BYTES, zmq.RCVHWM: queue, zmq.RCVBUF: 128 * 1024}
         self.socket = network.client(zmq.SUB, endpoint, owner, options | {zmq.RECONNECT_IVL: 50})
         events = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
-        self.monitor, self.connected = self.socket.get_monitor_socket(events), False
+        self.monitor, self.connected = self.socket.get_monitor_socket(events | FAILURES), False
         for topic in topics:
             self.socket.subscribe(topic)
         self.endpoint, self.owner = endpoint, owner
@@ -40,7 +51,12 @@ class Subscription:
             connect(self.socket, self._address)
         self._lookup: Future[str] | None = look_up(endpoint) if self._is_named else None
         self._asked_s, self._doubts_address, self._complaint = time.monotonic(), False, ""
-        self.reconnects = self.broken_connections = 0
+        self.reconnects = self.handshake_failures = 0
+        self.on_bad: Callable[[BadPacket], object] = lambda error: None
+        self.own_topics, self.keeps_foreign = topics_of(owner), False
+        self._has_keys, self._log, self._vague_failures = network.has_keys, QuietLog(log), 0
+        self._failed = False  # a failure was reported for the present connection
+        self._unexplained = self._was_connected = False  # of the last one that was dropped
         self._quiet_since_s, self._patience_s = time.monotonic(), _IDLE_SILENCE_S
         self._dropped_at_s = math.inf
 
@@ -58,12 +74,37 @@ class Subscription:
         self._quiet_since_s, self._doubts_address = now_s, False
         return frames
 
+    def admits(self, frames: list[bytes]) -> bool:
+        """False, with a report, for a message under a topic that is not this endpoint's to send."""
+        if foreign := is_foreign(frames[0], self.own_topics):
+            self._report(BadPacket("malformed", f"the topic {shown(frames[0])} does not belong on {self.endpoint}"))
+        return not foreign
+
+    def _report(self, error: BadPacket) -> None:
+        self._log.log(error.kind, time.monotonic(), f"bad packet from {who(self.owner)} ({error.kind}): {error}")
+        self.on_bad(error)
+
+    def _fail(self, cause: str, vague: bool = False) -> None:
+        self.handshake_failures += 1
+        self._vague_failures = self._vague_failures + 1 if vague else 0
+        if cause != self.cause and (not vague or self._vague_failures >= _VAGUE_FAILURES):
+            self.cause = cause
+            self._log.log(cause, time.monotonic(), f"cannot hear {who(self.owner)} at {self.endpoint}: {cause}")
+
     def read_monitor(self) -> None:
-        """libzmq retries by itself after an ordinary close, but not after an oversized frame."""
-        # zmq_socket_monitor(3): the event is the first 16 bits. pyzmq's own parser would load asyncio, 2 MB.
-        event = int.from_bytes(self.monitor.recv_multipart()[0][:2], sys.byteorder)
-        self.connected, dropped = event == zmq.EVENT_HANDSHAKE_SUCCEEDED, event == zmq.EVENT_DISCONNECTED
+        """libzmq retries by itself after an ordinary close, but not after an oversized frame or a refusal."""
+        event, value = read_event(self.monitor)
+        if event & FAILURES:
+            self._failed = True
+            self._fail(failure_cause(event, value, self._has_keys), event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
+            return
+        if dropped := event == zmq.EVENT_DISCONNECTED:
+            self._unexplained, self._was_connected = not self._failed, self.connected
+        self.connected, self._failed = event == zmq.EVENT_HANDSHAKE_SUCCEEDED, False
         if self.connected:
+            if self.cause:
+                self._log.log("back", time.monotonic(), f"connected to {who(self.owner)} at {self.endpoint}")
+            self.cause, self._vague_failures = "", 0
             return
         self._dropped_at_s = time.monotonic() if dropped else math.inf
         self._doubts_address = True
@@ -81,9 +122,13 @@ class Subscription:
         ):
             self.socket.disconnect(self._address)
             self.socket.connect(self._address)
-            self._doubts_address = True
+            self._doubts_address, self.connected = True, False
             self.reconnects += 1
-            self.broken_connections += broken
+            if broken and self._unexplained:
+                if self._was_connected:
+                    self._report(BadPacket("oversized", _TOO_LARGE))
+                else:
+                    self._fail(NO_PUBLISHER)
             self._quiet_since_s, self._patience_s, self._dropped_at_s = now_s, _IDLE_SILENCE_S, math.inf
 
     def _follow_name(self, now_s: float) -> None:
@@ -113,7 +158,7 @@ class Subscription:
             if self._address is not None:
                 self.socket.disconnect(self._address)
             self.socket.connect(address)
-            self._address = address
+            self._address, self.connected = address, False
             self._quiet_since_s, self._patience_s, self._dropped_at_s = now_s, _IDLE_SILENCE_S, math.inf
 
 
@@ -146,7 +191,10 @@ class Inbox:
             self._poller.register(subscription.socket, 0 if paused else zmq.POLLIN)
 
     def receive(self, timeout_s: float, most: int = 64) -> Iterator[tuple[Subscription, list[bytes]]]:
-        """Wait for anything to happen, then yield up to `most` messages of each subscription, taking turns."""
+        """Wait for anything to happen, then yield up to `most` messages of each subscription, taking turns.
+
+        One under another's topic is reported instead, unless the subscription `keeps_foreign` ones.
+        """
         readable = [socket for socket, _ in self._poller.poll(math.ceil(1000 * max(timeout_s, 0.0)))]
         now_s = time.monotonic()
         ready = []
@@ -158,7 +206,8 @@ class Inbox:
         for _ in range(most):
             for subscription in tuple(ready):
                 if subscription not in self._paused and (frames := subscription.receive(now_s)) is not None:
-                    yield subscription, frames
+                    if subscription.keeps_foreign or subscription.admits(frames):
+                        yield subscription, frames
                 else:
                     ready.remove(subscription)
             if not ready:

@@ -6,6 +6,7 @@ import math
 import time
 from collections import Counter, deque
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from aff_onboard.estimation.snapshot import take_snapshot
 from aff_onboard.live import checkpoint
 from aff_onboard.live.assembly import DEFAULT_DEADLINE_S, MAX_WAITING, Assembled, Assembler
 from aff_onboard.live.counters import BAD_KINDS
-from aff_onboard.live.inbox import MAX_FRAME_BYTES, Inbox
+from aff_onboard.live.inbox import Inbox
 from aff_onboard.live.notices import (
     UndeclaredAids,
     UntestedDesign,
@@ -79,7 +80,8 @@ class FilterService:
         }
         self._assembler = Assembler(list(self._sources.values()), deadline_s)
         self._bad = {index: Counter(dict.fromkeys(BAD_KINDS, 0)) for index in self._sources.values()}
-        self._broken = dict.fromkeys(self._sources, 0)
+        for subscription, index in self._sources.items():
+            subscription.on_bad = partial(self._count_bad, index)
         self._log = QuietLog(log)
         self._latencies_s: deque[float] = deque(maxlen=_LATENCY_WINDOW)
         self._mode, self._starts, self._started_s = Mode.NONE, 0, time.monotonic()
@@ -100,7 +102,7 @@ class FilterService:
             now_s = time.monotonic()
             if now_s >= housekeeping_s:
                 housekeeping_s = now_s + _HOUSEKEEPING_S
-                self._keep_house(now_s)
+                self._keep_house()
             self._receive(min(self._assembler.wait_s(now_s), housekeeping_s - now_s))
             if (assembled := self._assembler.take(time.monotonic())) is not None and not self._joining(assembled):
                 self._answer(assembled)
@@ -115,12 +117,13 @@ class FilterService:
         for subscription, frames in self._inbox.receive(timeout_s, MAX_WAITING):
             index, now_s = self._sources[subscription], time.monotonic()
             try:
-                if frames[0] == (OBS + subscription.owner).encode():  # a subscription matches longer names too
-                    packet = decode_observations(self._channels, index, frames)
-                    self._undeclared.note(index, packet.aids)
-                    self._assembler.add(packet, now_s)
+                packet = decode_observations(self._channels, index, frames)
+                self._undeclared.note(index, packet.aids)
+                self._assembler.add(packet, now_s)
             except BadPacket as error:
-                self._count_bad(index, error, now_s)
+                self._count_bad(index, error)
+                line = f"bad packet from {subscription.owner} ({error.kind}): {error}"
+                self._log.log((index, error.kind), now_s, line)
             self._inbox.pause(subscription, self._assembler.is_full(index))
 
     def _joining(self, assembled: Assembled) -> bool:
@@ -209,22 +212,14 @@ class FilterService:
                 STATE + self._craft, self._time_ns, {**checkpoint.identity(self._estimator), **position, "state": state}
             )
 
-    def _keep_house(self, now_s: float) -> None:
-        for subscription, index in self._sources.items():
-            if subscription.broken_connections > self._broken[subscription]:
-                self._broken[subscription] = subscription.broken_connections
-                cause = f"a frame over {MAX_FRAME_BYTES} bytes, a wrong key or a protocol error broke the connection"
-                self._count_bad(index, BadPacket("oversized", cause), now_s)
+    def _keep_house(self) -> None:
         self._publisher.publish(STATUS + self._craft, self._time_ns, self._status())
         self._network.feed_watchdog()
         if self._checkpoints is not None and not self._checkpoints.busy:
             self._save(self._checkpoints)
 
-    def _count_bad(self, index: int, error: BadPacket, now_s: float) -> None:
+    def _count_bad(self, index: int, error: BadPacket) -> None:
         self._bad[index][error.kind] += 1
-        self._log.log(
-            (index, error.kind), now_s, f"bad packet from {self._channels.names[index]} ({error.kind}): {error}"
-        )
 
     def _status(self) -> Message:
         now_s, ordered_s = time.monotonic(), np.sort(self._latencies_s)
@@ -237,7 +232,9 @@ class FilterService:
                 **source.counters,
                 **self._bad[index],
                 "reconnects": subscription.reconnects,
+                "handshake_failures": subscription.handshake_failures,
                 "silent_s": silent_s,
+                **({"cause": subscription.cause} if subscription.cause else {}),
             }
         return {
             "mode": self._mode.value,

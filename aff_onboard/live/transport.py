@@ -2,6 +2,7 @@
 
 import logging
 import os
+import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -22,13 +23,14 @@ from aff_onboard.live.addresses import (
     vacant,
     warn_if_private,
 )
+from aff_onboard.live.handshake import FAILURES, failure_cause, read_event
 from aff_onboard.live.security import GROUND, Keys, who
+from aff_onboard.live.topics import HELLO
 from aff_onboard.live.watchdog import Watchdog, fed_for
 from aff_onboard.messages import VERSION, Message, new_run, pack
 
 Socket = zmq.Socket[bytes]
 
-HELLO = "~"  # a subscriber names itself by subscribing to this plus its name; it sorts last, so it is sent last
 _QUEUE_MESSAGES = 10_000
 _MAX_COMMAND_BYTES = 64 * 1024
 _MAX_TOPICS = 256
@@ -232,23 +234,36 @@ class CommandServer:
         return self._handlers[command](request)
 
 
+@contextmanager
+def _failures_of(socket: Socket) -> Iterator[Socket]:
+    with socket.get_monitor_socket(FAILURES, f"inproc://failures-{uuid.uuid4().hex}") as monitor:
+        try:
+            yield monitor
+        finally:
+            socket.disable_monitor()
+
+
 def send_command(network: Network, endpoint: str, owner: str, request: Message, timeout_s: float = 3.0) -> Message:
     if revocation := network.revocation(owner):
         raise RunError(f"sent nothing to {endpoint}: {revocation}")
+    if len(payload := msgpack.packb({"v": VERSION, **request})) > _MAX_COMMAND_BYTES:
+        raise InputError(f"the command has {len(payload)} bytes; the limit is {_MAX_COMMAND_BYTES}")
     # Sending can block too: libzmq drops its queue to a peer that refuses the handshake.
     timeouts: dict[int, int] = dict.fromkeys((zmq.SNDTIMEO, zmq.RCVTIMEO), round(1000 * timeout_s))
-    with network.client(zmq.REQ, endpoint, owner, timeouts | {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES}) as socket:
+    options = timeouts | {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES}
+    with network.client(zmq.REQ, endpoint, owner, options) as socket, _failures_of(socket) as failures:
         try:
             connect(socket, look_up(endpoint).result(timeout_s))
         except TimeoutError:
             raise RunError(f"{endpoint}: the name server gave no answer in {timeout_s:g} s") from None
         try:
-            socket.send(msgpack.packb({"v": VERSION, **request}))
+            socket.send(payload)
             reply: Message = msgpack.unpackb(socket.recv())
         except zmq.Again:
-            raise RunError(
-                f"no answer from {endpoint} in {timeout_s:g} s: is it running, and with the same keys?"
-            ) from None
+            cause = "is it running, and with the same keys?"
+            while failures.poll(0):
+                cause = failure_cause(*read_event(failures), network.has_keys)
+            raise RunError(f"no answer from {endpoint} in {timeout_s:g} s: {cause}") from None
     if not reply.get("ok"):
         raise InputError(printable(str(reply.get("error"))))
     return reply
