@@ -5,25 +5,19 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from rich import box
-from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from aff_ground.views.wrapping import WordConsole, WordTable
 from aff_onboard.errors import printable
 
-console = Console(markup=False, highlight=False, emoji=False)
+console = WordConsole(markup=False, highlight=False, emoji=False)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str | Text]], title: str = "", left: int = 1) -> Table:
     """The first `left` columns hold words; the rest hold numbers."""
-    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, padding=(0, 1, 0, 0))
-    grid.title, grid.title_justify = Text(printable(title), "bold") if title else None, "left"
-    for index, name in enumerate(header):
-        grid.add_column(Text(printable(name)), justify="left" if index < left else "right", overflow="fold")
-    for row in rows:
-        grid.add_row(*(cell if isinstance(cell, Text) else Text(printable(cell, 1000)) for cell in row))
-    return grid
+    cells = [[cell if isinstance(cell, Text) else Text(printable(cell, 1000)) for cell in row] for row in rows]
+    return WordTable([Text(printable(name)) for name in header], cells, Text(printable(title, 1000), "bold"), left)
 
 
 def number(value: float | None, decimals: int) -> str:
