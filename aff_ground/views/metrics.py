@@ -1,11 +1,15 @@
 """The filters' status counters and navigation sigmas, for Prometheus."""
 
 import math
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from socketserver import ThreadingMixIn
+from wsgiref.simple_server import WSGIRequestHandler, WSGIServer, make_server
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client import CollectorRegistry, make_wsgi_app
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -14,6 +18,7 @@ from aff_ground.views.rows import status_number
 from aff_onboard.errors import InputError
 from aff_onboard.estimate import Mode
 from aff_onboard.live.counters import BAD_KINDS, PACKET_FATES
+from aff_onboard.live.tokens import METRICS_TOKEN, matches
 
 _FILTER_COUNTERS = {
     "epochs": "Epochs answered",
@@ -119,14 +124,36 @@ class _StatusCollector(Collector):
         yield from _navigation_metrics(self._observer)
 
 
+class _Server(ThreadingMixIn, WSGIServer):
+    daemon_threads = True
+
+
+class _QuietHandler(WSGIRequestHandler):
+    def log_message(self, format: str, *args: object) -> None:
+        """A line for each scrape would garble the terminal."""
+
+
+def _guarded(application: WSGIApplication, token: str) -> WSGIApplication:
+    def answer(environment: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
+        scheme, _, given = environment.get("HTTP_AUTHORIZATION", "").partition(" ")
+        if scheme.lower() == "bearer" and matches(given.strip(), token):
+            return application(environment, start)
+        start("401 Unauthorized", [("WWW-Authenticate", "Bearer"), ("Content-Type", "text/plain")])
+        return [f"The monitor runs with --keys: send the key folder's {METRICS_TOKEN} as a bearer token.\n".encode()]
+
+    return answer
+
+
 @contextmanager
-def serve_metrics(observer: Observer, port: int) -> Iterator[str]:
+def serve_metrics(observer: Observer, port: int, token: str | None = None) -> Iterator[str]:
     registry = CollectorRegistry()
     registry.register(_StatusCollector(observer))
+    application = make_wsgi_app(registry) if token is None else _guarded(make_wsgi_app(registry), token)
     try:
-        server, _ = start_http_server(port, "127.0.0.1", registry)
+        server = make_server("127.0.0.1", port, application, _Server, _QuietHandler)
     except OSError as error:
         raise InputError(f"cannot serve metrics on port {port}: {error.strerror}") from None
+    threading.Thread(target=server.serve_forever, daemon=True).start()
     try:
         yield f"http://127.0.0.1:{server.server_port}/metrics"
     finally:

@@ -2,17 +2,22 @@
 
 import asyncio
 import logging
+import secrets
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from typing import Any
 
 from bokeh.document import Document
 from bokeh.layouts import column
 from bokeh.models import Div
+from bokeh.server.auth_provider import AuthProvider
 from bokeh.server.server import Server
+from tornado.web import HTTPError, RequestHandler
+from tornado.websocket import WebSocketHandler
 
 from aff_ground.views.history import History
 from aff_ground.views.markup import HEAD, STYLE, html_table, text
@@ -20,6 +25,7 @@ from aff_ground.views.observer import Batch, Observer
 from aff_ground.views.plots import Plots
 from aff_ground.views.rows import channel_rows, event_rows, headline, live_health_rows, live_trouble_rows, pose_rows
 from aff_onboard.errors import InputError
+from aff_onboard.live.tokens import matches
 
 _REFRESH_S = 0.5
 _ANSWER_S = 0.2  # a controller's command follows the estimate that it answers, so the plots wait for it
@@ -74,18 +80,39 @@ class _Page:
         document.add_periodic_callback(refresh, round(1000 * _REFRESH_S))
 
 
+class _Guard(AuthProvider):  # type: ignore[misc]
+    """No cookie is set, since a browser would hand it to every other port of localhost."""
+
+    login_url = "/"  # Bokeh wants one, though a refusal never leads there
+
+    def __init__(self, token: str) -> None:
+        self._token = token
+        super().__init__()
+
+    def get_user(self, request: RequestHandler) -> str:
+        # The page's WebSocket shows a signed session instead, which only a request with the token is given.
+        if isinstance(request, WebSocketHandler) or matches(request.get_query_argument("token", ""), self._token):
+            return "viewer"
+        raise HTTPError(403, reason="This page needs the whole address that its command printed at its last start")
+
+
+def _guarding(token: str) -> dict[str, Any]:
+    return {"auth_provider": _Guard(token), "sign_sessions": True, "secret_key": secrets.token_hex(32).encode()}
+
+
 @contextmanager
-def serve_page(observer: Observer, port: int) -> Iterator[tuple[str, Callable[[], None]]]:
+def serve_page(observer: Observer, port: int, guarded: bool = False) -> Iterator[tuple[str, Callable[[], None]]]:
     """Yields the page's address, and what to call often. Port 0 takes a free one."""
     for library in ("bokeh", "tornado"):  # a browser that leaves is no news, and would garble the terminal
         logging.getLogger(library).setLevel(logging.ERROR)
     page = _Page(observer)
+    token = secrets.token_hex(16) if guarded else ""  # new at each start, since the address ends up in logs
     started: Future[tuple[int, Callable[[], object]]] = Future()
 
     async def serve() -> None:
         try:
             # With no origin given, Bokeh admits only pages from localhost and this port.
-            server = Server({"/": page.open}, address="127.0.0.1", port=port)
+            server = Server({"/": page.open}, address="127.0.0.1", port=port, **(_guarding(token) if guarded else {}))
             server.start()
         except OSError as error:
             started.set_exception(InputError(f"cannot serve the page on port {port}: {error.strerror}"))
@@ -102,7 +129,7 @@ def serve_page(observer: Observer, port: int) -> Iterator[tuple[str, Callable[[]
     thread.start()
     bound_port, stop = started.result(timeout=60)
     try:
-        yield f"http://localhost:{bound_port}/", page.publish
+        yield f"http://localhost:{bound_port}/" + (f"?token={token}" if guarded else ""), page.publish
     finally:
         stop()
         thread.join(_CLOSING_S)
