@@ -18,7 +18,7 @@ def failure_cause(event: int, value: int, has_keys: bool) -> str:
     if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
         return "it refuses this process's key; unless that is revoked, copy its .key there and restart the peer"
     if event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
-        suspect = "it binds with the key that this folder has for it" if has_keys else "it uses no keys"
+        suspect = "it binds with CURVE and the key that this host has for it" if has_keys else "it uses no keys"
         return f"the handshake did not finish, and the cause is not known; check that it is ZeroMQ, and that {suspect}"
     if value != zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
         return f"it broke ZeroMQ's protocol (error {value:#x}); check which program has that endpoint"

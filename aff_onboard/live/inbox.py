@@ -23,7 +23,8 @@ _RETRY_GRACE_S = 0.05
 _TEND_EVERY_S = 0.05
 _LOOK_UP_EVERY_S = 1.0  # while a named peer is not connected, since it may come back at another address
 _SLOW_LOOK_UP_S = 3.0
-_VAGUE_FAILURES = 3  # in a row, to be worth a line: a peer that starts or stops may cut one handshake short
+_VAGUE_S = 1.0  # of failures with no cause, to be worth a line: a peer that starts or stops may cut one handshake short
+_OUTDATED_S = 30.0  # of them, to replace a known cause: a peer often hangs up before libzmq has seen that cause again
 _TOO_LARGE = (
     f"ZeroMQ cut the connection for a frame over {MAX_FRAME_BYTES >> 20} MiB, or for a garbled one: "
     "it does not say which"
@@ -54,7 +55,7 @@ class Subscription:
         self.reconnects = self.handshake_failures = 0
         self.on_bad: Callable[[BadPacket], object] = lambda error: None
         self.own_topics, self.keeps_foreign = topics_of(owner), False
-        self._has_keys, self._log, self._vague_failures = network.has_keys, QuietLog(log), 0
+        self._has_keys, self._log, self._vague_since_s = network.has_keys, QuietLog(log), math.inf
         self._failed = False  # a failure was reported for the present connection
         self._unexplained = self._was_connected = False  # of the last one that was dropped
         self._quiet_since_s, self._patience_s = time.monotonic(), _IDLE_SILENCE_S
@@ -86,10 +87,12 @@ class Subscription:
 
     def _fail(self, cause: str, vague: bool = False) -> None:
         self.handshake_failures += 1
-        self._vague_failures = self._vague_failures + 1 if vague else 0
-        if cause != self.cause and (not vague or self._vague_failures >= _VAGUE_FAILURES):
+        now_s = time.monotonic()
+        self._vague_since_s = min(self._vague_since_s, now_s) if vague else math.inf
+        lasts = now_s - self._vague_since_s >= (_OUTDATED_S if self.cause else _VAGUE_S)
+        if cause != self.cause and (lasts or not vague):
             self.cause = cause
-            self._log.log(cause, time.monotonic(), f"cannot hear {who(self.owner)} at {self.endpoint}: {cause}")
+            self._log.log(cause, now_s, f"cannot hear {who(self.owner)} at {self.endpoint}: {cause}")
 
     def read_monitor(self) -> None:
         """libzmq retries by itself after an ordinary close, but not after an oversized frame or a refusal."""
@@ -104,8 +107,10 @@ class Subscription:
         if self.connected:
             if self.cause:
                 self._log.log("back", time.monotonic(), f"connected to {who(self.owner)} at {self.endpoint}")
-            self.cause, self._vague_failures = "", 0
+            self.cause, self._vague_since_s = "", math.inf
             return
+        if not dropped and self._dropped_at_s == math.inf:  # nothing listens there now, so the cause is past
+            self.cause, self._vague_since_s = "", math.inf
         self._dropped_at_s = time.monotonic() if dropped else math.inf
         self._doubts_address = True
         if not dropped:  # the next connection is new, and must not be cut for the silence of the last

@@ -19,6 +19,7 @@ from aff_onboard.live.process import QuietLog
 
 GROUND = "the ground (no craft)"  # no craft's name has brackets, so none is taken for it, not even one named ground
 _GROUND_STEM = "ground"
+_NOT_SHARED = "# The ground's alone.\n"  # in its .key; an earlier release gave a craft named ground the same pair
 _PUBLIC, _SECRET = ".key", ".key_secret"
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,9 @@ class Keys:
         self.allowed = set(self._public.values())
         if not self.allowed:
             raise InputError(f"{folder}: no *.key files; `aff keygen` makes them")
+        self._may_share = _GROUND_STEM in self._public and (
+            _NOT_SHARED.strip().encode() not in (folder / (_GROUND_STEM + _PUBLIC)).read_bytes()
+        )
         self._told_of_sharing, self._log = False, QuietLog(log)
 
     def lack(self, name: str) -> str:
@@ -65,15 +69,18 @@ class Keys:
         return key in self.allowed
 
     def _stem(self, name: str) -> str:
-        stem = _stem_in(self._files, name)
-        if stem is None and name == _GROUND_STEM and not self._told_of_sharing:
+        if (stem := _stem_in(self._files, name)) is not None or name != _GROUND_STEM:
+            return stem or _plain(name)
+        if not self._may_share:
+            return _marked(name)
+        if not self._told_of_sharing:
             self._told_of_sharing = True
             log.warning(
-                "warning: craft ground has no %s, so it shares the ground's key, and either can pass for the other. "
-                "Unless you revoked that file, make it with `aff keygen`, and copy it to every host",
-                self.folder / (_marked(name) + _PUBLIC),
+                "warning: craft ground shares the ground's key, so either can pass for the other. To part them, delete "
+                "ground.key and ground.key_secret in %s, run `aff keygen`, and copy the new keys to the hosts",
+                self.folder,
             )
-        return stem or _plain(name)
+        return _GROUND_STEM
 
     def _load(self, file_name: str) -> tuple[bytes, bytes | None]:
         from zmq.auth import load_certificate
@@ -155,7 +162,7 @@ def _write_pair(folder: Path, stem: str) -> None:
     try:
         write_new(secret_path, f'{certificate}    secret-key = "{secret}"\n', 0o600)
         try:
-            write_new(folder / (stem + _PUBLIC), certificate, 0o666)
+            write_new(folder / (stem + _PUBLIC), _NOT_SHARED * (stem == _GROUND_STEM) + certificate, 0o666)
         except OSError:
             secret_path.unlink()  # alone, it would look revoked
             raise
