@@ -1,6 +1,8 @@
 import json
+import resource
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import msgpack
@@ -81,6 +83,35 @@ def test_any_frames_are_kept_as_they_came(tmp_path):
         for frames in sent:
             writer.add(frames, 5)
     assert [message.frames for message in Recording(tmp_path)] == sent
+
+
+def test_a_full_disk_leaves_only_files_that_hold_messages(tmp_path):
+    script = f"""
+import resource
+from pathlib import Path
+from aff_ground.recording.reader import Recording
+from aff_ground.recording.writer import RecordingWriter
+from aff_onboard.errors import RunError
+from aff_onboard.live.security import generate_keys
+
+recording = Recording(Path({str(FIRST_FILE)!r}))
+for room in (0, 100, len(recording.formation_toml) + 500, 0, 30_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, {resource.RLIM_INFINITY}))
+    try:
+        with RecordingWriter(Path("r"), recording.formation_toml) as writer:
+            for count, message in enumerate(recording, 1):
+                writer.add(message.frames, message.arrival_ns)
+                count % 20 or writer.flush()
+    except RunError as error:
+        print(error)
+resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+generate_keys(Path("keys"), "A")
+"""
+    done = subprocess.run([sys.executable, "-B", "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert ["it is not kept; make room" in line for line in done.stdout.splitlines()] == [True] * 4 + [False]
+    assert [path.name for path in (tmp_path / "r").iterdir()] == ["aff-000001.mcap"]
+    assert len(list(Recording(tmp_path / "r"))) >= 20
+    assert ("cannot write the keys of A" in done.stderr, list((tmp_path / "keys").iterdir())) == (True, [])
 
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):

@@ -48,7 +48,7 @@ def test_a_secured_lockstep_run_is_exact_outlives_its_controller_and_is_recorded
     assert flown.formation.fingerprint() == bench.formation.fingerprint()
     bench.scenario_path.write_text(to_toml(flown))
     bench.formation_path.write_text(to_toml(flown.formation))
-    generate_keys(keys := bench.folder / "keys", ["A", "B", "C", "ground"])
+    generate_keys(keys := bench.folder / "keys", "ABC")
     public, secret = load_certificate(keys / "B.key_secret")
 
     def tap(endpoint, owner):
@@ -82,8 +82,9 @@ def test_a_secured_lockstep_run_is_exact_outlives_its_controller_and_is_recorded
         controller.send_multipart(frames(k))
     estimates.next("est/", at(5))
     controller.send_multipart(frames(5, force_n="full"))
+    controller.send_multipart([b"act/BC", frames(5)[1]])
     status = truths.next("sim", lambda message: message["epochs"] == 12)
-    assert (status["dead_controllers"], status["bad_actuations"]) == (["B"], {"B": 1})
+    assert (status["dead_controllers"], status["bad_actuations"]) == (["B"], {"B": 2})
     estimates.next("est/", at(11))
     controller.send_multipart(frames(11))
     sim.said("controller B answers again")

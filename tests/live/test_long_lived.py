@@ -120,6 +120,28 @@ def test_an_ipc_path_is_taken_only_from_the_dead(tmp_path, monkeypatch):
     assert (tmp_path / "notes").read_text() == (tmp_path / "@notes").read_text() == "mine"
 
 
+@pytest.mark.parametrize(
+    ("endpoint", "cause"),
+    [
+        ("ipc://" + "x" * 125, "125 bytes, and a socket's may have 107"),
+        ("ipc://" + "é" * 60, "120 bytes"),
+        ("ipc://a\0b", "NUL"),
+        ("ipc://@", "needs a name"),
+        ("ipc://*", "no peer could find"),
+        ("tcp://[]:5601", "must name the host"),
+    ],
+)
+def test_an_endpoint_that_zeromq_cannot_use_is_bad_input(tmp_path, monkeypatch, endpoint, cause):
+    monkeypatch.chdir(tmp_path)
+    with Network() as network:
+        with pytest.raises(InputError, match=f"cannot bind .*{cause}"):
+            Publisher(network, endpoint, "A")
+        with pytest.raises(InputError, match=f"cannot connect to .*{cause}"):
+            inbox.Inbox(network, "test").subscribe(endpoint, "A", "obs/")
+        with pytest.raises(InputError, match=f"cannot connect to .*{cause}"):
+            send_command(network, endpoint, "A", {})
+
+
 def test_the_watchdog_is_fed_only_while_messages_pass(supervisor, monkeypatch, caplog):
     with Network() as network:
         network.feed_watchdog()
@@ -209,3 +231,5 @@ def test_metrics_keep_unlike_counts_apart_and_give_sigmas_only_for_a_solution():
     values = {each.name: [sample.value for sample in each.samples] for each in _StatusCollector(observer).collect()}
     assert (values["aff_packets_received"], sum(values["aff_packets_dropped"])) == ([10, 10], 14)
     assert (values["aff_position_sigma_meters"], values["aff_attitude_sigma_radians"]) == ([0, 1, 2], [0, 0.5, 1])
+    axes = {each.name: [s.labels.get("axis") for s in each.samples] for each in _StatusCollector(observer).collect()}
+    assert (axes["aff_position_sigma_meters"], axes["aff_attitude_sigma_radians"]) == (list("xyz"), list("uvw"))
