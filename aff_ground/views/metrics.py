@@ -1,11 +1,15 @@
 """The filters' status counters and navigation sigmas, for Prometheus."""
 
 import math
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from socketserver import ThreadingMixIn
+from wsgiref.simple_server import WSGIRequestHandler, WSGIServer, make_server
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client import CollectorRegistry, make_wsgi_app
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -14,6 +18,7 @@ from aff_ground.views.rows import status_number
 from aff_onboard.errors import InputError
 from aff_onboard.estimate import Mode
 from aff_onboard.live.counters import BAD_KINDS, PACKET_FATES
+from aff_onboard.live.tokens import METRICS_TOKEN, matches
 
 _FILTER_COUNTERS = {
     "epochs": "Epochs answered",
@@ -28,6 +33,7 @@ _SOURCE_COUNTERS = {
     "missing": ("aff_source_missed_epochs", "Epochs answered without this source, though it was due"),
     "restarts": ("aff_source_restarts", "New runs of the source"),
     "reconnects": ("aff_source_reconnects", "Connections to the source that were reopened"),
+    "handshake_failures": ("aff_source_handshake_failures", "Connections that failed to open, as for a wrong key"),
 }
 _SOURCE_GAUGES = {
     "lost": ("aff_packets_lost", "Gaps in the sequence; falls when a packet turns up after all"),
@@ -57,8 +63,8 @@ def _source_metrics(observer: Observer) -> Iterator[Metric]:
 
 def _navigation_metrics(observer: Observer) -> Iterator[Metric]:
     labels = ["craft", "axis"]
-    position = GaugeMetricFamily("aff_position_sigma_meters", "Of the latest estimate", labels=labels)
-    attitude = GaugeMetricFamily("aff_attitude_sigma_radians", "Of the latest estimate", labels=labels)
+    position = GaugeMetricFamily("aff_position_sigma_meters", "Latest, along the frame's axes", labels=labels)
+    attitude = GaugeMetricFamily("aff_attitude_sigma_radians", "Latest, about the body's axes", labels=labels)
     age = GaugeMetricFamily("aff_estimate_age_seconds", "Since the filter last answered", labels=["craft"])
     batch = observer.latest
     for craft, (name, process) in enumerate(observer.filters.items()):
@@ -66,8 +72,11 @@ def _navigation_metrics(observer: Observer) -> Iterator[Metric]:
             age.add_metric([name], time.monotonic() - process.answered_s)
         if batch is None or process.silent or (estimate := batch.estimates[-1]).modes[craft] is Mode.NONE:
             continue
-        for family, sigmas in ((position, estimate.position_sigma_m), (attitude, estimate.attitude_sigma_rad)):
-            for axis, sigma in zip("xyz", sigmas[craft], strict=True):
+        for family, axes, sigmas in (
+            (position, "xyz", estimate.position_sigma_m),
+            (attitude, "uvw", estimate.attitude_sigma_rad),
+        ):
+            for axis, sigma in zip(axes, sigmas[craft], strict=True):
                 if not math.isnan(sigma):
                     family.add_metric([name, axis], float(sigma))
     yield from (position, attitude, age)
@@ -115,14 +124,36 @@ class _StatusCollector(Collector):
         yield from _navigation_metrics(self._observer)
 
 
+class _Server(ThreadingMixIn, WSGIServer):
+    daemon_threads = True
+
+
+class _QuietHandler(WSGIRequestHandler):
+    def log_message(self, format: str, *args: object) -> None:
+        """A line for each scrape would garble the terminal."""
+
+
+def _guarded(application: WSGIApplication, token: str) -> WSGIApplication:
+    def answer(environment: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
+        scheme, _, given = environment.get("HTTP_AUTHORIZATION", "").partition(" ")
+        if scheme.lower() == "bearer" and matches(given.strip(), token):
+            return application(environment, start)
+        start("401 Unauthorized", [("WWW-Authenticate", "Bearer"), ("Content-Type", "text/plain")])
+        return [f"The monitor runs with --keys: send the key folder's {METRICS_TOKEN} as a bearer token.\n".encode()]
+
+    return answer
+
+
 @contextmanager
-def serve_metrics(observer: Observer, port: int) -> Iterator[str]:
+def serve_metrics(observer: Observer, port: int, token: str | None = None) -> Iterator[str]:
     registry = CollectorRegistry()
     registry.register(_StatusCollector(observer))
+    application = make_wsgi_app(registry) if token is None else _guarded(make_wsgi_app(registry), token)
     try:
-        server, _ = start_http_server(port, "127.0.0.1", registry)
+        server = make_server("127.0.0.1", port, application, _Server, _QuietHandler)
     except OSError as error:
         raise InputError(f"cannot serve metrics on port {port}: {error.strerror}") from None
+    threading.Thread(target=server.serve_forever, daemon=True).start()
     try:
         yield f"http://127.0.0.1:{server.server_port}/metrics"
     finally:

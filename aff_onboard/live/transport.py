@@ -1,6 +1,8 @@
 """Sockets that bind: publishers and command servers. `Network` makes every socket, so that all are secured alike."""
 
+import logging
 import os
+import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,18 +13,30 @@ import msgpack
 import zmq
 
 from aff_onboard.errors import InputError, RunError, printable
-from aff_onboard.live.addresses import bind_address, bind_failure, look_up, vacant, warn_if_private
-from aff_onboard.live.security import GROUND, Keys
+from aff_onboard.live.addresses import (
+    bind_address,
+    bind_failure,
+    connect,
+    is_ipv6,
+    look_up,
+    require_usable,
+    vacant,
+    warn_if_private,
+)
+from aff_onboard.live.handshake import FAILURES, failure_cause, read_event
+from aff_onboard.live.security import GROUND, Keys, who
+from aff_onboard.live.topics import HELLO
 from aff_onboard.live.watchdog import Watchdog, fed_for
 from aff_onboard.messages import VERSION, Message, new_run, pack
 
 Socket = zmq.Socket[bytes]
 
-HELLO = "~"  # a subscriber names itself by subscribing to this plus its name; it sorts last, so it is sent last
 _QUEUE_MESSAGES = 10_000
 _MAX_COMMAND_BYTES = 64 * 1024
 _MAX_TOPICS = 256
 _NOW, _MORE_NOW = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+
+log = logging.getLogger(__name__)
 
 
 class Network:
@@ -35,6 +49,7 @@ class Network:
         self._sockets: list[Socket] = []
         self._authenticator: Any = None
         self._watchdog: Watchdog | None = None
+        self._told: set[str] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -57,10 +72,26 @@ class Network:
         if self._watchdog is not None:
             self._watchdog.feed()
 
+    @property
+    def has_keys(self) -> bool:
+        return self._keys is not None
+
+    def revocation(self, name: str) -> str:
+        """Why this name is not to be heard or spoken for, as is logged once; empty if it is an allowed peer."""
+        lack = "" if self._keys is None else self._keys.lack(name)
+        if lack and name not in self._told:
+            self._told.add(name)
+            effect = "peers that lack it too will refuse this process" if name == self._identity else ""
+            log.warning("warning: %s; %s", lack, effect or f"taking {who(name)} as silent")
+        return lack
+
     def bound(self, kind: int, endpoint: str, owner: str, options: dict[int, int]) -> Socket:
+        require_usable(endpoint, to_bind=True)
         address, is_local = bind_address(endpoint)
         if not is_local and self._keys is None and not self._insecure:
             raise InputError(f"{endpoint} reaches beyond loopback: give --keys (see `aff keygen`), or --insecure")
+        if self._keys is not None and owner != GROUND and (lack := self._keys.lack(owner)):
+            raise InputError(f"{lack}; nothing runs as {owner} until that file is back, or `aff keygen` makes another")
         socket = self._socket(kind, endpoint, {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES, **options})
         if self._keys is not None:
             self._authenticate(self._keys)
@@ -74,13 +105,17 @@ class Network:
         return socket
 
     def client(self, kind: int, endpoint: str, owner: str, options: dict[int, int]) -> Socket:
-        """A socket ready to connect to an endpoint that `owner` binds, once `look_up` has given its address."""
-        if "//*:" in endpoint:
-            raise InputError(f"cannot connect to {endpoint}: the formation file must name the host")
+        """A socket ready to connect to an endpoint that `owner` binds, once `look_up` has given its address.
+
+        That of a revoked owner has no key to expect, and must never be connected.
+        """
+        require_usable(endpoint, to_bind=False)
         socket = self._socket(kind, endpoint, options)
         if self._keys is not None:
             socket.curve_publickey, socket.curve_secretkey = self._keys.pair(self._identity)
-            socket.curve_serverkey = self._keys.public(owner)
+            self.revocation(self._identity)
+            if not self.revocation(owner):
+                socket.curve_serverkey = self._keys.public(owner)
         return socket
 
     def _socket(self, kind: int, endpoint: str, options: dict[int, int]) -> Socket:
@@ -90,7 +125,7 @@ class Network:
         # Keepalive frees the connection of a peer that lost power; the default linger would hang shutdown.
         common: dict[int, int] = {
             zmq.LINGER: 0,
-            zmq.IPV6: int("[" in endpoint),
+            zmq.IPV6: int("[" in endpoint or is_ipv6(endpoint)),
             zmq.TCP_KEEPALIVE: 1,
             zmq.TCP_KEEPALIVE_IDLE: 10,
         }
@@ -199,21 +234,36 @@ class CommandServer:
         return self._handlers[command](request)
 
 
+@contextmanager
+def _failures_of(socket: Socket) -> Iterator[Socket]:
+    with socket.get_monitor_socket(FAILURES, f"inproc://failures-{uuid.uuid4().hex}") as monitor:
+        try:
+            yield monitor
+        finally:
+            socket.disable_monitor()
+
+
 def send_command(network: Network, endpoint: str, owner: str, request: Message, timeout_s: float = 3.0) -> Message:
+    if revocation := network.revocation(owner):
+        raise RunError(f"sent nothing to {endpoint}: {revocation}")
+    if len(payload := msgpack.packb({"v": VERSION, **request})) > _MAX_COMMAND_BYTES:
+        raise InputError(f"the command has {len(payload)} bytes; the limit is {_MAX_COMMAND_BYTES}")
     # Sending can block too: libzmq drops its queue to a peer that refuses the handshake.
     timeouts: dict[int, int] = dict.fromkeys((zmq.SNDTIMEO, zmq.RCVTIMEO), round(1000 * timeout_s))
-    with network.client(zmq.REQ, endpoint, owner, timeouts | {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES}) as socket:
+    options = timeouts | {zmq.MAXMSGSIZE: _MAX_COMMAND_BYTES}
+    with network.client(zmq.REQ, endpoint, owner, options) as socket, _failures_of(socket) as failures:
         try:
-            socket.connect(look_up(endpoint).result(timeout_s))
+            connect(socket, look_up(endpoint).result(timeout_s))
         except TimeoutError:
             raise RunError(f"{endpoint}: the name server gave no answer in {timeout_s:g} s") from None
         try:
-            socket.send(msgpack.packb({"v": VERSION, **request}))
+            socket.send(payload)
             reply: Message = msgpack.unpackb(socket.recv())
         except zmq.Again:
-            raise RunError(
-                f"no answer from {endpoint} in {timeout_s:g} s: is it running, and with the same keys?"
-            ) from None
+            cause = "is it running, and with the same keys?"
+            while failures.poll(0):
+                cause = failure_cause(*read_event(failures), network.has_keys)
+            raise RunError(f"no answer from {endpoint} in {timeout_s:g} s: {cause}") from None
     if not reply.get("ok"):
         raise InputError(printable(str(reply.get("error"))))
     return reply
