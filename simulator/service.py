@@ -88,7 +88,7 @@ class SimulatorService:
             1e3 * pace["jitter_s"]["p99"],
         )
         if self._lockstep is not None and self._lockstep.dead and not self._stop:
-            raise RunError(f"filter {', '.join(sorted(self._lockstep.dead))} stopped answering")
+            raise RunError(f"filter {', '.join(sorted(self._lockstep.dead))} stopped answering, or never began")
         if self._lockstep is not None and self._controllers.dead and not self._stop:
             raise RunError(f"controller {', '.join(sorted(self._controllers.dead))} stopped answering")
 

@@ -51,7 +51,9 @@ class Launcher:
         self._network, self._plan, self._say = network, plan, say
         self.scenario = with_endpoints(scenario, plan)
         self.observer = Observer(network, self.scenario.formation, "bench")
-        started = [name for name in controlled(scenario, plan.controller) if name not in plan.external_controllers]
+        self._revoked = {name for name in scenario.formation.names if network.revocation(name)}
+        elsewhere = {*plan.external_controllers, *self._revoked}
+        started = [name for name in controlled(scenario, plan.controller) if name not in elsewhere]
         self.controllers = Controllers(network, self.scenario.formation, started, built_in=plan.controller is None)
         self._told: set[str] = set()
         self.restarts = 0
@@ -141,7 +143,7 @@ class Launcher:
         write_scenario(scenario_path, self.scenario)
         common = ["--formation", self.formation_path, *plan.security]
         for name in formation.names:
-            if name not in plan.external_filters:
+            if name not in {*plan.external_filters, *self._revoked}:
                 arguments = ["filter", *common, "--craft", name, "--estimator", plan.estimator]
                 arguments += [] if is_own(plan.estimator) else ["--state-dir", scratch]
                 arguments += ["--covariance"] * plan.covariance
@@ -211,7 +213,7 @@ class Launcher:
         self.controllers.listen()
         self._supervise()
         for topic, cause in self.observer.bad_causes.items():
-            self._say_once(f"ignoring bad messages on {topic}: {cause}", topic)
+            self._say_once(f"ignoring bad messages from {topic}: {cause}", topic)
         for table in self._tables:
             table.flush()
         for call in on_tick:

@@ -62,6 +62,10 @@ def run_scenario(
     return not score.wrong_fixes and ((score.meets_mission and held) or not as_written or bool(stop))
 
 
+def _say(line: str) -> None:
+    console.print(printable(line, 1000), soft_wrap=True)
+
+
 def _long_enough(scenario: Scenario, estimator: str) -> Scenario:
     """A scenario's length suits the default estimator. A seed repeats, so a rehearsal shows what another needs."""
     if scenario.random_faults:  # they are spread over the length
@@ -90,10 +94,10 @@ def _flown(
     hold = Hold()
     with ExitStack() as stack:
         network = stack.enter_context(Network(keys=plan.keys))
-        bench = stack.enter_context(Launcher(network, scenario, plan, lambda line: console.print(printable(line))))
+        bench = stack.enter_context(Launcher(network, scenario, plan, _say))
         console.print(printable(scenario.description or name))
         console.print(f"Endpoints: {bench.formation_path}", style="dim", soft_wrap=True)
-        publish = open_page(stack, bench.observer, web_port)
+        publish = open_page(stack, bench.observer, web_port, guarded=plan.keys is not None)
         has_stations = all(craft.control for craft in scenario.formation.craft.values())
         if judged := has_stations and len(bench.controllers.processes) == len(scenario.craft):
             bench.observer.on_truth.append(hold.extend)

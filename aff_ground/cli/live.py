@@ -294,6 +294,9 @@ def keygen(
 ) -> None:
     """Make CURVE keys for each craft and for the ground."""
     from aff_onboard.live.security import GROUND, generate_keys
+    from aff_onboard.live.tokens import metrics_token
 
     made = generate_keys(out, [*formation_of(formation).names, GROUND])
-    print(f"{out}: made keys for {', '.join(made)}" if made else f"{out}: has every key already")
+    if (out / "ground.key_secret").exists():  # a craft's host has none
+        metrics_token(out)
+    print(f"{out}: made keys for {', '.join(made)}" if made else f"{out}: made no new key")

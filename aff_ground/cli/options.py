@@ -55,7 +55,7 @@ SpeedOption = Annotated[
 SubscribersOption = Annotated[
     int | None, typer.Option(min=0, metavar="N", help="Start as soon as each receiver has this many.")
 ]
-KeysOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Secure every socket with these CURVE keys.")]
+KeysOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Secure the sockets with these CURVE keys.")]
 InsecureOption = Annotated[bool, typer.Option("--insecure", help="Allow binding beyond loopback without keys.")]
 CalibrationOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A map from `aff calibrate`, to apply.")]
 TruthOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A truth table; by default a recording's own.")]

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 from aff_ground.offline.scoring import Errors, Score, errors_of
 from aff_ground.recording.listening import subscribe_to_formation
@@ -65,6 +66,8 @@ class Observer:
         subscriptions = subscribe_to_formation(
             self._inbox, formation, estimates=[EST, STATUS], truth=[TRUTH, SIM], actuators=[ACT]
         )
+        for subscription in subscriptions:
+            subscription.on_bad = partial(self._count_bad, subscription.endpoint)
         answering = {craft.estimates for craft in formation.craft.values()}
         self._answers = [each for each in subscriptions if each.endpoint in answering]
         controlled = any(craft.actuators for craft in formation.craft.values())
@@ -76,7 +79,7 @@ class Observer:
         self.events: deque[tuple[int, Event]] = deque(maxlen=100)
         self.warnings = WarningHistory()
         self.bad_messages = 0
-        self.bad_causes: dict[str, str] = {}  # the first, by what was sent
+        self.bad_causes: dict[str, str] = {}  # the first, by who sent them
         self.on_batch: list[Callable[[Batch], None]] = []
         self.on_truth: list[Callable[[Poses], None]] = []
         self._merger = Merger(formation.names, _PATIENCE_EPOCHS)
@@ -155,7 +158,7 @@ class Observer:
             try:
                 self._estimates.append(decode_estimate(self.channels, message))
             except BadPacket as error:
-                self._count_bad(EST, error)
+                self._count_bad("a filter", error)
 
     def _close_batch(self) -> None:
         names = self.formation.names
