@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -83,6 +84,14 @@ def test_the_readmes_commands(bench):
             in subprocess.run(["make", "-n", target], cwd=ROOT, capture_output=True, text=True, check=True).stdout
         )
     assert "wrote report.html" in shell(bench, others)
+
+
+@pytest.mark.acceptance
+def test_the_commands_for_ones_own_parts(bench):
+    shutil.copytree(ROOT / "docs/examples", bench.folder / "user")
+    output = shell(bench, blocks("docs/own-parts.md", "sh")[0])
+    assert "damper:Damper" in output
+    assert "ekf.csv" in output
 
 
 def test_the_python_example(monkeypatch, capsys):

@@ -31,7 +31,7 @@ from aff_ground.cli.options import (
     scenario_of,
     time_of,
 )
-from aff_ground.cli.parts import ControllerOption, DynamicsOption
+from aff_ground.cli.parts import ControllerOption, DynamicsOption, code_of
 from aff_ground.cli.stopping import stop_on_signals
 
 app = typer.Typer()
@@ -90,7 +90,7 @@ def run(
         covariance,
         external_controller or (),
         controller,
-        dynamics,
+        code_of(dynamics),
     )
     passed = run_scenario(
         flown, scenario, plan, stop, require or (), web_port=web_port if web else None, as_written=epochs is None
@@ -129,7 +129,7 @@ def sim(
         speed or flown.speed, timeout if lockstep else None, subscribers, wait_for or (), external or (), paused
     )
     with Network(keys=keys, insecure=insecure) as network:
-        own = None if dynamics is None else OwnDynamics(flown, dynamics)
+        own = OwnDynamics(flown, code) if (code := code_of(dynamics)) else None
         SimulatorService(network, flown, options, stop, own).run()
 
 

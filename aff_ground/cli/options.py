@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from aff_ground.cli.parts import code_of
+
 if TYPE_CHECKING:
     from aff_ground.tables.kinds import Kind
     from aff_onboard.formation import Formation
@@ -122,7 +124,7 @@ def scenario_of(
     }
     if dynamics is not None and "dynamics" in changes:
         raise InputError("--dynamics and --set dynamics say different things; give one of them")
-    kind = OWN_DYNAMICS if dynamics is not None else changes.get("dynamics")  # it decides which keys the file needs
+    kind = OWN_DYNAMICS if code_of(dynamics) else changes.get("dynamics", dynamics)  # it decides what the file needs
     scenario = load_scenario(source, kind)
     if changes:
         scenario = scenario.changed(changes)

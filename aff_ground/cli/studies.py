@@ -25,7 +25,7 @@ from aff_ground.cli.options import (
     refuse_sharing,
     scenario_of,
 )
-from aff_ground.cli.parts import ControllerOption, DynamicsOption
+from aff_ground.cli.parts import ControllerOption, DynamicsOption, code_of
 
 app = typer.Typer()
 Positive = Annotated[float, typer.Option(parser=positive, metavar="N")]
@@ -253,7 +253,7 @@ def montecarlo(
         with progress_bar("runs") as advance:
             drawn = range(first_seed, first_seed + seeds)
             cases = montecarlo(
-                flown, drawn, swept, estimator, journal, workers, scheduler, advance, controller, dynamics
+                flown, drawn, swept, estimator, journal, workers, scheduler, advance, controller, code_of(dynamics)
             )
     except KeyboardInterrupt:
         raise RunError(
