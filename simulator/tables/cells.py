@@ -20,6 +20,7 @@ _FLAGS = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n":
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _ISO = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d)(?:[.,](\d+))? ?(Z|UTC|[+-]\d\d(?::?\d\d)?)?", re.IGNORECASE)
+MAX_CELL_CHARACTERS = 256
 _UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 Value = TypeVar("Value")
@@ -42,7 +43,7 @@ class Cells:
         if values is None:
             values = np.array(convert(block, column, lambda cell: float(self._decimal(cell) or "nan")))
         for row in np.flatnonzero(np.abs(values) > limit)[:1]:
-            raise block.error(row, f"{column}: {block.columns[column][row]!r} is beyond ±{limit:g}")
+            raise block.error(row, f"{column}: {block.columns[column][row][:40]!r} is beyond ±{limit:g}")
         return values
 
     def times_ns(self, block: Block, column: str = "time_s") -> Ints:
@@ -138,7 +139,12 @@ def convert(block: Block, column: str, read: Callable[[str], Value]) -> list[Val
     cells, values = block.columns[column], {}
     for cell in dict.fromkeys(cells):
         try:
-            values[cell] = read(_trimmed(cell))
+            if len(text := _trimmed(cell)) > MAX_CELL_CHARACTERS:
+                raise ValueError(
+                    f"begins a cell of {len(text)} characters, and the limit is {MAX_CELL_CHARACTERS}; "
+                    "is a delimiter or a line end missing?"
+                )
+            values[cell] = read(text)
         except ValueError as error:
             raise block.error(cells.index(cell), f"{column}: {cell[:40]!r} {error}") from None
     return list(map(values.__getitem__, cells))

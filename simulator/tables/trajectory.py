@@ -42,18 +42,24 @@ def read_trajectory(path: Path, names: tuple[str, ...]) -> tuple[Rows, ...]:
 @lru_cache(maxsize=2)  # a campaign flies one table many times
 def _read(path: Path, names: tuple[str, ...], version: tuple[int, ...]) -> tuple[Rows, ...]:
     cells, parts = Cells(["time_s", *_NUMERIC]), []
+    found: dict[str, int] = {}
+
+    def craft_index(name: str) -> int:
+        return found.setdefault(name, len(found))
+
     for block in read_blocks(path, ("time_s", "craft", *_POSE), _OPTIONAL):
         values = np.column_stack([cells.numbers(block, column) for column in _NUMERIC])
         for row, column in np.argwhere(np.isnan(values[:, :7]))[:1]:
             raise block.error(row, f"{_POSE[column]}: missing, and every row needs a position and an attitude")
         for row in np.flatnonzero(np.abs(np.linalg.norm(values[:, 3:7], axis=1) - 1) > _UNIT_LENGTH)[:1]:
             raise block.error(row, "qx, qy, qz, qw: not of unit length; was the quaternion rounded?")
-        parts.append((cells.times_ns(block), convert(block, "craft", str), block.lines, values))
+        parts.append((cells.times_ns(block), convert(block, "craft", craft_index), block.lines, values))
     time_ns, craft, line, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     for name in names:
-        if name not in craft:
-            raise InputError(f"{path}: no rows for craft {name!r}; {suggestion(name, np.unique(craft).tolist())}")
-    return tuple(_rows(path, n, time_ns[craft == n], line[craft == n], values[craft == n]) for n in names)
+        if name not in found:
+            raise InputError(f"{path}: no rows for craft {name!r}; {suggestion(name, sorted(found))}")
+    chosen = {name: craft == found[name] for name in names}
+    return tuple(_rows(path, name, time_ns[own], line[own], values[own]) for name, own in chosen.items())
 
 
 def _rows(path: Path, name: str, time_ns: Ints, line: Ints, values: Floats) -> Rows:
