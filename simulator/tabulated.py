@@ -9,8 +9,9 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline, PPoly, make_interp_spline
 from scipy.spatial.transform import Rotation, RotationSpline
 
-from aff_onboard.arrays import NS_PER_S, Floats
+from aff_onboard.arrays import NS_PER_S, Floats, Ints
 from aff_onboard.errors import InputError
+from simulator import attraction, unrounding
 from simulator.gravity import Gravity
 from simulator.orbit import filed_state, real_state
 from simulator.scenario import ORBIT_ERRORS, Scenario
@@ -52,16 +53,23 @@ class Tabulated:
         tables = read_trajectory(self._path, self._names)
         self._require_cover(tables)
         times_s = [(rows.time_ns - scenario.start_time_ns) / NS_PER_S for rows in tables]
-        self._turning = [self._attitudes(*each) for each in zip(self._names, times_s, tables, strict=True)]
-        self._clocks = [(time_s, rows.clock_m) for time_s, rows in zip(times_s, tables, strict=True)]
         self._time_s = time_s = times_s[0]
-        states = np.stack([_states(own_s, rows, time_s) for own_s, rows in zip(times_s, tables, strict=True)], axis=2)
+        own_states = [_states(own_s, rows, own_s) for own_s, rows in zip(times_s, tables, strict=True)]
+        warned = attraction.check_body(self._path, scenario.formation, times_s, own_states)
+        self._as_written = own_states[0]
+        mended = unrounding.unrounded(self._path, self._names, tables, own_states, self._own_pull)
+        self._turning = [self._attitudes(*each) for each in zip(self._names, times_s, mended, strict=True)]
+        self._clocks = [(time_s, rows.clock_m) for time_s, rows in zip(times_s, tables, strict=True)]
+        states = np.stack([_states(own_s, rows, time_s) for own_s, rows in zip(times_s, mended, strict=True)], axis=2)
         seen = states - states[:, :, :1] if relative else states
         self._positions = CubicHermiteSpline(time_s, seen[:, 0], seen[:, 1])
         self._require_fine(seen)
         self.centred = False  # its origin is the central body's centre, so it gives the real orbit itself
         self._first_orbit = states[:, :, 0]
         self._thrust = self._unexplained(states).antiderivative()
+        if not warned:
+            thrust_m_s2 = np.diff(self._thrust(time_s), axis=0) / np.diff(time_s)[:, None, None]
+            attraction.check_thrust(self._path, scenario.formation, thrust_m_s2)
 
     def positions_m(self, time_s: Floats) -> Floats:
         return np.asarray(self._positions(time_s))
@@ -161,18 +169,39 @@ class Tabulated:
         for row in np.flatnonzero((gap_s > _WIDEST_ORBIT_GAP_S) & self._flown(time_s[:-1], time_s[1:]))[:1]:
             cause = f"has {gap_s[row]:g} s between rows, and an orbit allows {_WIDEST_ORBIT_GAP_S:g}"
             raise self._too_coarse(self._names[0], time_s[row], cause)
-        row = max(0, int(np.searchsorted(time_s, 0, side="right")) - 1)
-        gravity, row_ns = Gravity(orbit), self._scenario.start_time_ns + round(time_s[row] * NS_PER_S)
+        gravity, (row, row_ns) = Gravity(orbit), self._start_row()
         self.centred = not gravity.body.holds(states[row, 0, 0])
         if self.centred:
             self._require_same_orbit(math.dist(filed_state(orbit, row_ns)[0], states[row, 0, 0]), orbit.sigmas[0])
             return _gravity_sums(gravity, time_s, states)
-        origin = real_state(self._scenario, row_ns) - states[row, :, 0]
-        before, after = (gravity.coast(origin, part_s - time_s[row]) for part_s in (time_s[row::-1], time_s[row:]))
-        falling = np.concatenate([before[:0:-1], after])[:, :, None]  # any other origin is taken to fall freely
+        falling = self._falling_origin(gravity, states[row, :, 0], time_s)
         self._first_orbit = (falling + states)[:, :, 0]
-        own, origins = _gravity_sums(gravity, time_s, falling + states), _gravity_sums(gravity, time_s, falling)
-        return own[0] - origins[0], own[1] - origins[1]
+        return _tidal_sums(gravity, time_s, states, falling)
+
+    def _own_pull(self, time_ns: Ints, states: Floats) -> tuple[Floats, Floats]:
+        """The same for one craft's rows as they were written."""
+        if (orbit := self._scenario.formation.orbit) is None:
+            return np.zeros(3), np.zeros(3)
+        gravity, first = Gravity(orbit), self._as_written[self._start_row()[0]]
+        time_s = (time_ns - self._scenario.start_time_ns) / NS_PER_S
+        if gravity.body.holds(first[0]):
+            sums = _tidal_sums(gravity, time_s, states[:, :, None], self._falling_origin(gravity, first, time_s))
+        else:
+            sums = _gravity_sums(gravity, time_s, states[:, :, None])
+        return sums[0][:, 0], sums[1][:, 0]
+
+    def _start_row(self) -> tuple[int, int]:
+        """The first craft's last row that is not after the start, and its time."""
+        row = max(0, int(np.searchsorted(self._time_s, 0, side="right")) - 1)
+        return row, self._scenario.start_time_ns + round(self._time_s[row] * NS_PER_S)
+
+    def _falling_origin(self, gravity: Gravity, first: Floats, time_s: Floats) -> Floats:
+        """An origin other than the body's centre is taken to fall freely. `first` is the state in the start's row."""
+        row, row_ns = self._start_row()
+        origin, since_s = real_state(self._scenario, row_ns) - first, time_s - self._time_s[row]
+        parts_s = since_s[since_s < 0][::-1], since_s[since_s > 0]
+        before, after = (gravity.coast(origin, np.append(0, part_s))[1:] for part_s in parts_s)
+        return np.concatenate([before[::-1], origin[None][: int(0 in since_s)], after])[:, :, None]
 
     def _require_same_orbit(self, apart_m: float, sigma_m: float) -> None:
         if apart_m > max(_SAME_ORBIT_M, _SAME_ORBIT_SIGMAS * sigma_m):
@@ -194,6 +223,11 @@ def _states(own_s: Floats, rows: Rows, time_s: Floats) -> Floats:
         spline = make_interp_spline(own_s, rows.position_m - rows.position_m[0], k=min(5, len(own_s) - 1))
         return np.stack([spline(time_s) + rows.position_m[0], spline(time_s, 1)], axis=1)
     return np.stack([rows.position_m, velocity_m_s], axis=1)
+
+
+def _tidal_sums(gravity: Gravity, time_s: Floats, states: Floats, origin: Floats) -> tuple[Floats, Floats]:
+    own, origins = _gravity_sums(gravity, time_s, origin + states), _gravity_sums(gravity, time_s, origin)
+    return own[0] - origins[0], own[1] - origins[1]
 
 
 def _gravity_sums(gravity: Gravity, time_s: Floats, states: Floats) -> tuple[Floats, Floats]:

@@ -12,9 +12,11 @@ from simulator.tables.cells import Cells, convert, format_time
 from simulator.tables.reader import read_blocks
 
 _POSE = ("x_m", "y_m", "z_m", "qx", "qy", "qz", "qw")
-_OPTIONAL = ("vx_m_s", "vy_m_s", "vz_m_s", "rate_u_rad_s", "rate_v_rad_s", "rate_w_rad_s", "clock_m")
+# For values whose digits do not show it: the step to which position, velocity, attitude and rate were rounded.
+ROUNDING = ("rounding_m", "rounding_m_s", "rounding_rad", "rounding_rad_s")
+_OPTIONAL = ("vx_m_s", "vy_m_s", "vz_m_s", "rate_u_rad_s", "rate_v_rad_s", "rate_w_rad_s", "clock_m", *ROUNDING)
 _NUMERIC = (*_POSE, *_OPTIONAL)
-_GROUPS = (slice(7, 10), slice(10, 13), slice(13, 14))
+_GROUPS = (slice(7, 10), slice(10, 13), *(slice(column, column + 1) for column in range(13, 18)))
 _UNIT_LENGTH = 1e-5  # as in a truth table
 
 
@@ -28,6 +30,10 @@ class Rows:
     velocity_m_s: Floats | None
     rate_rad_s: Floats | None
     clock_m: Floats | None
+    rounding_m: Floats | None = None
+    rounding_m_s: Floats | None = None
+    rounding_rad: Floats | None = None
+    rounding_rad_s: Floats | None = None
 
 
 def read_trajectory(path: Path, names: tuple[str, ...]) -> tuple[Rows, ...]:
@@ -53,6 +59,8 @@ def _read(path: Path, names: tuple[str, ...], version: tuple[int, ...]) -> tuple
             raise block.error(row, f"{_POSE[column]}: missing, and every row needs a position and an attitude")
         for row in np.flatnonzero(np.abs(np.linalg.norm(values[:, 3:7], axis=1) - 1) > _UNIT_LENGTH)[:1]:
             raise block.error(row, "qx, qy, qz, qw: not of unit length; was the quaternion rounded?")
+        for row, column in np.argwhere(values[:, -len(ROUNDING) :] < 0)[:1]:
+            raise block.error(row, f"{ROUNDING[column]}: below 0; give the step of the rounding, or 0 for none")
         parts.append((cells.times_ns(block), convert(block, "craft", craft_index), block.lines, values))
     time_ns, craft, line, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     for name in names:
