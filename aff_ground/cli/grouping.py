@@ -16,7 +16,8 @@ _GROUPS = {
         "replay",
         "keygen",
     ),
-    "Work on tables and recordings": ("simulate", "solve", "batch", "diff", "log"),
+    "Work on tables and recordings": ("simulate", "solve", "batch", "diff", "compare", "log"),
+    "Exchange files with other tools": ("ccsds", "foxglove"),
     "Bring in real receivers": ("check", "tune", "calibrate"),
     "Design a mission": ("link", "slew", "covariance", "manoeuvre", "placement", "montecarlo", "paper"),
 }

@@ -1,0 +1,1 @@
+"""Files for other tools, and from them: CCSDS ephemerides, and recordings that viewers draw."""
