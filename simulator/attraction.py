@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from aff_onboard.arrays import Floats
-from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
 
 # Gravity in m³/s², and radius in metres: enough to know a body by, and to suggest.
@@ -25,6 +24,7 @@ _BODIES = {
 }
 _BUILT_IN = ("earth", "moon", "mars")
 _SAME_SHARE = 0.04  # of gravity; an oblate body's own departs from a point's by less
+_FEWEST_GAPS = 5  # with fewer, velocities that the table lacks are too poorly known
 _PLAIN_M_S2 = 1e-3  # a lasting, shared acceleration beyond this is no drag, nor the rest of the Earth's field
 
 log = logging.getLogger(__name__)
@@ -74,21 +74,22 @@ def attraction_of(times_s: Sequence[Floats], states: Sequence[Floats]) -> Attrac
 
 
 def check_body(path: Path, formation: Formation, times_s: Sequence[Floats], states: Sequence[Floats]) -> bool:
-    """Raises InputError if the table and the [orbit] have different known bodies. Returns whether it warned."""
+    """Warns if the table falls round a body that the [orbit] does not have, and returns whether it did."""
     found, orbit = attraction_of(times_s, states), formation.orbit
     if found is None or (orbit is not None and abs(found.mu_m3_s2 / orbit.body.mu_m3_s2 - 1) < _SAME_SHARE):
         return False
-    start = f"{path}: its craft fall round {found.words}, but"
-    state = f"the time, position and velocity of one of {formation.names[0]}'s rows"
     if orbit is None:
-        remedy = f'set frame = "inertial", and add an [orbit] with {found.setting} and {state}'
-        _warn(f"{start} the formation has no [orbit], so that gravity {_fate(formation)}; {remedy}")
-        return True
-    cause = f"{start} formation.orbit is round {orbit.body.name}, so the difference in gravity"
-    remedy = f"give the orbit {found.setting} and {state}"
-    if found.body is not None:
-        raise InputError(f"{cause} would pass for thrust; {remedy}")
-    _warn(f"{cause} {_fate(formation)}; if it is gravity, {remedy}")
+        cause, change = (
+            "the formation has no [orbit], so that gravity",
+            'set frame = "inertial", and add an [orbit] with',
+        )
+    else:
+        filed = f"{orbit.body.name} ({orbit.body.mu_m3_s2:.3g} m³/s²)"
+        cause, change = f"formation.orbit is round {filed}, so the difference in gravity", "give the orbit"
+    _warn(
+        f"{path}: its craft fall round {found.words}, but {cause} {_fate(formation)}; {change} {found.setting} and the "
+        f"time, position and velocity of one of {formation.names[0]}'s rows"
+    )
     return True
 
 
@@ -97,7 +98,7 @@ def check_thrust(path: Path, formation: Formation, thrust_m_s2: Floats) -> None:
     shared_m_s2 = thrust_m_s2.mean(axis=1)
     size_m_s2 = np.linalg.norm(shared_m_s2, axis=1)
     alike = np.linalg.norm(thrust_m_s2 - shared_m_s2[:, None], axis=2).max(axis=1) < 0.1 * size_m_s2
-    if (alike & (size_m_s2 > _PLAIN_M_S2)).mean() > 0.9:
+    if len(alike) >= _FEWEST_GAPS and (alike & (size_m_s2 > _PLAIN_M_S2)).mean() > 0.9:
         beyond = "" if formation.orbit is None else f" beyond the gravity of {formation.orbit.body.name}"
         _warn(
             f"{path}: all its craft accelerate alike throughout, by {np.median(size_m_s2):.2g} m/s²{beyond}, and that "

@@ -1,6 +1,7 @@
 """Trajectory tables as other tools write them: rounded, round another body, or damaged."""
 
 import logging
+import re
 import tracemalloc
 
 import numpy as np
@@ -12,10 +13,10 @@ from aff_ground import fly
 from aff_ground.offline.scoring import Score
 from aff_ground.tables.aids import read_aids
 from aff_ground.tables.observations import read_observations
-from aff_ground.tables.poses import read_poses
+from aff_ground.tables.poses import Poses, read_poses
 from aff_onboard.errors import InputError
 from benchmarks.orbits import scenario_of
-from simulator import Scenario
+from simulator import Scenario, World
 from simulator.tables.trajectory import read_trajectory
 from simulator.tabulated import Tabulated
 from tests.support import DATA, outside_data, scenario
@@ -89,15 +90,18 @@ def test_a_rounded_table_keeps_its_burn_and_gains_no_other(tmp_path, position, v
 
 
 def test_a_table_rounded_to_a_millimetre_flies_with_no_false_event(tmp_path):
-    timing = {"epochs": 31, "start_time_ns": 990 * 10**9, "formation.orbit.time_ns": 990 * 10**9}
-    rounded = scenario_of(rewritten(BURN, tmp_path / "mm.csv", ".3f", ".6f", ".6f", ".6f")).changed(timing)
-    stated = scenario_of(rewritten(BURN, tmp_path / "raw.csv", ".3f", ".6f", more=(",rounding_m", ",0"))).changed(
-        timing
-    )
-    assert {event.kind for event in fly(stated).events} - {"acquired", "fix"}
+    nodding = scenario("cubesats", epochs=40)
+    poses = Poses.of(("A", "B"), [truth for truth, _ in World(nodding)])
+    keys = ("position_m", "velocity_m_s", "quaternion_xyzw", "angular_rate_rad_s")
+    values = np.concatenate([poses.fields[key] for key in keys], axis=2).tolist()
+    rows = [",".join(map(str, [t, name, *values[t][craft]])) for t in range(40) for craft, name in enumerate("AB")]
+    (exact := tmp_path / "exact.csv").write_text("\n".join([HEADER, *rows]))
+    raw = rewritten(exact, tmp_path / "raw.csv", ".3f", ".6f", more=(",rounding_m", ",0"))
+    assert "manoeuvre" in {event.kind for event in fly(nodding.changed({"trajectory": str(raw)})).events}
+    rounded = rewritten(exact, tmp_path / "mm.csv", ".3f", ".6f", ".6f", ".6f")
     for seed in range(3):
-        flight = fly(rounded.changed({"seed": seed}))
-        assert {event.kind for event in flight.events} <= {"acquired", "fix"}
+        flight = fly(nodding.changed({"trajectory": str(rounded), "seed": seed}))
+        assert {event.kind for event in flight.events} == {"acquired", "fix"}
         assert flight.score.worst_sigmas < 4.5
 
 
@@ -190,10 +194,11 @@ def test_rounding_too_coarse_to_assume_is_named(tmp_path, caplog):
         (EARTH, 7e6, (EARTH, 7e6, "moon"), 'round the Earth, but.* round the Moon.*central_body = "earth"'),
     ],
 )
-def test_a_table_round_another_body_is_refused(tmp_path, mu_m3_s2, radius_m, filed, complaint):
+def test_a_table_round_another_body_is_named(tmp_path, caplog, mu_m3_s2, radius_m, filed, complaint):
     path = written(tmp_path / "t.csv", np.arange(31.0), circles(mu_m3_s2, radius_m, np.arange(31.0)))
-    with pytest.raises(InputError, match=complaint):
-        Tabulated(flown(path, circles(*filed[:2], np.zeros(1))[0][0], filed[2]), relative=True)
+    Tabulated(flown(path, circles(*filed[:2], np.zeros(1))[0][0], filed[2]), relative=True)
+    (warning,) = caplog.messages
+    assert re.search(complaint, warning)
 
 
 @pytest.mark.parametrize(
