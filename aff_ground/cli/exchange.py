@@ -78,8 +78,8 @@ def foxglove(
     from aff_onboard.errors import InputError, RunError
 
     refuse_overwriting(out, source, formation, truth, kind=VIEW)
-    if out.suffix == ".mcap" and out.resolve().parent == source.resolve():
-        raise InputError(f"{out}: would be taken for a recording of {source}; write it outside that folder")
+    if out.suffix == ".mcap" and (out.resolve().parent == source.resolve() or any(out.parent.glob("aff-[0-9]*.mcap"))):
+        raise InputError(f"{out}: would be taken for a recording of the flight in that folder; write it elsewhere")
     try:
         from aff_ground.exchange.viewer.writing import write_view
     except ImportError as error:
