@@ -57,6 +57,8 @@ STATE_WIDTHS = {
     "attitude_protection_rad": 0,
     "integer_sigma_cycles": 0,
 }
+CORRELATED_AXES = (0, 0, 1), (1, 2, 2)  # of a position's three correlations: x with y, x with z, and y with z
+_ROUNDING = 1e-6  # of a correlation, in a covariance that a user worked out
 
 
 @dataclass(slots=True)
@@ -94,6 +96,10 @@ class Estimate:
     pose_covariance: Floats | None = None  # on request, (craft, 6, 6): position, then attitude about the body axes
     waiting_for: dict[int, str] = field(default_factory=dict)  # by craft in mode `range` or `float`: why not `fixed`
     orbit: Floats | None = None  # with an [orbit]: a row of the first craft's position, and one of its velocity
+    # (3 × craft, 3 × craft), NaN where unknown. It is linear: `position_sigma_m` may also allow for curvature.
+    position_covariance_m2: Floats | None = None
+    # (2, craft, other): distances and their sigmas, where the positions and their covariance do not tell all; else NaN.
+    stated_distances_m: Floats | None = None
 
     @classmethod
     def unsolved(cls, time_ns: int, craft_count: int, channel_count: int, events: list[Event], cause: str = "") -> Self:
@@ -111,31 +117,58 @@ class Estimate:
             pose_covariance=None,
             waiting_for={},
             orbit=None,
+            position_covariance_m2=None,
+            stated_distances_m=None,
             **blank,
         )
 
     @classmethod
     def of(
-        cls, formation: Formation, time_ns: int, mode: str | Sequence[str], cause: str = "", **states: ArrayLike
+        cls,
+        formation: Formation,
+        time_ns: int,
+        mode: str | Sequence[str],
+        cause: str = "",
+        *,
+        position_covariance_m2: ArrayLike | None = None,
+        distance_sigma_m: ArrayLike | None = None,
+        **states: ArrayLike,
     ) -> Self:
         """From the few state keys that an estimator has; the others are NaN. Raises InputError.
 
         `mode` and each state may be given once for all craft. `cause` says why any is in mode `none`.
+        `position_covariance_m2` is joint, (3 × craft, 3 × craft), or each craft's own, (craft, 3, 3). It gives the
+        sigmas of the distances, unless `distance_sigma_m` does, for each (craft, other) or once for all.
         """
         count = len(formation.names)
         estimate = cls.unsolved(int(time_ns), count, len(Channels(formation)), [], cause)
         modes = [mode] * count if isinstance(mode, str) else list(mode)
         if len(modes) != count or not set(modes) <= set(Mode):
             raise InputError(f"mode is {mode!r}: give one of {', '.join(Mode)}, or a list of {count} of them")
+        keys = [*STATE_WIDTHS, "position_covariance_m2", "distance_sigma_m"]
         for key, values in states.items():
             if key not in STATE_WIDTHS:
-                raise InputError(f"an estimate has no {key}; {suggestion(key, STATE_WIDTHS)}")
+                raise InputError(f"an estimate has no {key}; {suggestion(key, keys)}")
             setattr(estimate, key, filled(key, values, getattr(estimate, key).shape))
+        if position_covariance_m2 is not None:
+            estimate.position_covariance_m2 = joint_m2 = _checked_covariance(position_covariance_m2, count)
+            if "position_sigma_m" not in states:
+                estimate.position_sigma_m = np.sqrt(joint_m2.diagonal()).reshape(count, 3)
+        if distance_sigma_m is not None:
+            sigma_m = filled("distance_sigma_m", distance_sigma_m, (count, count))
+            estimate.stated_distances_m = np.array([np.full_like(sigma_m, np.nan), np.fmax(sigma_m, sigma_m.T)])
         estimate.modes, estimate.causes = [Mode(each) for each in modes], {}
         for craft in range(count):
             if estimate.modes[craft] is Mode.NONE:
                 estimate.withdraw(craft, cause)
         return estimate
+
+    def distances_m(self) -> tuple[Floats, Floats]:
+        """The distance between each (craft, other), and its sigma; NaN where unknown.
+
+        They are worked out on request, which spares a filter's step the time.
+        """
+        return distances_of(self.position_m, self.position_covariance_m2, self.stated_distances_m)
 
     def withdraw(self, craft: int, cause: str = "") -> None:
         """Put one craft in mode `none`."""
@@ -145,3 +178,76 @@ class Estimate:
             getattr(self, key)[craft] = np.nan
         if self.pose_covariance is not None:
             self.pose_covariance[craft] = np.nan
+        if self.position_covariance_m2 is not None:
+            own = slice(3 * craft, 3 * craft + 3)
+            self.position_covariance_m2[own] = self.position_covariance_m2[:, own] = np.nan
+
+
+def distances_of(
+    position_m: Floats, covariance_m2: Floats | None = None, stated_m: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Distances and their sigmas, from the fields of an estimate, or of a stack of them."""
+    baseline_m = position_m[..., None, :, :] - position_m[..., None, :]
+    squared_m2 = np.vecdot(baseline_m, baseline_m)
+    distance_m = np.sqrt(squared_m2)
+    if covariance_m2 is None:
+        sigma_m = np.full_like(distance_m, np.nan)
+    else:
+        # The baseline's covariance is P₁₁ + P₂₂ − P₁₂ − P₂₁. This is one craft's half of it, along the baseline.
+        blocks_m2 = _blocks(covariance_m2)
+        own_m2 = np.einsum("...ccab->...cab", blocks_m2)[..., None, :, :]
+        half_m4 = np.vecdot(baseline_m, np.matvec(own_m2 - blocks_m2, baseline_m))
+        sigma_m = np.sqrt(np.abs(half_m4 + half_m4.swapaxes(-1, -2)) / np.where(squared_m2 > 0, squared_m2, np.nan))
+    if stated_m is not None:
+        is_stated = np.isfinite(stated_m) & (squared_m2 > 0)[..., None, :, :]  # not of a craft that has no position
+        np.copyto(distance_m, stated_m[..., 0, :, :], where=is_stated[..., 0, :, :])
+        np.copyto(sigma_m, stated_m[..., 1, :, :], where=is_stated[..., 1, :, :])
+    return distance_m, sigma_m
+
+
+def correlations_of(sigma_m: Floats, covariance_m2: Floats) -> Floats:
+    """Each craft's three, from the joint covariance. A known coordinate has none, so 0."""
+    one, other = CORRELATED_AXES
+    products_m2 = sigma_m.take(one, axis=-1) * sigma_m.take(other, axis=-1)
+    own_m2: Floats = np.einsum("...ccab->...cab", _blocks(covariance_m2))[..., one, other]
+    return own_m2 / np.where(products_m2 == 0, np.inf, products_m2)
+
+
+def covariances_of(sigma_m: Floats, correlations: Floats) -> Floats:
+    """Each craft's own, (..., 3, 3)."""
+    one, other = CORRELATED_AXES
+    matrix = np.ones((*sigma_m.shape, 3))
+    matrix[..., one, other] = matrix[..., other, one] = correlations
+    return matrix * sigma_m[..., None] * sigma_m[..., None, :]
+
+
+def joint_covariance(own_m2: Floats) -> Floats:
+    """From each craft's own. How two craft's errors go together is unknown, unless one of them has none."""
+    count, exact = len(own_m2), ~own_m2.any(axis=(1, 2))
+    joint_m2 = np.full((3 * count, 3 * count), np.nan)
+    blocks_m2, each = _blocks(joint_m2), np.arange(count)
+    blocks_m2[exact] = blocks_m2[:, exact] = 0.0
+    blocks_m2[each, each] = own_m2
+    return joint_m2
+
+
+def _blocks(covariance_m2: Floats) -> Floats:
+    """A view, as (..., craft, other, 3, 3)."""
+    count = covariance_m2.shape[-1] // 3
+    return covariance_m2.reshape(*covariance_m2.shape[:-2], count, 3, count, 3).swapaxes(-3, -2)
+
+
+def _checked_covariance(given_m2: ArrayLike, count: int) -> Floats:
+    name, shapes = "position_covariance_m2", ((3 * count, 3 * count), (count, 3, 3))
+    try:
+        matrix_m2 = np.array(given_m2, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, in the shape {shapes[0]} or {shapes[1]}") from None
+    if matrix_m2.shape not in shapes:
+        raise InputError(f"{name} has the shape {matrix_m2.shape}, not {shapes[0]} or {shapes[1]}")
+    known_m2 = np.nan_to_num(matrix_m2, posinf=0.0)
+    sigma_m = np.sqrt(np.abs(np.einsum("...aa->...a", known_m2)))
+    scaled = known_m2 / np.maximum(sigma_m[..., None] * sigma_m[..., None, :], 1e-30)
+    if np.abs(scaled - scaled.mT).max() > _ROUNDING or np.linalg.eigvalsh(scaled).min() < -_ROUNDING:
+        raise InputError(f"{name} is not symmetric and positive semidefinite; give the covariance, not a root of it")
+    return joint_covariance(matrix_m2) if matrix_m2.ndim == 3 else matrix_m2

@@ -1,5 +1,6 @@
 """The messages of docs/interface.md: their topics, and what they hold."""
 
+import itertools
 import math
 import secrets
 from collections import deque
@@ -15,7 +16,16 @@ from aff_onboard.arrays import NS_PER_S, Floats, some
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import AID_SPAN, AID_WIDTHS, MAX_PHASE_CYCLES, MAX_RANGE_M, MAX_TIME_NS, QUATERNION, Epoch
 from aff_onboard.errors import InputError, printable
-from aff_onboard.estimate import STATE_WIDTHS, Estimate, Event, FileWarning, Mode
+from aff_onboard.estimate import (
+    STATE_WIDTHS,
+    Estimate,
+    Event,
+    FileWarning,
+    Mode,
+    correlations_of,
+    covariances_of,
+    joint_covariance,
+)
 from aff_onboard.tags import retagged
 
 VERSION = 1
@@ -25,6 +35,7 @@ ACT, CONTROL = "act/", "control/"
 MAX_ACTUATION_BYTES = 4096
 ACTUATION_KEYS = ("force_n", "torque_n_m")
 ORBIT_KEYS = ("position_m", "velocity_m_s")
+CORRELATION = "position_correlation"
 _TURNING_WORDS = "needs the craft to turn"  # all that a filter without the `needs_turning` key says of it
 _KEPT_FIXES = 1024  # more than a source can be ahead of its filter
 
@@ -268,10 +279,14 @@ def epoch_of(channels: Channels, time_ns: int, packets: Iterable[Packet]) -> Epo
 def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
     columns = [getattr(estimate, key).tolist() for key in STATE_WIDTHS]
     states: dict[str, Message] = {}
+    covariance_m2 = estimate.position_covariance_m2
+    correlations = None if covariance_m2 is None else correlations_of(estimate.position_sigma_m, covariance_m2).tolist()
     for craft, (name, mode, *row) in enumerate(zip(names, estimate.modes, *columns, strict=True)):
         states[name] = {"mode": mode.value}
         if mode is not Mode.NONE:
             states[name].update(zip(STATE_WIDTHS, row, strict=True))
+            if correlations is not None:
+                states[name][CORRELATION] = correlations[craft]
             if estimate.pose_covariance is not None:
                 states[name]["pose_covariance"] = estimate.pose_covariance[craft].ravel().tolist()
             if craft in estimate.waiting_for:
@@ -284,6 +299,7 @@ def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
     used = estimate.used.tolist()
     return {
         "states": states,
+        "distances": distance_entries(names, estimate),
         "residuals": {
             "range_m": _nil(estimate.residual_m[0]),
             "phase_m": _nil(estimate.residual_m[1]),
@@ -295,6 +311,16 @@ def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
         **orbit_body(estimate.orbit),
         **warnings_body(estimate.warnings),
     }
+
+
+def distance_entries(names: Sequence[str], estimate: Estimate) -> list[Message]:
+    """One for each pair, with None for what is not known."""
+    distance_m, sigma_m = (_nil(values.ravel()) for values in estimate.distances_m())
+    return [
+        {"craft": craft, "other": other, "distance_m": distance_m[cell], "sigma_m": sigma_m[cell]}
+        for (i, craft), (j, other) in itertools.combinations(enumerate(names), 2)
+        for cell in [i * len(names) + j]
+    ]
 
 
 def orbit_body(orbit: Floats | None) -> Message:
@@ -344,6 +370,8 @@ def decode_estimate(channels: Channels, message: Message) -> Estimate:
             events=events,
             bearings=_bearings_of(states, channels.names),
             pose_covariance=None,
+            position_covariance_m2=_covariance_of(states, numbers["position_sigma_m"]),
+            stated_distances_m=_distances_of(message.get("distances"), channels.names),
             warnings=[_warning_of(entry) for entry in message.get("warnings") or ()],
             orbit=orbit_of(message),
             causes={c: str(state.get("cause") or "") for c, state in enumerate(states) if modes[c] is Mode.NONE},
@@ -356,6 +384,29 @@ def decode_estimate(channels: Channels, message: Message) -> Estimate:
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise BadPacket("malformed", f"not an estimate of this formation: {error!r}") from None
+
+
+def _covariance_of(states: Sequence[Message], sigma_m: Floats) -> Floats | None:
+    """Before there were correlations, only `--covariance` gave it."""
+    if any(state.get(CORRELATION) for state in states):
+        correlations = np.array([state.get(CORRELATION) or [math.nan] * 3 for state in states], dtype=float)
+        return joint_covariance(covariances_of(sigma_m, correlations.reshape(sigma_m.shape)))
+    if any(state.get("pose_covariance") for state in states):
+        poses = np.array([state.get("pose_covariance") or [math.nan] * 36 for state in states], dtype=float)
+        return joint_covariance(poses.reshape(len(states), 6, 6)[:, :3, :3])
+    return None
+
+
+def _distances_of(entries: list[Message] | None, names: Sequence[str]) -> Floats | None:
+    if not entries:
+        return None
+    stated_m = np.full((2, len(names), len(names)), np.nan)
+    for entry in entries:
+        craft, other = names.index(entry["craft"]), names.index(entry["other"])
+        for values_m, key in zip(stated_m, ("distance_m", "sigma_m"), strict=True):
+            if entry.get(key) is not None:
+                values_m[craft, other] = values_m[other, craft] = entry[key]
+    return stated_m
 
 
 def _bearings_of(states: Sequence[Message], names: Sequence[str]) -> Floats | None:
@@ -408,7 +459,7 @@ def state_arrays(states: Sequence[Message], widths: dict[str, int]) -> dict[str,
     arrays = {}
     for key, width in widths.items():
         missing = [math.nan] * width if width else math.nan
-        values = np.array([state.get(key, missing) for state in states], dtype=float)
+        values = np.array([missing if (value := state.get(key)) is None else value for state in states], dtype=float)
         arrays[key] = values.reshape((len(states), width) if width else len(states))
     quaternions = arrays["quaternion_xyzw"]
     if (np.abs(np.abs(quaternions).sum(axis=1) - 1.5) > 0.6).any():

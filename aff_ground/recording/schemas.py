@@ -4,7 +4,7 @@ from typing import Any
 
 from aff_onboard.epoch import AID_SPAN, AID_WIDTHS
 from aff_onboard.estimate import STATE_WIDTHS, Mode
-from aff_onboard.messages import ACT, ACTUATION_KEYS, CHANNEL_NUMBERS, EST, OBS, ORBIT_KEYS, TRUTH
+from aff_onboard.messages import ACT, ACTUATION_KEYS, CHANNEL_NUMBERS, CORRELATION, EST, OBS, ORBIT_KEYS, TRUTH
 from simulator.truth import TRUTH_WIDTHS
 
 Schema = dict[str, Any]
@@ -37,7 +37,10 @@ def schema_of(topic: str) -> Schema:
         properties[AID_SPAN] = {"type": ["number", "null"]}
     elif topic.startswith(EST):
         words = {"mode": {"enum": list(Mode)}, "cause": _TEXT, "waiting_for": _TEXT}
-        properties["states"] = _states(STATE_WIDTHS, words)
+        properties["states"] = _states(STATE_WIDTHS | {CORRELATION: 3}, words)
+        pair: Schema = {"craft": _TEXT, "other": _TEXT}
+        pair |= {key: {"type": ["number", "null"]} for key in ("distance_m", "sigma_m")}
+        properties["distances"] = {"type": "array", "items": {"type": "object", "properties": pair}}
         warning = dict.fromkeys(("craft", "key", "cause"), _TEXT) | {"needs_turning": {"type": "boolean"}}
         properties["warnings"] = {"type": "array", "items": {"type": "object", "properties": warning}}
         properties["orbit"] = _ORBIT

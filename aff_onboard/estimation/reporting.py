@@ -17,6 +17,7 @@ from aff_onboard.estimation.model.kinematics import Kinematics
 _POSITION, _ATTITUDE, _VELOCITY, _SPIN = (slice(first, first + 3) for first in range(0, 12, 3))
 _POSE, _CLOCK = slice(0, 6), 12
 _POSITION_AND_ATTITUDE = np.repeat(np.eye(2), 3, axis=0)  # sums the three axes of each
+_TURNED_OVER = np.array([1.0, -1, -1, 1, 1, 1])[:, None]  # the signs of a pose's rows, in a frame that has turned over
 _SENSE_SIGMAS = 5.0  # the third craft's y must be this far from zero, for a risk of 3e-7
 _WRONG_CYCLES = 0.5  # at an antenna: the least slip
 _TAILS = 12  # a craft has six axes, each with two
@@ -34,6 +35,7 @@ class Uncertainty:
     hidden_error: Floats | float  # for each craft's position and attitude, the most that an undetected fault could add
     integer_sigma_cycles: Floats  # for each craft
     attitude_doubt_rad: Floats | None = None  # a further sigma of each craft's, about every axis
+    distances_m: Floats | None = None  # with their sigmas, where they are sharper than the positions can show
 
 
 @dataclass(slots=True)
@@ -66,8 +68,10 @@ class Reporter:
         rows, variance = self._in_body_axes(uncertainty, body_from_angles)
         covariance = self._pose_covariance(rows[:, _POSE], variance[:, _POSE], state) if self._covariance else None
         angular_rate_rad_s = np.matvec(body_from_angles, state.rates[:, 3:])
+        placed = rows[:, _POSITION]
         if self._frame.is_turned_over(state):
-            state = self._frame.turned_over(state)
+            state, placed = self._frame.turned_over(state), placed * _TURNED_OVER[_POSITION]
+        placed = placed.reshape(-1, rows.shape[2])
         sigma, total_variance = np.sqrt(variance), variance[:, _POSE].dot(_POSITION_AND_ATTITUDE)
         protection = self._protection_sigmas * np.sqrt(total_variance) + uncertainty.hidden_error
         estimate = Estimate(
@@ -91,6 +95,8 @@ class Reporter:
             used=usage.used.copy(),
             events=usage.events,
             pose_covariance=covariance,
+            position_covariance_m2=placed.dot(placed.T),
+            stated_distances_m=uncertainty.distances_m,
         )
         if self._frame.applies and state.coordinates.item(2, 1) < _SENSE_SIGMAS * sigma.item(2, 1):
             for craft in range(self._freedom.craft_count):
@@ -119,7 +125,7 @@ class Reporter:
     def _pose_covariance(self, rows: Floats, variance: Floats, state: Kinematics) -> Floats:
         """The linear covariance, with the published variances on its diagonal."""
         if self._frame.is_turned_over(state):
-            rows = rows * np.array([1, -1, -1, 1, 1, 1])[:, None]
+            rows = rows * _TURNED_OVER
         return np.where(np.eye(6, dtype=bool), variance[:, None], rows @ rows.swapaxes(1, 2))
 
     def _modes(self, usage: Usage, state: Kinematics, total_variance: Floats, protection_rad: Floats) -> list[Mode]:
