@@ -1,9 +1,10 @@
-"""Tables of what an estimator made of each measurement, and of its events."""
+"""Tables of what an estimator made of each measurement, of its events, and of the distances between craft."""
 
 from pathlib import Path
 
 import numpy as np
 
+from aff_ground.tables.poses import Poses
 from aff_ground.tables.writer import TableWriter, cells_of
 from aff_onboard.channels import Channels
 from aff_onboard.estimate import Estimate
@@ -22,6 +23,20 @@ class ResidualWriter(TableWriter):
         flags = np.vstack([estimate.used, estimate.validated]).T.astype(int)
         rows = zip(self._keys, cells_of(estimate.residual_m.T), cells_of(flags), strict=True)
         self.write_lines(",".join((format_time(estimate.time_ns), *row)) for row in rows)
+
+
+class DistanceWriter(TableWriter):
+    """A row for each pair at each epoch."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, ("time_s", "craft", "other", "distance_m", "sigma_m"))
+
+    def write(self, poses: Poses) -> None:
+        craft, other = np.triu_indices(len(poses.names), 1)
+        values_m = np.stack([poses.distance_m, poses.fields["distance_sigma_m"]], axis=3)[:, craft, other]
+        pairs = [f"{poses.names[i]},{poses.names[j]}" for i, j in zip(craft, other, strict=True)]
+        starts = (f"{time_s},{pair}" for time_s in map(format_time, poses.time_ns.tolist()) for pair in pairs)
+        self.write_lines(map(",".join, zip(starts, cells_of(values_m.reshape(-1, 2)), strict=True)))
 
 
 class EventWriter(TableWriter):

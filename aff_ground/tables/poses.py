@@ -9,10 +9,11 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from aff_ground.tables.orbit_axes import orbit_axes, sigmas_along
 from aff_ground.tables.writer import TableWriter, cells_of
-from aff_onboard.arrays import Floats, Ints
+from aff_onboard.arrays import Floats, Ints, Mask
 from aff_onboard.errors import InputError, suggestion
-from aff_onboard.estimate import STATE_WIDTHS, Estimate, Mode
+from aff_onboard.estimate import STATE_WIDTHS, Estimate, Mode, correlations_of, distances_of
 from simulator.tables.cells import Cells, convert, format_time
 from simulator.tables.reader import read_blocks
 from simulator.truth import TRUTH_WIDTHS, Truth
@@ -33,6 +34,15 @@ COLUMNS = {
     "attitude_protection_rad": ("protection_rad",),
     "integer_sigma_cycles": ("sigma_integer_cycles",),
 }
+# What an estimates table has further, so that it gives true sigmas along any axis, the orbit's among them.
+_FURTHER = {
+    "position_correlation": ("correlation_xy", "correlation_xz", "correlation_yz"),
+    "orbit": ("origin_x_m", "origin_y_m", "origin_z_m", "origin_vx_m_s", "origin_vy_m_s", "origin_vz_m_s"),
+}
+_ORBIT_SIGMAS = ("sigma_radial_m", "sigma_along_track_m", "sigma_cross_track_m")  # for users; never read back
+_PAIRS = {"distance_m": "distance_{}_m", "distance_sigma_m": "sigma_distance_{}_m"}  # a column for each craft, from 1
+_MOST_CRAFT = 65
+SAME_TIME_NS = 10_000  # another program's time tags may have passed through a double
 _POSE = ("position_m", "quaternion_xyzw", "clock_m")
 _BATCH_EPOCHS = 256
 
@@ -48,6 +58,11 @@ class Poses:
     modes: np.ndarray
     fields: dict[str, Floats]
 
+    def __post_init__(self) -> None:
+        widths = {key: len(columns) for key, columns in _FURTHER.items()} | dict.fromkeys(_PAIRS, len(self.names))
+        for key in widths.keys() - self.fields.keys():
+            self.fields[key] = np.full((len(self.time_ns), len(self.names), widths[key]), np.nan)
+
     @classmethod
     def of(cls, names: tuple[str, ...], rows: Sequence[Estimate] | Sequence[Truth]) -> Self:
         shape = (len(rows), len(names))
@@ -57,29 +72,69 @@ class Poses:
             else np.full((*shape, len(columns)), np.nan)
             for key, columns in COLUMNS.items()
         }
+        if estimates := [row for row in rows if isinstance(row, Estimate)]:
+            fields |= _further_fields(estimates, fields["position_m"], fields["position_sigma_m"])
         modes = np.array([getattr(row, "modes", [""] * len(names)) for row in rows], dtype="U5").reshape(shape)
         return cls(names, np.array([row.time_ns for row in rows], dtype=np.int64), modes, fields)
 
     @classmethod
     def joined(cls, names: tuple[str, ...], parts: "Sequence[Poses]") -> Self:
         parts = parts or [cls.of(names, [])]
-        fields = {key: np.concatenate([part.fields[key] for part in parts]) for key in COLUMNS}
+        fields = {key: np.concatenate([part.fields[key] for part in parts]) for key in parts[0].fields}
         return cls(names, np.concatenate([p.time_ns for p in parts]), np.concatenate([p.modes for p in parts]), fields)
 
     def __len__(self) -> int:
         return len(self.time_ns)
 
-    def at(self, time_ns: Ints) -> "Poses":
-        """The rows at these times; NaN where there is none."""
+    @property
+    def distance_m(self) -> Floats:
+        """(epoch, craft, other): as the estimator gave it, or else between the positions."""
+        given_m, between_m = self.fields["distance_m"], distances_of(self.fields["position_m"])[0]
+        return np.where(np.isnan(given_m + between_m), between_m, given_m)
+
+    def of_craft(self, names: tuple[str, ...]) -> "Poses":
+        """The same, with the craft in this order."""
+        order = [self.names.index(name) for name in names]
+        fields = {key: v[:, order][..., order] if key in _PAIRS else v[:, order] for key, v in self.fields.items()}
+        return Poses(names, self.time_ns, self.modes[:, order], fields)
+
+    def last(self) -> "Poses":
+        return Poses(self.names, self.time_ns[-1:], self.modes[-1:], {k: v[-1:] for k, v in self.fields.items()})
+
+    def has(self, time_ns: Ints, within_ns: int = 0) -> Mask:
+        return self._rows_at(time_ns, within_ns) >= 0
+
+    def _rows_at(self, time_ns: Ints, within_ns: int) -> Ints:
         order = np.argsort(self.time_ns, kind="stable")
-        rows = np.append(order, -1)[np.searchsorted(self.time_ns[order], time_ns)]
-        rows[np.append(self.time_ns, 0)[rows] != time_ns] = -1
+        rows: Ints = np.append(order, -1)[np.searchsorted(self.time_ns[order], time_ns - within_ns)]
+        rows[np.append(self.time_ns, 0)[rows] > time_ns + within_ns] = -1
+        return rows
+
+    def at(self, time_ns: Ints, within_ns: int = 0) -> "Poses":
+        """The rows at these times; NaN where there is none."""
+        rows = self._rows_at(time_ns, within_ns)
         fields = {k: np.concatenate([v, np.full((1, *v.shape[1:]), np.nan)])[rows] for k, v in self.fields.items()}
         return Poses(self.names, time_ns, np.vstack([self.modes, [""] * len(self.names)])[rows], fields)
 
     def truth(self, row: int) -> Truth:
         values = {k: self.fields[k][row] if width else self.fields[k][row, :, 0] for k, width in TRUTH_WIDTHS.items()}
         return Truth(int(self.time_ns[row]), **values)
+
+
+def _further_fields(estimates: list[Estimate], position_m: Floats, sigma_m: Floats) -> dict[str, Floats]:
+    count = position_m.shape[1]
+
+    def stacked(key: str, *shape: int) -> Floats:
+        unknown = np.full(shape, np.nan)
+        return np.array([unknown if (own := getattr(estimate, key)) is None else own for estimate in estimates])
+
+    covariance_m2 = stacked("position_covariance_m2", 3 * count, 3 * count)
+    distances_m = distances_of(position_m, covariance_m2, stacked("stated_distances_m", 2, count, count))
+    return {
+        "position_correlation": correlations_of(sigma_m, covariance_m2),
+        "orbit": stacked("orbit", 2, 3).reshape(-1, 1, 6).repeat(count, axis=1),
+        **dict(zip(_PAIRS, distances_m, strict=True)),
+    }
 
 
 def euler_rad(quaternion_xyzw: Floats) -> Floats:
@@ -97,14 +152,18 @@ class PoseWriter(TableWriter):
             key for key in COLUMNS if key not in _POSE and key in (STATE_WIDTHS if estimates else TRUTH_WIDTHS)
         ]
         middle = ["mode", "yaw_rad", "pitch_rad", "roll_rad"] if estimates else []
-        super().__init__(path, ["time_s", "craft", *_columns(_POSE), *middle, *_columns(self._rest)])
+        last = [*_columns(_FURTHER), *_pair_columns(len(names)), *_ORBIT_SIGMAS] if estimates else []
+        super().__init__(path, ["time_s", "craft", *_columns(_POSE), *middle, *_columns(self._rest), *last])
 
     def write(self, poses: Poses) -> None:
         if not len(poses):
             return
         rest = [poses.fields[key] for key in self._rest]
         if self._estimates:
-            rest.insert(0, euler_rad(poses.fields["quaternion_xyzw"]))
+            fields = poses.fields
+            rest = [euler_rad(fields["quaternion_xyzw"]), *rest, *(fields[key] for key in (*_FURTHER, *_PAIRS))]
+            axes = orbit_axes(fields["orbit"])
+            rest.append(sigmas_along(axes, fields["position_sigma_m"], fields["position_correlation"]))
         left, right = (
             cells_of(np.concatenate(parts, axis=2).reshape(poses.modes.size, -1))
             for parts in ([poses.fields[key] for key in _POSE], rest)
@@ -124,14 +183,14 @@ def batched(names: tuple[str, ...], rows: Iterable[Estimate] | Iterable[Truth]) 
     return (Poses.of(names, part) for part in parts)
 
 
-def read_poses(path: Path, names: tuple[str, ...] | None = None) -> Poses:
+def read_poses(path: Path, names: tuple[str, ...] | None = None, needs_attitude: bool = True) -> Poses:
     """A truth or estimates table, in time order. With no names, the craft are taken as the table gives them."""
-    numeric = _columns(COLUMNS)
-    cells, known = Cells(["time_s", *numeric]), list(names or ())
+    numeric, paired = _columns(COLUMNS | _FURTHER), _pair_columns(_MOST_CRAFT)
+    cells, known = Cells(["time_s", *numeric, *paired]), list(names or ())
 
     def craft_index(name: str) -> int:
         if name not in known:
-            if names is not None or not name or len(known) > 64:
+            if names is not None or not name or len(known) >= _MOST_CRAFT:
                 raise ValueError(f"is not one of the craft; {suggestion(name, known)}")
             known.append(name)
         return known.index(name)
@@ -141,9 +200,12 @@ def read_poses(path: Path, names: tuple[str, ...] | None = None) -> Poses:
             raise ValueError(f"is no mode; {suggestion(cell, Mode)}")
         return cell.lower()
 
-    parts = []
-    for block in read_blocks(path, ("time_s", "craft", *numeric[:7]), ("mode", *numeric[7:])):
-        values = np.column_stack([cells.numbers(block, column) for column in numeric])
+    parts, needed = [], 7 if needs_attitude else 3
+    for block in read_blocks(path, ("time_s", "craft", *numeric[:needed]), ("mode", *numeric[needed:], *paired)):
+        if 0 < len(lacking := [column for column in numeric[3:7] if column not in block.columns]) < 4:
+            raise InputError(f"{path}: no column {lacking[0]}; a quaternion needs qx, qy, qz and qw")
+        paired = _pair_columns(sum(column in block.columns for column in paired[: len(paired) // 2]))
+        values = np.column_stack([cells.numbers(block, column) for column in (*numeric, *paired)])
         for row in np.flatnonzero(np.abs(np.linalg.norm(values[:, 3:7], axis=1) - 1) > 1e-5)[:1]:
             raise block.error(row, "qx, qy, qz, qw: not of unit length; was the quaternion rounded?")
         modes = convert(block, "mode", mode_of) if "mode" in block.columns else [""] * len(values)
@@ -152,7 +214,7 @@ def read_poses(path: Path, names: tuple[str, ...] | None = None) -> Poses:
 
     time_ns, epoch = np.unique(row_time_ns, return_inverse=True)
     table, mode_table = (
-        np.full((len(time_ns), len(known), len(numeric)), np.nan),
+        np.full((len(time_ns), len(known), row_values.shape[1]), np.nan),
         np.full((len(time_ns), len(known)), "", "U5"),
     )
     table[epoch, craft], mode_table[epoch, craft] = row_values, row_mode
@@ -162,9 +224,23 @@ def read_poses(path: Path, names: tuple[str, ...] | None = None) -> Poses:
         raise InputError(
             f"{path}: line {line[row]}: {known[craft[row]]} at {time_s} s has other values on a later line"
         )
-    bounds = np.cumsum([len(columns) for columns in COLUMNS.values()])[:-1]
-    return Poses(tuple(known), time_ns, mode_table, dict(zip(COLUMNS, np.split(table, bounds, axis=2), strict=True)))
+    *split, pairs_m = np.split(table, np.cumsum([len(columns) for columns in (COLUMNS | _FURTHER).values()]), axis=2)
+    fields = dict(zip(COLUMNS | _FURTHER, split, strict=True)) | _pair_fields(*np.split(pairs_m, 2, axis=2))
+    return Poses(tuple(known), time_ns, mode_table, fields)
+
+
+def _pair_fields(distance_m: Floats, sigma_m: Floats) -> dict[str, Floats]:
+    """Rows may have been sorted, so a craft's number is found from the column in which its distance is 0."""
+    if not (is_own := (distance_m == 0).any(axis=0)).any():
+        return {}
+    numbers, found = is_own.argmax(axis=1), is_own.sum(axis=1) == 1
+    both_m = (np.where(found & found[:, None], each_m[..., numbers], np.nan) for each_m in (distance_m, sigma_m))
+    return dict(zip(_PAIRS, both_m, strict=True))
+
+
+def _pair_columns(count: int) -> list[str]:
+    return [column.format(number) for column in _PAIRS.values() for number in range(1, count + 1)]
 
 
 def _columns(keys: Iterable[str]) -> list[str]:
-    return [column for key in keys for column in COLUMNS[key]]
+    return [column for key in keys for column in (COLUMNS | _FURTHER)[key]]
