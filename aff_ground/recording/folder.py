@@ -8,6 +8,7 @@ from pathlib import Path
 
 from aff_ground.tables import kinds
 from aff_ground.tables.destination import STANDARD_OUTPUT, write_file
+from aff_ground.tables.formats import require_format
 from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation, load_formation
 from simulator.scenario import Scenario, load_scenario
@@ -30,6 +31,8 @@ def require_folder(folder: Path) -> None:
         raise InputError("--out -: this command writes a folder, which cannot go to standard output; name one")
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file; name a folder to write")
+    if not folder.exists():
+        require_format(folder, None)
 
 
 def require_no_recording(folder: Path) -> None:

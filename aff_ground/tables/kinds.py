@@ -9,6 +9,7 @@ from typing import Any
 
 import tomli_w
 
+from aff_ground.tables.formats import require_format
 from aff_onboard.errors import InputError
 
 _HEAD_BYTES = 1 << 14
@@ -26,6 +27,7 @@ STANFORD_TITLE = "aff: Stanford diagram"  # in the PNG's metadata
 class Kind:
     name: str
     matches: Callable[[Path], bool]
+    format: str = "CSV"
 
     def require_replaceable(self, path: Path) -> None:
         """An empty file, a pipe and a device hold nothing to lose."""
@@ -35,6 +37,7 @@ class Kind:
             raise InputError(
                 f"{path}: exists, and is not {self.name} that aff wrote; move it, or choose another output"
             )
+        require_format(path, self.format)
 
 
 def _head(path: Path) -> bytes:
@@ -90,9 +93,11 @@ AIDS = Kind("an aids table", _begins(_AIDS + b"\n", _AIDS + _FIX + b"\n"))
 ACTUATORS = Kind("an actuators table", _begins(b"time_s,craft,force_u_n,"))
 RESIDUALS = Kind("a residuals table", _begins(_CHANNEL + b"range_residual_m,"))
 EVENTS = Kind("an events table", _begins(b"time_s,event,craft,cause\n"))
-FORMATION = Kind("a formation file", _is_formation)
-SCENARIO = Kind("a scenario file", lambda path: "formation" in _generated_toml(path))
-CALIBRATION = Kind("a calibration file", _is_calibration)
-REPORT = Kind("a report", lambda path: _is_page(path) or _is_verdict(path))
-FIGURE = Kind("a figure", _is_figure)
-STANFORD = Kind("a Stanford diagram", _is_stanford)
+DISTANCES = Kind("a distances table", _begins(b"time_s,craft,other,distance_m,sigma_m\n"))
+FORMATION = Kind("a formation file", _is_formation, "TOML")
+SCENARIO = Kind("a scenario file", lambda path: "formation" in _generated_toml(path), "TOML")
+CALIBRATION = Kind("a calibration file", _is_calibration, "TOML")
+REPORT = Kind("a report", lambda path: _is_page(path) or _is_verdict(path), "HTML")
+VERDICT = Kind("a report", REPORT.matches, "XML")
+FIGURE = Kind("a figure", _is_figure, "PNG")
+STANFORD = Kind("a Stanford diagram", _is_stanford, "PNG")
