@@ -37,7 +37,7 @@ def solve(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The estimates table to write.")],
     formation: RecordedFormation = None,
     estimator: Annotated[
-        str | None, typer.Option(metavar="coupled|rtg", help="By default coupled, or as recorded.")
+        str | None, typer.Option(metavar="coupled|rtg|MODULE:NAME", help="By default coupled, or as recorded.")
     ] = None,
     calibration: CalibrationOption = None,
     fresh: Annotated[
@@ -48,17 +48,21 @@ def solve(
     ] = None,
     events: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the slips, fixes and resets.")] = None,
     aids: AidsOption = None,
+    distances: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write each pair's distance, and its sigma.")
+    ] = None,
 ) -> None:
-    """Estimate every epoch of a table or a recording."""
+    """Estimate every epoch of a table, a folder or a recording."""
     from aff_ground.offline.solving import solve, write_solution
     from aff_ground.tables import kinds
 
-    refuse_sharing(out, residuals, events)
-    for output, kind in ((out, kinds.ESTIMATES), (residuals, kinds.RESIDUALS), (events, kinds.EVENTS)):
+    outputs = out, residuals, events, distances
+    refuse_sharing(*outputs)
+    for output, kind in zip(outputs, (kinds.ESTIMATES, kinds.RESIDUALS, kinds.EVENTS, kinds.DISTANCES), strict=True):
         if output is not None:
             refuse_overwriting(output, source, aids, formation, kind=kind)
     flying = formation_for(source, formation, calibration)
-    write_solution(solve(source, flying, estimator, fresh, aids), flying, out, residuals, events)
+    write_solution(solve(source, flying, estimator, fresh, aids), flying, *outputs)
 
 
 @app.command()
@@ -106,21 +110,24 @@ def tune(
     source: SourceArgument,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The formation file to write.")],
     formation: RecordedFormation = None,
-    truth: Annotated[Path | None, typer.Option(metavar="FILE", help="A truth table or recording, if any.")] = None,
+    truth: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A truth table or recording; by default a folder's.")
+    ] = None,
     aids: AidsOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Learn the error model from a few minutes of data, and write a formation file."""
     from aff_ground.receivers.tuning.command import tune_file
+    from aff_ground.recording.sources import own_file
     from aff_ground.tables import kinds
 
     refuse_overwriting(out, source, formation, truth, aids, kind=kinds.FORMATION)
-    tune_file(source, formation_for(source, formation), truth, out, as_json, aids)
+    tune_file(source, formation_for(source, formation), truth or own_file(source, "truth.csv"), out, as_json, aids)
 
 
 @app.command()
 def diff(
-    first: Annotated[Path, typer.Argument(help="An estimates table or a recording.")],
+    first: Annotated[Path, typer.Argument(help="An estimates table, a folder with one, or a recording.")],
     second: Annotated[Path, typer.Argument(help="Another.")],
     tolerance: Annotated[
         float, typer.Option(min=0, metavar="SI", help="For every number, in metres or radians.")
@@ -142,7 +149,7 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write them.")] = Path(),
     start: Annotated[
         str | None,
-        typer.Option("--from", metavar="SCENARIO", help="Copy this one (`aff scenarios`), without comments."),
+        typer.Option("--from", metavar="SCENARIO", help="Copy this one (`aff scenarios`)."),
     ] = None,
 ) -> None:
     """Write a commented formation and scenario to start from."""

@@ -32,13 +32,13 @@ ScenarioArgument = Annotated[
     str, typer.Argument(metavar="[SCENARIO]", help="A scenario file, or a built-in one (`aff scenarios`).")
 ]
 SourceArgument = Annotated[
-    Path, typer.Argument(metavar="SOURCE", help="An observations table, or a recording (file or folder).")
+    Path, typer.Argument(metavar="SOURCE", help="An observations table, a folder of tables, or a recording.")
 ]
 FormationOption = Annotated[
     str, typer.Option("--formation", metavar="FILE", help="The formation file, or `ds3` for the paper's.")
 ]
 RecordedFormation = Annotated[
-    str | None, typer.Option("--formation", metavar="FILE", help="The formation file; by default a recording's own.")
+    str | None, typer.Option("--formation", metavar="FILE", help="The formation file; by default the source's own.")
 ]
 EstimatorOption = Annotated[str, typer.Option(metavar="coupled|rtg", help="rtg is the paper's four separate filters.")]
 EpochsOption = Annotated[int | None, typer.Option(min=1, metavar="N", help="Instead of the scenario's.")]
@@ -55,7 +55,7 @@ SubscribersOption = Annotated[
 KeysOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Secure every socket with these CURVE keys.")]
 InsecureOption = Annotated[bool, typer.Option("--insecure", help="Allow binding beyond loopback without keys.")]
 CalibrationOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A map from `aff calibrate`, to apply.")]
-TruthOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A truth table; by default a recording's own.")]
+TruthOption = Annotated[Path | None, typer.Option(metavar="FILE", help="A truth table; by default the source's own.")]
 AidsOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="The star trackers, gyros and thrust that go with a table.")
 ]
@@ -76,12 +76,18 @@ def formation_of(source: str, calibration: Path | None = None) -> "Formation":
 
 def formation_for(source: Path, given: str | None, calibration: Path | None = None) -> "Formation":
     from aff_ground.recording.reader import Recording, is_recording
+    from aff_ground.recording.sources import is_table_folder, own_file, table_in
     from aff_onboard.config import validate
     from aff_onboard.errors import InputError
     from aff_onboard.formation import Formation, with_calibration_read
 
     if given is not None:
         return formation_of(given, calibration)
+    if is_table_folder(source):
+        if (own := own_file(source, "formation.toml")) is not None:
+            return formation_of(str(own), calibration)
+        table_in(source, "observations")  # a folder with no data at all is refused for that
+        raise InputError(f"{source}: holds no formation.toml; give --formation")
     if not is_recording(source):
         raise InputError(
             f"{source}: a table needs --formation" if source.exists() else f"{source}: No such file or directory"
@@ -147,7 +153,10 @@ def parse_setting(setting: str, as_list: bool = False) -> tuple[str, Any]:
 
 
 def refuse_overwriting(out: Path, *inputs: Path | str | None, kind: "Kind | None" = None) -> None:
-    """An output may replace only a file of its own kind, by default a report. `-` is standard output."""
+    """An output may replace only a file of its own kind, by default a report, and may not be named as another
+    format. `-` is standard output.
+    """
+    from aff_ground.recording.sources import own_file
     from aff_ground.tables.destination import STANDARD_OUTPUT, reserve_standard_output
     from aff_ground.tables.kinds import REPORT
     from aff_onboard.errors import InputError
@@ -155,7 +164,9 @@ def refuse_overwriting(out: Path, *inputs: Path | str | None, kind: "Kind | None
     if out == STANDARD_OUTPUT:
         reserve_standard_output()
         return
-    if out.exists() and any(path is not None and Path(path).exists() and out.samefile(path) for path in inputs):
+    read = [Path(path) for path in inputs if path is not None]
+    read += [own for path in read if (own := own_file(path, "formation.toml")) is not None]
+    if out.exists() and any(path.exists() and out.samefile(path) for path in read):
         raise InputError(f"{out}: is an input of this command; choose another output")
     (kind or REPORT).require_replaceable(out)
 

@@ -13,8 +13,8 @@ from aff_ground.offline.closing import closing_lines
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.recording.reproduction import Reproduction, recorded_identity
-from aff_ground.recording.sources import read_epochs, refuse_aids_beside
-from aff_ground.tables.diagnostics import EventWriter, ResidualWriter
+from aff_ground.recording.sources import observations_in, read_epochs, refuse_aids_beside
+from aff_ground.tables.diagnostics import DistanceWriter, EventWriter, ResidualWriter
 from aff_ground.tables.poses import Poses, PoseWriter, in_batches
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
@@ -34,13 +34,13 @@ def solve(
     fresh: bool = False,
     aids: str | Path | None = None,
 ) -> Iterator[Estimate]:
-    """An estimate for each epoch of an observations table or a recording. Raises InputError.
+    """An estimate for each epoch of an observations table, a folder of tables or a recording. Raises InputError.
 
     On a recording of filters with the same formation and estimator, each is run again on just the packets that it
     used. `fresh` makes one cold start on every recorded packet instead. `aids` is the aids table of an observations
-    table.
+    table; by default a folder's own.
     """
-    source, aids = Path(source), None if aids is None else Path(aids)
+    source, aids = observations_in(Path(source), None if aids is None else Path(aids))
     refuse_aids_beside(source, aids)
     formation = formation if isinstance(formation, Formation) else load_formation(formation)
     recording = Recording(source) if is_recording(source) else None
@@ -59,7 +59,12 @@ def solve(
 
 
 def write_solution(
-    estimates: Iterator[Estimate], formation: Formation, out: Path, residuals: Path | None, events: Path | None
+    estimates: Iterator[Estimate],
+    formation: Formation,
+    out: Path,
+    residuals: Path | None,
+    events: Path | None,
+    distances: Path | None = None,
 ) -> None:
     """Write the tables, and log what they came to."""
     gc.freeze()  # what the imports made is never garbage
@@ -67,14 +72,18 @@ def write_solution(
     obstacle = "there were no measurements"
     history, untested, last = WarningHistory(), UntestedDesign(formation), None
     with ExitStack() as stack:
-        table = stack.enter_context(PoseWriter(out, formation.names, estimates=True))
+        tables: list[PoseWriter | DistanceWriter] = [stack.enter_context(PoseWriter(out, formation.names, True))]
+        if distances is not None:
+            tables.append(stack.enter_context(DistanceWriter(distances)))
         others: list[ResidualWriter | EventWriter] = []
         if residuals is not None:
             others.append(stack.enter_context(ResidualWriter(residuals, Channels(formation))))
         if events is not None:
             others.append(stack.enter_context(EventWriter(events)))
         for batch in in_batches(estimates):
-            table.write(poses := Poses.of(formation.names, batch))
+            poses = Poses.of(formation.names, batch)
+            for table in tables:
+                table.write(poses)
             modes.update(poses.modes.ravel().tolist())
             obstacle = next((e.cause for each in batch for e in each.events if e.kind == "unsolved"), obstacle)
             for last in batch:
