@@ -10,9 +10,12 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from aff_ground.offline.scoring import ARCSEC_PER_RAD
-from aff_ground.tables.poses import PoseWriter, batched
+from aff_ground.tables.poses import Poses, PoseWriter, batched
+from aff_ground.views.pairs import distance_rows
+from aff_ground.views.quantities import SHOWN
 from aff_ground.views.terminal import console, number, print_json, table
 from aff_onboard.estimate import Estimate
+from aff_onboard.messages import distance_entries
 
 if TYPE_CHECKING:
     from aff_ground.studies.paper import Figure
@@ -56,7 +59,7 @@ def show_estimates(
             name: {"mode": last.modes[i], **{key: getattr(last, key)[i] for key in keys}}
             for i, name in enumerate(names)
         }
-        print_json(more | {"last_epoch": crafts})
+        print_json(more | {"last_epoch": crafts, "last_distances": distance_entries(names, last)})
         return
     rows = [
         [name, last.modes[i]]
@@ -72,6 +75,7 @@ def show_estimates(
             left=2,
         )
     )
+    console.print(table(*distance_rows(Poses.of(names, [last]))))
     show_values(more, as_json)
 
 
@@ -120,19 +124,11 @@ def show_cases(summaries: list[dict[str, Any]], as_json: bool) -> None:
         print_json(summaries)
         return
     for summary in summaries:
-        rows = [
-            [mode]
-            + [
-                cell
-                for key, scale in (("position_m", 1e3), ("attitude_rad", ARCSEC_PER_RAD), ("clock_m", 1e3))
-                for cell in (number(scale * errors[key]["rms"], 2), number(errors[key]["ratio"], 2))
-            ]
-            for mode, errors in summary["modes"].items()
-        ]
         title = ", ".join(
             [f"{summary['runs']} runs", *(f"{key} = {value}" for key, value in summary["values"].items())]
         )
-        console.print(table(["RMS", "position mm", "÷ σ", "attitude ″", "÷ σ", "clock mm", "÷ σ"], rows, title))
+        console.print(table(*_error_rows(summary["modes"], ("position_m", "attitude_rad", "clock_m")), title))
+        console.print(table(*_error_rows(summary["modes"], ("distance_m", "bearing_rad"))))
         fix_s, wrong = {key: number(value, 1) for key, value in summary["fix_s"].items()}, summary["wrong_fix_seeds"]
         share, bound = summary["fixed_share"], summary["wrong_fix_rate_bound"]
         console.print(f"all fixed at {fix_s['median']} s (median), {fix_s['p95']} s (95%)", end="; ")
@@ -148,6 +144,16 @@ def show_cases(summaries: list[dict[str, Any]], as_json: bool) -> None:
         beyond = summary["unprotected_seeds"]
         console.print(f"beyond a protection level in {len(beyond)} runs{_seeds(beyond)}: {summary['unprotected']} rows")
         console.print(f"worst error {summary['worst_sigmas']:.1f} σ (seed {summary['worst_seed']})\n")
+
+
+def _error_rows(modes: dict[str, Any], keys: Sequence[str]) -> tuple[list[str], list[list[str]]]:
+    header, rows = ["RMS"], [[mode] for mode in modes]
+    for key in keys:
+        label, scale = SHOWN[key]
+        header += [label, "÷ σ"]
+        for row, errors in zip(rows, modes.values(), strict=True):
+            row += [number(scale * errors[key]["rms"], 2), number(errors[key]["ratio"], 2)]
+    return header, rows
 
 
 def _seeds(seeds: list[int], label: str = "seeds") -> str:

@@ -13,12 +13,15 @@ from rich.text import Text
 from aff_ground.offline.scoring import Score
 from aff_ground.views.observer import Observer
 from aff_ground.views.rows import (
+    POSE,
+    SIGHTING,
     Rows,
     channel_rows,
     event_rows,
     headline,
     live_health_rows,
     live_trouble_rows,
+    pair_rows,
     pose_rows,
     score_rows,
 )
@@ -34,6 +37,9 @@ _STYLES = {
     "safe": "bold red",
     "SILENT": "bold red reverse",
     "WARNING": "bold red",
+    "FAIL": "bold red",
+    "outside": "yellow",
+    "not judged": "yellow",
 }
 _RECENT_EVENTS = 5
 
@@ -59,6 +65,7 @@ def monitor_view(observer: Observer) -> RenderableType:
     parts = [
         styled(pose_rows(observer, show_errors=False), headline(observer)),
         *_troubles(observer),
+        styled(pair_rows(observer), left=1),
         styled(channel_rows(observer)),
         styled(live_health_rows(observer)),
     ]
@@ -103,8 +110,25 @@ def live_view(
         live.update(view(), refresh=True)
 
 
-def score_view(score: Score) -> RenderableType:
-    style = "bold green" if score.meets_mission else "bold red" if score.fixed_share else "yellow"
-    return Group(
-        styled(score_rows(score), f"RMS errors over {score.epochs} epochs", left=1), Text(score.verdict(), style)
-    )
+def errors_view(score: Score) -> RenderableType:
+    pose = styled(score_rows(score, POSE), f"RMS errors over {score.epochs} epochs", left=1)
+    return Group(pose, styled(score_rows(score, SIGHTING), left=1))
+
+
+def score_view(score: Score, own_limits: str = "") -> RenderableType:
+    """`own_limits` names those that the run is judged by, if they are not the paper's."""
+    verdict, whose = score.verdict().split("\n")
+    if own_limits:
+        style, whose = "dim", f"Those are the paper's limits, for reference. This run's are {own_limits}."
+    elif score.meets_mission and not score.faults:
+        style = "bold green"
+    elif score.faults or (score.first_fix_epoch is not None and not score.is_coarser_by_design):
+        style = "bold red"
+    else:
+        style = "yellow"
+    lines = [Text(verdict, style), Text(whose, "dim")]
+    if score.is_coarser_by_design and not own_limits:
+        lines.append(Text("--require, or a scenario's `require`, puts your own in their place.", "dim"))
+    if score.faults:
+        lines.append(Text(f"CONFIDENTLY WRONG: {'; '.join(score.faults.values())}", "bold red"))
+    return Group(errors_view(score), *lines)

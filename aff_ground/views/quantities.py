@@ -11,6 +11,15 @@ from aff_onboard.arrays import Floats
 
 Reader = Callable[[Poses, Errors], Floats]  # gives (epoch, craft, axis), NaN where unknown
 
+# What a summary shows of a score: a label with its unit, and the scale to that.
+SHOWN = {
+    "distance_m": ("distance mm", 1e3),
+    "bearing_rad": ("bearing ″", ARCSEC_PER_RAD),
+    "position_m": ("position mm", 1e3),
+    "attitude_rad": ("attitude ″", ARCSEC_PER_RAD),
+    "clock_m": ("clock mm", 1e3),
+}
+
 
 @dataclass(frozen=True, slots=True)
 class Quantity:
@@ -38,9 +47,22 @@ def _error(name: str, axes: tuple[str, ...], unit: str, key: str, scale: float) 
     )
 
 
+def _distance_error_mm(_: Poses, errors: Errors) -> Floats:
+    """From the first craft. A pair's error is under one of its two craft, and NaN under the other."""
+    error_m = errors.error["distance_m"]
+    return np.asarray(1e3 * np.fmax(error_m[:, 0], error_m[:, :, 0])[..., None])
+
+
 _FRAME, _BODY, _CLOCK = ("x", "y", "z"), ("about u", "about v", "about w"), ("offset",)
 QUANTITIES = (
     _error("Position error", _FRAME, "mm", "position_m", 1e3),
+    Quantity(
+        "Distance error",
+        ("from the first craft",),
+        "mm",
+        _distance_error_mm,
+        lambda poses, _: 1e3 * poses.fields["distance_sigma_m"][..., :1],
+    ),
     _error("Attitude error", _BODY, "″", "attitude_rad", ARCSEC_PER_RAD),
     _error("Velocity error", _FRAME, "mm/s", "velocity_m_s", 1e3),
     _error("Angular rate error", _BODY, "″/s", "angular_rate_rad_s", ARCSEC_PER_RAD),

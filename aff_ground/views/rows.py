@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aff_ground.offline.closing import unsolved_craft, waiting_craft, when
-from aff_ground.offline.scoring import ARCSEC_PER_RAD, Score
+from aff_ground.offline.scoring import ARCSEC_PER_RAD, MODE_ORDER, Score
 from aff_ground.tables.poses import euler_rad
-from aff_ground.views.history import MODE_ORDER
 from aff_ground.views.observer import Observer
+from aff_ground.views.pairs import distance_rows
+from aff_ground.views.quantities import SHOWN
 from aff_ground.views.terminal import number
 from aff_onboard.estimate import Estimate, Event
 from aff_onboard.live.counters import BAD_KINDS
@@ -19,7 +20,9 @@ from aff_onboard.live.notices import WarningHistory
 from aff_onboard.messages import Message
 from simulator.tables.cells import format_time
 
+SIGHTING, POSE = ("distance_m", "bearing_rad"), ("position_m", "attitude_rad")
 CHANNEL_LEGEND = "# fixed, o float, r range only, x left out, . no data"
+_MEASURING = {"range", "float", "fixed"}
 _FAR_M = 1e4  # from here, millimetres would not fit a terminal of 80 columns, and the bearing is not known to them
 
 
@@ -50,17 +53,22 @@ def pose_rows(observer: Observer, show_errors: bool) -> Rows:
         rows.append([name, mode])
         if batch is not None and mode not in ("none", "SILENT"):
             estimate = batch.estimates[-1]
-            farthest_m = np.nanmax(np.abs(estimate.position_m))
-            sizes = estimate.position_sigma_m[craft], estimate.attitude_sigma_rad[craft]
-            if show_errors:
-                sizes = batch.errors.error["position_m"][-1, craft], batch.errors.error["attitude_rad"][-1, craft]
-            position_m, attitude_rad = (float(np.nan_to_num(np.abs(size)).max()) for size in sizes)
+            farthest_m = np.nan_to_num(np.abs(estimate.position_m)).max()
+            sizes = [estimate.position_sigma_m[craft], estimate.attitude_sigma_rad[craft]]
+            if show_errors:  # a known value has none; one that the filter does not give stays NaN
+                errors = (batch.errors.error[key][-1, craft] for key in ("position_m", "attitude_rad"))
+                sizes = [np.where(sigma == 0, 0.0, error) for sigma, error in zip(sizes, errors, strict=True)]
+            position_m, attitude_rad = (float(np.fmax.reduce(np.abs(size))) for size in sizes)
             rows[-1] += [number(value, 3 if farthest_m < _FAR_M else 0) for value in estimate.position_m[craft]]
             rows[-1] += [number(value, 2) for value in np.degrees(euler_rad(estimate.quaternion_xyzw)[craft])]
             rows[-1] += [number(1e3 * position_m, int(position_m < 1)), number(ARCSEC_PER_RAD * attitude_rad, 0)]
     word = "err" if show_errors else "σ"
     first = "inertial x m" if observer.formation.frame == "inertial" else "x m"
     return Rows(["craft", "mode", first, "y m", "z m", "yaw°", "pitch°", "roll°", f"{word} mm", f"{word} ″"], rows)
+
+
+def pair_rows(observer: Observer) -> Rows:
+    return Rows(*distance_rows(None if observer.latest is None else observer.latest.poses))
 
 
 def headline(observer: Observer) -> str:
@@ -77,6 +85,8 @@ def channel_rows(observer: Observer) -> Rows:
     channels, rows = observer.channels, []
     if observer.latest is not None:
         estimate = observer.latest.estimates[-1]
+        if not np.isfinite(estimate.residual_m).any() and not estimate.used.any() and _MEASURING & set(estimate.modes):
+            return Rows(["hears", "channels"], [["", "the filter gives no residuals"]])
         rejected = (np.isfinite(estimate.residual_m) & ~estimate.used).any(axis=0) & ~np.isin(estimate.modes, "range")[
             channels.receiver
         ]
@@ -145,17 +155,14 @@ def live_trouble_rows(observer: Observer) -> Rows:
     return troubles
 
 
-def score_rows(score: Score) -> Rows:
-    rows = [
-        [
-            mode,
-            f"{score.mode_counts[mode] / sum(score.mode_counts.values()):.0%}",
-            number(1e3 * score.rms_error(mode, "position_m"), 2),
-            number(score.rms_ratio(mode, "position_m"), 2),
-            number(ARCSEC_PER_RAD * score.rms_error(mode, "attitude_rad"), 1),
-            number(score.rms_ratio(mode, "attitude_rad"), 2),
-        ]
-        for mode in reversed(MODE_ORDER)
-        if mode in score.mode_counts
-    ]
-    return Rows(["mode", "time", "position mm", "÷ σ", "attitude ″", "÷ σ"], rows)
+def score_rows(score: Score, keys: Sequence[str] = (*SIGHTING, *POSE)) -> Rows:
+    modes = [mode for mode in ("", *reversed(MODE_ORDER)) if mode in score.mode_counts]
+    header, total = ["mode", "time"], sum(score.mode_counts.values())
+    rows = [[mode or "not given", f"{score.mode_counts[mode] / total:.0%}"] for mode in modes]
+    for key in keys:
+        label, scale = SHOWN[key]
+        header += [label, "÷ σ"]
+        for row, mode in zip(rows, modes, strict=True):
+            error = scale * score.rms_error(mode, key)
+            row += [number(error, 1 if key == "attitude_rad" else 2), number(score.rms_ratio(mode, key), 2)]
+    return Rows(header, rows)
