@@ -27,21 +27,20 @@ class AxisPlots:
         self._quantities = [q for q in history.quantities if live or history.has(q.name) or history.has(q.name, "band")]
         self._quantities = self._quantities or [QUANTITIES[0]]
         self.menu = Menu("quantity", [q.name for q in self._quantities], [self._source])
+        self._plots = plots = [self._plot(time_axis, axis) for axis in range(_AXES)]
         self.update(history)
-        titles = [
-            [_title(q, axis, live or history.has(q.name), history.inertial) for axis in q.axes]
-            for q in self._quantities
-        ]
-        plots = [self._plot(time_axis, axis, title) for axis, title in enumerate([*titles[0], "", ""][:_AXES])]
         self.menu.rescales([made.y_range for made in plots])
-        self.menu.on_choice(_RETITLE, plots=plots, titles=titles)
         if not live:
+            self.menu.on_choice(_RETITLE, plots=plots, titles=[_titles(q, history) for q in self._quantities])
             self.menu.embed(self._columns, len(self._quantities))
         self.layout = column(self.menu.select, *plots, sizing_mode="stretch_width")
 
     def update(self, history: History) -> None:
         self._history = history
         self.menu.show(self._columns, history.time_s)
+        titles = _titles(self._quantities[int(self.menu.select.value)], history)
+        for made, title in zip(self._plots, [*titles, "", ""], strict=False):
+            made.title.text, made.visible = title, bool(title)
 
     def _columns(self, index: int) -> list[Columns]:
         quantity, history, columns = self._quantities[index], self._history, {}
@@ -65,8 +64,8 @@ class AxisPlots:
                 columns[f"band_{axis}_{craft}"] = compact(np.nan_to_num(band[:, craft, axis]))
         return [columns]
 
-    def _plot(self, time_axis: TimeAxis, axis: int, title: str) -> Any:
-        made, source, drawn = time_axis.plot(title, height=200, visible=bool(title)), self._source, []
+    def _plot(self, time_axis: TimeAxis, axis: int) -> Any:
+        made, source, drawn = time_axis.plot(" ", height=200), self._source, []
         negated = CustomJSTransform(v_func="return xs.map(x => -x)")
         for craft, name in enumerate(self._history.names):
             key, colour = f"{axis}_{craft}", colour_of(craft)
@@ -80,8 +79,11 @@ class AxisPlots:
         return made
 
 
-def _title(quantity: Quantity, axis: str, has_values: bool, inertial: bool) -> str:
-    band = "" if quantity.sigmas is None else "; shaded, ±3σ" if has_values else ": only its ±3σ is known"
-    band = band.replace("±3σ", "upper bound on ±3σ") if quantity.in_orbit_axes else band
-    axis = f"inertial {axis}" if inertial and axis in ("x", "y", "z") else axis
-    return f"{quantity.name}, {axis} ({quantity.unit}){band}"
+def _titles(quantity: Quantity, history: History) -> list[str]:
+    has_values, has_band, band = history.has(quantity.name), history.has(quantity.name, "band"), ""
+    if has_band:
+        band = "; shaded, ±3σ" if has_values else ": only its ±3σ is known"
+    elif quantity.sigmas is not None and (has_values or history.has("Position")):
+        band = f"; no ±3σ, since these estimates hold no {'covariance' if quantity.in_orbit_axes else 'sigma of it'}"
+    axes = (f"inertial {axis}" if history.inertial and axis in ("x", "y", "z") else axis for axis in quantity.axes)
+    return [f"{quantity.name}, {axis} ({quantity.unit}){band}" for axis in axes]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from bokeh.layouts import column, row
 from bokeh.models import (
     ColumnDataSource,
     CustomJS,
@@ -12,6 +13,8 @@ from bokeh.models import (
     HoverTool,
     Legend,
     LegendItem,
+    NoOverlap,
+    NumeralTickFormatter,
     Range1d,
     Select,
 )
@@ -25,6 +28,7 @@ Columns = dict[str, Any]
 
 _COLOURS = Category20_20[::2] + Category20_20[1::2]
 _EVENT_COLOURS = {"fix": "#176b2c", "acquired": "#176b2c", "outlier": "#999999", "manoeuvre": "#8a6100"}
+_DECADES = [10.0**power for power in range(-3, 10)]
 _SPAN = """
 const [low, high, band] = ["low_", "high_", "band_"].map(name => source.data[name + format]?.[special_vars.index])
 const shown = (x, digits) => String(Number(x.toPrecision(digits))), digits = band > 0 ? 4 : 7
@@ -44,6 +48,19 @@ def plot(title: str, height: int = 250, **options: Any) -> Any:
     made.toolbar.logo, made.toolbar.autohide, made.min_border_left = None, True, 70
     made.yaxis.ticker.desired_num_ticks = 4
     return made
+
+
+def in_pairs(plots: list[Any]) -> Any:
+    return column(
+        *(row(*plots[i : i + 2], sizing_mode="stretch_width") for i in range(0, len(plots), 2)),
+        sizing_mode="stretch_width",
+    )
+
+
+def in_decades(made: Any) -> None:
+    """Over less than two decades, Bokeh's own ticks are evenly valued, and crowd at the top."""
+    made.yaxis.ticker, made.yaxis.formatter = _DECADES, NumeralTickFormatter(format="0.[000]")
+    made.yaxis.major_label_policy = NoOverlap()
 
 
 def add_legend(made: Any, drawn: Sequence[tuple[str, list[Any]]]) -> None:

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from aff_ground.offline.scoring import ARCSEC_PER_RAD, Errors
+from aff_ground.offline.scoring import ARCSEC_PER_RAD, MODE_ORDER, Errors
+from aff_ground.offline.sighting import bearing_sigmas_rad
 from aff_ground.tables.actuations import Actuations
+from aff_ground.tables.orbit_axes import sigmas_along
 from aff_ground.tables.poses import Poses
 from aff_ground.views.markers import Marker, marker_of, thinned
 from aff_ground.views.orbit_axes import orbit_from_inertial
@@ -18,7 +20,6 @@ from aff_onboard.estimate import Estimate
 from aff_onboard.estimation.model.gravity import ReferenceOrbit
 from aff_onboard.formation import Formation
 
-MODE_ORDER = ("fixed", "float", "range", "coast", "none")  # a pool shows its worst
 _MAX_CELLS = 240_000  # in all series: about a megabyte of a report
 _CHANNEL_CELLS = 6
 
@@ -33,16 +34,19 @@ class History:
         rolling: bool,
         formation: Formation | None = None,
         actuations: Actuations | None = None,
+        in_orbit: bool = False,
     ) -> None:
+        """`in_orbit` says that the estimates hold their own orbit, for want of a formation that has one."""
         self.names, self.channel_labels, self._rolling = names, channel_labels, rolling
         wavelength_m = math.inf if formation is None else formation.signal.wavelength_m
-        self.inertial = formation is not None and formation.frame == "inertial"
+        self.inertial = in_orbit or (formation is not None and formation.frame == "inertial")
         self._orbit = None if formation is None or formation.orbit is None else ReferenceOrbit(formation.orbit)
-        self.quantities: tuple[Quantity, ...] = QUANTITIES if self._orbit is None else (*ORBIT_QUANTITIES, *QUANTITIES)
+        self._in_orbit = in_orbit or self._orbit is not None
+        self.quantities: tuple[Quantity, ...] = (*ORBIT_QUANTITIES, *QUANTITIES) if self._in_orbit else QUANTITIES
         self._actuations = actuations
         if actuations is not None:
             self.quantities = (*self.quantities, *ACTUATOR_QUANTITIES)
-        craft_cells = 6 + sum(len(q.axes) * (2 if q.sigmas is None else 3) for q in self.quantities)
+        craft_cells = 10 + sum(len(q.axes) * (2 if q.sigmas is None else 3) for q in self.quantities)
         cells = craft_cells * len(names) + _CHANNEL_CELLS * len(channel_labels)
         self._most = int(np.clip(_MAX_CELLS // cells, 100, 600 if rolling else 1500))
         self.residuals, self._wavelength_m = ResidualStatistics(len(channel_labels)), wavelength_m
@@ -52,32 +56,37 @@ class History:
         self.series: dict[str, Floats] = {}
         self.position_m = np.full((len(names), 3), np.nan)
         self.quaternion_xyzw = np.full((len(names), 4), np.nan)
+        self.orbit_axes: Floats | None = None  # with these two, of the last epoch
         self._last_ns: int | None = None
         self._shift_ns = 0
 
     def add(self, poses: Poses, errors: Errors, estimates: list[Estimate] | None) -> None:
-        new = {
-            "mode": (poses.modes[..., None] == MODE_ORDER).argmax(axis=2) * 1.0,
+        distance_m = errors.error["distance_m"]
+        new = {  # a pool shows its worst mode
+            "mode": np.where(poses.modes == "", np.nan, (poses.modes[..., None] == MODE_ORDER).argmax(axis=2)),
             "integer_cycles": poses.fields["integer_sigma_cycles"][..., 0],
             "sigmas": np.fmax(_largest(errors.ratio("position_m")), _largest(errors.ratio("attitude_rad"))),
             "position_mm": 1e3 * _largest(errors.error["position_m"]),
             "attitude_arcsec": ARCSEC_PER_RAD * _largest(errors.error["attitude_rad"]),
+            "distance_mm": 1e3 * _largest(np.fmax(distance_m, distance_m.swapaxes(1, 2))),
+            "bearing_arcsec": ARCSEC_PER_RAD * errors.error["bearing_rad"][..., 0],
+            "distance_mm_band": 3e3 * _largest(poses.fields["distance_sigma_m"]),
+            "bearing_arcsec_band": 3 * ARCSEC_PER_RAD * bearing_sigmas_rad(poses)[..., 0],
             "position_mm_band": 3e3 * _largest(poses.fields["position_sigma_m"]),
             "attitude_arcsec_band": 3 * ARCSEC_PER_RAD * _largest(poses.fields["attitude_sigma_rad"]),
         }
-        axes = (
-            None if self._orbit is None else orbit_from_inertial(self._orbit, poses.time_ns, estimates).swapaxes(1, 2)
-        )
+        axes = orbit_from_inertial(self._orbit, poses.time_ns, poses) if self._in_orbit else None
         if self._actuations is not None:
             asked = self._actuations.at(poses.time_ns)
             poses = replace(poses, fields=poses.fields | {"force_n": asked[..., :3], "torque_n_m": asked[..., 3:]})
         for quantity in self.quantities:
             turn, values = axes if quantity.in_orbit_axes else None, quantity.values(poses, errors)
-            new |= _signed(quantity.name, values if turn is None else values @ turn)
+            new |= _signed(quantity.name, values if turn is None else _turned(values, turn))
             if quantity.sigmas is not None:
-                # Estimates do not hold the correlations, so a turned sigma is the most that any of them could make it.
                 sigmas = quantity.sigmas(poses, errors)
-                new[f"{quantity.name}/band"] = 3 * (sigmas if turn is None else sigmas @ np.abs(turn))
+                if turn is not None:
+                    sigmas = sigmas_along(turn[:, None], sigmas, poses.fields["position_correlation"])
+                new[f"{quantity.name}/band"] = 3 * sigmas
         onward_s = self._onward_s(poses.time_ns.tolist())
         if estimates is not None:
             residual_m, used = residuals_of(estimates, self._wavelength_m)
@@ -98,6 +107,7 @@ class History:
             self._pool_epochs *= 1 if self._rolling else 2
         self.markers = thinned([marker for marker in self.markers if marker.time_s >= self.time_s[0]])
         self.position_m, self.quaternion_xyzw = poses.fields["position_m"][-1], poses.fields["quaternion_xyzw"][-1]
+        self.orbit_axes = None if axes is None else axes[-1]
 
     def span(self, key: str) -> tuple[Floats, Floats]:
         """The least and the greatest of a signed series in each pool."""
@@ -128,6 +138,11 @@ class History:
 def _signed(key: str, values: Floats) -> dict[str, Floats]:
     """Pools keep their largest values, so the least are kept as the largest of the negatives."""
     return {f"{key}/value": values, f"{key}/negated": -values}
+
+
+def _turned(vectors: Floats, axes: Floats) -> Floats:
+    """A known coordinate's error is NaN, and must not take the other two with it."""
+    return np.where(np.isnan(vectors).all(axis=2, keepdims=True), np.nan, np.nan_to_num(vectors) @ axes.mT)
 
 
 def _largest(values: Floats) -> Floats:

@@ -1,23 +1,20 @@
-"""The first craft's radial, along-track and cross-track axes."""
-
-from collections.abc import Sequence
+"""The orbit's axes at each epoch of a view."""
 
 import numpy as np
 
+from aff_ground.tables.orbit_axes import orbit_axes
+from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import Floats, Ints
-from aff_onboard.estimate import Estimate, Mode
 from aff_onboard.estimation.model.gravity import ReferenceOrbit
 
 
-def orbit_from_inertial(orbit: ReferenceOrbit, time_ns: Ints, estimates: Sequence[Estimate] | None = None) -> Floats:
-    """A matrix for each time, with those axes as its rows. An estimate's own orbit comes before the file's."""
-    states = np.full((len(time_ns), 6), np.nan)
-    for row, each_ns in enumerate(time_ns.tolist()):
-        if estimates is not None and (own := estimates[row].orbit) is not None:
-            states[row] = own.ravel()
-        elif estimates is None or set(estimates[row].modes) != {Mode.NONE}:  # else there is nothing to turn
-            states[row] = orbit.at(each_ns)
-    radial, cross = states[:, :3], np.cross(states[:, :3], states[:, 3:])
-    axes = np.stack([radial, np.cross(cross, radial), cross], axis=1)
-    with np.errstate(invalid="ignore"):  # another implementation may send zeros
-        return np.asarray(axes / np.linalg.norm(axes, axis=2, keepdims=True))
+def orbit_from_inertial(orbit: ReferenceOrbit | None, time_ns: Ints, estimates: Poses | None = None) -> Floats:
+    """A matrix for each time, with the axes as its rows. An estimate's own orbit comes before the file's."""
+    states, wanted = np.full((len(time_ns), 6), np.nan), np.ones(len(time_ns), dtype=bool)
+    if estimates is not None:
+        states = np.fmax.reduce(estimates.fields["orbit"], axis=1)  # the same in every row that has it
+        wanted = np.isnan(states[:, 0]) & (estimates.modes != "none").any(axis=1)  # else there is nothing to turn
+    if orbit is not None:
+        for row in np.flatnonzero(wanted):
+            states[row] = orbit.at(int(time_ns[row]))
+    return orbit_axes(states)

@@ -3,38 +3,41 @@
 from typing import Any
 
 import numpy as np
-from bokeh.layouts import column, row
 from bokeh.models import (
     ColorBar,
     ColumnDataSource,
     CustomJSHover,
     HoverTool,
     LogColorMapper,
-    NoOverlap,
-    NumeralTickFormatter,
+    PlainText,
 )
 from bokeh.palettes import Viridis256
 from scipy.spatial.transform import Rotation
 
-from aff_ground.offline.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD, MISSION_POSITION_M
+from aff_ground.offline.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD, MISSION_POSITION_M, MODE_ORDER
 from aff_ground.views.axis_plots import AxisPlots
 from aff_ground.views.channel_plots import ChannelPlots
-from aff_ground.views.figures import TimeAxis, add_hover, add_legend, colour_of, compact, plot
-from aff_ground.views.history import MODE_ORDER, History
+from aff_ground.views.figures import TimeAxis, add_hover, add_legend, colour_of, compact, in_decades, in_pairs, plot
+from aff_ground.views.history import History
+from aff_ground.views.plane import plane_of
+from aff_onboard.errors import printable
 
+_PAPERS_MM = 1e3 * MISSION_POSITION_M
+_BANDED = ("attitude_arcsec", "position_mm", "distance_mm", "bearing_arcsec")
 _LINES = {  # title, the least value shown, and a limit to draw
     "attitude_arcsec": (
-        "Attitude, worst axis (″): error within 3σ; dashed, 1 arcmin",
+        "Attitude, worst axis (″): error within 3σ; dashed, the paper's 1 arcmin",
         1.0,
         ARCSEC_PER_RAD * MISSION_ATTITUDE_RAD,
     ),
-    "position_mm": ("Position, worst axis (mm): error within 3σ; dashed, 1 cm", 0.03, 1e3 * MISSION_POSITION_M),
+    "position_mm": ("Position, worst axis (mm): error within 3σ; dashed, the paper's 1 cm", 0.03, _PAPERS_MM),
+    "distance_mm": ("Distance, worst pair (mm): error within 3σ; dashed, the paper's 1 cm", 0.03, _PAPERS_MM),
+    "bearing_arcsec": ("Bearing from the first craft (″): error within 3σ", 0.01, None),
     "integer_cycles": ("Integers: sigma of the least known (cycles); on the floor, all fixed", 1e-3, None),
     "sigmas": ("Error ÷ sigma, worst axis; dashed, 3", 0.1, 3.0),
 }
 _RESIDUALS = {"range_residual": ("Range", 1.0, 1e3), "phase_residual": ("Phase", 1e-3, 10.0)}
 _COLUMNS = 600
-_DECADES = [10.0**power for power in range(-3, 10)]
 _FLOORED = 'return !isFinite(value) ? "–" : (value < 1.001 * floor ? "≤ " : "") + Number(value.toPrecision(3))'
 
 
@@ -51,17 +54,23 @@ class Plots:
         self._details: list[AxisPlots | ChannelPlots] = [axes, *channels]
         self._craft = ColumnDataSource(name="craft")
         self._images = {key: ColumnDataSource(name=key) for key in _RESIDUALS if with_residuals}
+        self._picture, self._labels, self._live = self._formation(), ("", ""), live
         self._draw(history)
-        lines = [self._lines(key) for key in _LINES if with_truth or key != "sigmas"]
-        self.errors = _in_pairs([*lines, self._modes(), self._formation()])
+        lines = [self._lines(key) for key in _LINES if (with_truth or key != "sigmas") and self._has(key)]
+        self.errors = in_pairs([*lines, *([self._modes()] if self._has("mode") else []), self._picture])
         self.axes = axes.layout
-        self.residuals = _in_pairs([self._residuals(key) for key in self._images])
+        self.residuals = in_pairs([self._residuals(key) for key in self._images])
         self.residuals.children += [each.layout for each in channels]
 
     def update(self, history: History) -> None:
         # To draw the same again would keep an idle browser busy.
         if history is not self._history or self._choices() != self._chosen:
             self._draw(history)
+
+    def _has(self, key: str) -> bool:
+        """A report leaves out what its estimates do not give. A live page cannot know yet."""
+        series = (self._history.series.get(name, np.nan) for name in (key, f"{key}_band"))
+        return self._live or any(np.isfinite(values).any() for values in series)
 
     def _choices(self) -> list[str]:
         return [detail.menu.select.value for detail in self._details]
@@ -81,23 +90,27 @@ class Plots:
                 data[f"{key}_band_{craft}"] = compact(np.fmax(band, floor))
         for craft in range(len(history.names)):
             data[f"mode_{craft}"] = 4 - history.series.get("mode", blank)[:, craft] + 0.25 * craft / len(history.names)
-        self._time.data, self._craft.data = data, self._craft_data()
+        self._time.data = data
+        self._draw_formation()
         for key, source in self._images.items():
             source.data = self._image_data(key)
 
-    def _craft_data(self) -> dict[str, Any]:
+    def _draw_formation(self) -> None:
         history = self._history
-        shown = np.flatnonzero(np.isfinite(history.quaternion_xyzw).all(axis=1))
-        place_m = history.position_m[shown, :2]
-        nose_m = place_m + (
-            0.15
-            * np.ptp(place_m, axis=0).max()
-            * Rotation.from_quat(history.quaternion_xyzw[shown]).as_matrix()[:, :2, 0]
-            if len(shown)
-            else 0
-        )
-        labels = {"name": [history.names[i] for i in shown], "colour": [colour_of(int(i)) for i in shown]}
-        return {"x": place_m[:, 0], "y": place_m[:, 1], "nose_x": nose_m[:, 0], "nose_y": nose_m[:, 1], **labels}
+        shown = np.flatnonzero(np.isfinite(history.position_m).all(axis=1))
+        names, quaternion_xyzw = [history.names[i] for i in shown], history.quaternion_xyzw[shown]
+        plane = plane_of(names, history.position_m[shown], history.orbit_axes)
+        place_m, nose = history.position_m[shown] @ plane.axes.T, np.zeros((len(shown), 2))
+        if (turned := np.isfinite(quaternion_xyzw).all(axis=1)).any():
+            nose[turned] = Rotation.from_quat(quaternion_xyzw[turned]).apply([1, 0, 0]) @ plane.axes.T
+        nose_m = place_m + 0.15 * nose * (np.ptp(place_m, axis=0).max() if len(shown) else 0)
+        labels = {"name": names, "colour": [colour_of(int(i)) for i in shown]}
+        self._craft.data = dict(zip(("x", "y", "nose_x", "nose_y"), (*place_m.T, *nose_m.T), strict=True)) | labels
+        noses = ", with each craft's u axis" * bool(turned.any())
+        self._picture.title.text = f"The formation {plane.name}{noses} (m)"
+        if plane.labels != self._labels:
+            self._labels = plane.labels
+            self._picture.xaxis.axis_label, self._picture.yaxis.axis_label = map(_plain, plane.labels)
 
     def _image_data(self, key: str) -> dict[str, Any]:
         """Pools are uneven in time, so they are laid onto even columns, again by their largest values."""
@@ -112,14 +125,15 @@ class Plots:
 
     def _lines(self, key: str) -> Any:
         title, floor, limit = _LINES[key]
-        made, items = (
-            self._time_axis.plot(title if self._with_truth else title.replace("error within ", ""), y_axis_type="log"),
-            [],
-        )
+        if not self._with_truth:
+            title = title.replace("error within ", "")
+        elif not self._has(f"{key}_band"):
+            title = title.replace("error within 3σ", "error, with no sigma given")
+        made, items = self._time_axis.plot(title, y_axis_type="log"), []
         for craft, name in enumerate(self._history.names):
             colour = colour_of(craft)
             drawn = [made.line("time_s", f"{key}_{craft}", source=self._time, color=colour, line_width=1.5)]
-            if key in ("attitude_arcsec", "position_mm"):
+            if key in _BANDED:
                 drawn.append(
                     made.varea(
                         "time_s", f"{key}_floor", f"{key}_band_{craft}", source=self._time, color=colour, alpha=0.13
@@ -129,12 +143,10 @@ class Plots:
         if limit is not None:
             made.line("time_s", limit, source=self._time, color="black", line_dash="dashed")
         add_legend(made, items)
-        # Over less than two decades, Bokeh's own ticks are evenly valued, and crowd at the top.
-        made.yaxis.ticker, made.yaxis.formatter = _DECADES, NumeralTickFormatter(format="0.[000]")
-        made.yaxis.major_label_policy = NoOverlap()
+        in_decades(made)
         names, shown = self._history.names, CustomJSHover(args={"floor": floor}, code=_FLOORED)
         fields = [(name, f"@{key}_{craft}") for craft, name in enumerate(names)]
-        if key in ("attitude_arcsec", "position_mm"):
+        if key in _BANDED:
             bands = [(f"{name}, 3σ", f"@{key}_band_{craft}") for craft, name in enumerate(names)]
             fields = fields + bands if self._with_truth else bands
         tooltips = [(name, field + "{custom}") for name, field in fields]
@@ -162,7 +174,7 @@ class Plots:
         return made
 
     def _formation(self) -> Any:
-        made = plot("The formation from +z, with each craft's u axis (m)", match_aspect=True)
+        made = plot("The formation", name="formation", match_aspect=True)
         made.x_range.range_padding = made.y_range.range_padding = 0.4
         made.segment("x", "y", "nose_x", "nose_y", source=self._craft, color="colour", line_width=2)
         made.scatter("x", "y", source=self._craft, color="colour", size=12, marker="square")
@@ -185,8 +197,6 @@ class Plots:
         return made
 
 
-def _in_pairs(plots: list[Any]) -> Any:
-    return column(
-        *(row(*plots[i : i + 2], sizing_mode="stretch_width") for i in range(0, len(plots), 2)),
-        sizing_mode="stretch_width",
-    )
+def _plain(label: str) -> Any:
+    """Bokeh would take dollar signs in a craft's name for mathematics."""
+    return PlainText(printable(label, 60))
