@@ -22,12 +22,19 @@ _CLASSES = {
     "SILENT": "bad",
     "none": "bad",
     "float": "open",
+    "outside": "open",
+    "not judged": "open",
     "WARNING": "bad",
 }
 
 
 def text(value: object) -> str:
     return escape(printable(str(value), 1000))
+
+
+def html_page(title: str, body: str) -> str:
+    head = f"<meta charset='utf-8'><title>{text(title)}</title>{HEAD}"
+    return f"<!DOCTYPE html><html lang='en'><head>{head}</head><body>{body}</body></html>"
 
 
 def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -6,7 +6,7 @@ from aff_ground.recording.reader import is_recording
 from aff_ground.views.review import Review
 from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
-from simulator.scenario import load_scenario
+from simulator.scenario import Scenario, load_scenario
 
 
 def provenance(review: Review) -> list[tuple[str, str]]:
@@ -17,21 +17,29 @@ def provenance(review: Review) -> list[tuple[str, str]]:
     return [("report by", made_by), *_scenario(review), ("formation", _formation(review))]
 
 
-def _scenario(review: Review) -> list[tuple[str, str]]:
+def flown_scenario(review: Review) -> tuple[Scenario | None, str]:
+    """The one that lies beside the data; or why it is not known."""
     source = review.source
     path = (source if source.is_dir() else source.parent) / "scenario.toml"
     if not (is_recording(source) or source.name == "estimates.csv"):
-        return [("scenario", "not known for a table")]
+        return None, "not known for a table"
     if not path.is_file():
-        return [("scenario", "not known: no scenario.toml lies beside the data")]
+        return None, "not known: no scenario.toml lies beside the data"
     try:
         scenario = load_scenario(path)
     except InputError as error:
-        return [("scenario", f"not known: {error}")]
+        return None, f"not known: {error}"
     flown = review.recorded_formation
     if set(scenario.formation.names) != set(review.history.names) or flown not in (None, scenario.formation):
-        return [("scenario", "not known: the scenario.toml beside the data has another formation")]
-    return [("scenario", f"{scenario.description or 'no description'} ({path.name})"), ("seed", str(scenario.seed))]
+        return None, "not known: the scenario.toml beside the data has another formation"
+    return scenario, ""
+
+
+def _scenario(review: Review) -> list[tuple[str, str]]:
+    scenario, unknown = flown_scenario(review)
+    if scenario is None:
+        return [("scenario", unknown)]
+    return [("scenario", f"{scenario.description or 'no description'} (scenario.toml)"), ("seed", str(scenario.seed))]
 
 
 def _frame(formation: Formation) -> str:
@@ -44,7 +52,10 @@ def _formation(review: Review) -> str:
     names, formation = ", ".join(review.history.names), review.formation
     if formation is None:
         return f"{names}; no formation file was given"
-    signal, origin = formation.signal, "as recorded" if formation == review.recorded_formation else "from --formation"
+    signal, origin = (
+        formation.signal,
+        "as recorded" if formation == review.recorded_formation else review.formation_origin,
+    )
     return (
         f"{names} ({origin}); {_frame(formation)}; channels: {len(review.history.channel_labels)}; "
         f"wavelength {1e3 * signal.wavelength_m:.4g} mm; "

@@ -10,10 +10,12 @@ from bokeh.models import HoverTool
 from bokeh.resources import Resources
 
 from aff_ground.offline.closing import unfixed_at_the_end, unsolved_at_the_end, unsolved_craft
+from aff_ground.offline.lacking import in_words
 from aff_ground.offline.scoring import ARCSEC_PER_RAD
 from aff_ground.views.channel_plots import MAX_EMBEDDED_CHANNELS
 from aff_ground.views.figures import add_legend, colour_of, plot
-from aff_ground.views.markup import HEAD, html_table, text
+from aff_ground.views.judging import PAPERS, headline, whose_limits
+from aff_ground.views.markup import html_page, html_table, text
 from aff_ground.views.plots import Plots
 from aff_ground.views.provenance import provenance
 from aff_ground.views.requirements import Result
@@ -35,7 +37,7 @@ def verdict_rows(results: list[Result], never_solved: bool = False) -> Rows:
             measured = _angle(measured) if re.fullmatch(r"[-+.\de]+", measured) else measured
         if never_solved and measured.startswith("not measured") and not requirement.startswith(_OF_STATUS):
             measured = "not measured: never solved"
-        rows.append(["pass" if result.met else "FAIL", requirement, measured])
+        rows.append(["pass" if result.met else result.excuse or "FAIL", requirement, measured])
     return Rows(["", "requirement", "measured"], rows)
 
 
@@ -56,7 +58,17 @@ def unsolved_lines(review: Review) -> list[str]:
     return [f"At the end: {cause}" for cause in last] + [f"At {n} of {epochs} epochs: {cause}" for cause, n in others]
 
 
-def report_html(review: Review, results: list[Result]) -> str:
+def gaps(review: Review) -> list[str]:
+    """What the figures cannot show."""
+    lines = [f"These estimates give no {in_words(review.lacks)}."] if review.lacks else []
+    if review.has_truth and review.epochs_without_truth:
+        lines.append(
+            f"{review.epochs_without_truth} of the {review.score.epochs} epochs have no truth to be scored by."
+        )
+    return lines
+
+
+def report_html(review: Review, results: list[Result], whose: str = PAPERS) -> str:
     has_residuals = bool(review.history.residuals.measured.any())
     models = {"latency": _latency(review)}
     if not review.never_solved:
@@ -65,7 +77,7 @@ def report_html(review: Review, results: list[Result]) -> str:
     models = {key: model for key, model in models.items() if model is not None}
     script, places = components(models) if models else ("", dict[str, str]())
     body = [
-        *_opening(review, results),
+        *_opening(review, results, whose),
         *([] if review.never_solved else _solution(review, places)),
         "<h2>Events</h2>",
         _events(review),
@@ -74,24 +86,23 @@ def report_html(review: Review, results: list[Result]) -> str:
         if review.statuses
         else "<p>No status was recorded.</p>",
     ]
-    head = f"<meta charset='utf-8'><title>{text(review.source.name)}</title>{HEAD}"
     library = Resources(mode="inline", components=["bokeh", "bokeh-widgets"]).render_js() if models else ""
-    return f"<!DOCTYPE html><html lang='en'><head>{head}</head><body>{''.join(body)}{library}{script}</body></html>"
+    return html_page(review.source.name, "".join(body) + library + script)
 
 
-def _opening(review: Review, results: list[Result]) -> list[str]:
-    score, met = review.score, all(result.met for result in results)
-    heading = f"Verdict: {'PASS' if met else 'FAIL'}{'. No craft was ever solved' if review.never_solved else ''}"
+def _opening(review: Review, results: list[Result], whose: str) -> list[str]:
+    score, (heading, style) = review.score, headline(review, results, whose)
     caveats = unsolved_lines(review) + unfixed_at_the_end(review.history.names, review.last)
     if not review.has_truth and not review.never_solved:
         lack = "No estimate could be held against the truth" if review.truth_given else "There is no truth"
         caveats.append(f"{lack}: the sigmas are the filter's own, and a wrong fix would not show.")
+    caveats += [whose_limits(whose, results), *gaps(review)]
     warnings = warning_rows(review.warnings)
     about = f"{review.source.name}: {score.epochs} epoch{'s' * (score.epochs != 1)}"
     about += f" from {format_time(review.history.origin_ns)} s; fixed {score.fixed_share:.1%} of the time"
     facts = "".join(f"<dt>{name}</dt><dd>{text(fact)}</dd>" for name, fact in [("data", about), *provenance(review)])
     return [
-        f"<h1 class='{'good' if met and not review.never_solved else 'bad'}'>{heading}</h1>",
+        f"<h1 class='{style}'>{text(heading)}</h1>",
         *(f"<p>{text(line)}</p>" for line in (*caveats, *review.skipped)),
         "<h2 class='bad'>Warnings: the data contradict the formation file</h2>" + html_table(*warnings)
         if warnings.rows
@@ -114,6 +125,7 @@ def _solution(review: Review, places: dict[str, str]) -> list[str]:
         html_table(["craft", "seconds"], [*fixes, ["all at once", number(review.all_fixed_s, 1)]]),
         "<h2>Errors and sigmas</h2>",
         html_table(*score_rows(review.score)),
+        "<p>RMS errors: of the distance of each pair, of each craft's bearing from the first, and on each axis.</p>",
         places["errors"],
         "<h2>Axis by axis</h2>",
         "<p>An error is the estimate minus the truth. Its scale suits the bulk of the run, so zoom out for the peaks. "

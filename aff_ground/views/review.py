@@ -10,19 +10,20 @@ from pathlib import Path
 import numpy as np
 
 from aff_ground.offline.closing import unsolved_craft
+from aff_ground.offline.lacking import lacking, with_unsolved_marked
 from aff_ground.offline.scoring import Score, errors_of
 from aff_ground.offline.solving import solve
 from aff_ground.recording.contents import recorded_actuations, recorded_estimates, recorded_truth
 from aff_ground.recording.reader import Recording, is_recording
-from aff_ground.recording.sources import load_truth
+from aff_ground.recording.sources import is_table_folder, load_truth, observations_in, own_file, table_in
 from aff_ground.tables.actuations import Actuations
-from aff_ground.tables.poses import Poses, batched, in_batches, read_poses
+from aff_ground.tables.poses import SAME_TIME_NS, Poses, batched, in_batches, read_poses
 from aff_ground.views.history import History
 from aff_ground.views.rows import status_number
 from aff_onboard.channels import Channels
 from aff_onboard.errors import InputError
 from aff_onboard.estimate import Estimate, Event
-from aff_onboard.formation import Formation
+from aff_onboard.formation import Formation, load_formation
 from aff_onboard.live.notices import WarningHistory
 from aff_onboard.messages import STATUS, BadPacket, Message, unpack
 from simulator.tables.reader import has_columns
@@ -49,7 +50,10 @@ class Review:
         self.deadline_misses, self._misses_by_run = math.nan, dict[tuple[str, int], float]()
         self.first_fix_s: dict[str, float] = {}
         self.all_fixed_s = math.nan
-        self._sigma_sums = {key: np.zeros(2) for key in ("position_sigma_m", "attitude_sigma_rad")}
+        self._sigma_sums = {key: np.zeros(2) for key in ("position_sigma_m", "attitude_sigma_rad", "distance_sigma_m")}
+        self.lacks: list[str] | None = None  # what no solved epoch gave
+        self.epochs_without_truth, self.formation_origin = 0, "from --formation"
+        self._in_orbit = False
         self._truth: Poses | None = None
         self._actuations: Actuations | None = None
 
@@ -57,7 +61,7 @@ class Review:
         channels = None if formation is None else Channels(formation)
         labels = [] if channels is None else [channels.label(c) for c in range(len(channels))]
         self.formation = formation
-        self.history = History(names, labels, False, formation, self._actuations)
+        self.history = History(names, labels, False, formation, self._actuations, self._in_orbit)
         for poses, estimates in batches:
             self._add(formation, poses, estimates)
         if not self.score.epochs:
@@ -76,11 +80,16 @@ class Review:
     def _open(
         self, source: Path, formation: Formation | None, truth: Path | None, aids: Path | None
     ) -> tuple[tuple[str, ...], Formation | None, Iterator[tuple[Poses, list[Estimate] | None]]]:
-        if aids is not None and (source.is_dir() or is_recording(source) or not has_columns(source, _OBSERVED)):
+        if is_table_folder(source):
+            truth = truth or own_file(source, "truth.csv")
+            if formation is None and (own := own_file(source, "formation.toml")) is not None:
+                formation, self.formation_origin = load_formation(own), "from the folder"
+            if aids is None and own_file(source, "estimates.csv") is not None:
+                source = table_in(source, "estimates")
+            else:
+                source, aids = observations_in(source, aids)
+        if aids is not None and (is_recording(source) or not has_columns(source, _OBSERVED)):
             raise InputError(f"{source}: --aids goes with an observations table, and this is not one")
-        if source.is_dir() and not any(source.glob("*.mcap")) and (source / "estimates.csv").exists():
-            truth = truth or next(source.glob("truth.csv"), None)
-            source = source / "estimates.csv"
         if is_recording(source):
             recording = Recording(source)
             with suppress(InputError):  # a damaged one matters only if no other is given
@@ -101,18 +110,22 @@ class Review:
                 raise InputError(f"{source}: an observations table needs --formation")
             estimates = solve(source, formation, aids=aids)
         else:
-            poses = read_poses(source, None if formation is None else formation.names)
-            if not (poses.modes != "").any():
-                raise InputError(f"{source}: has no mode column, so it is not an estimates table")
-            poses.modes[poses.modes == ""] = "none"
-            self._truth = None if truth is None else load_truth(truth, poses.names)
-            return poses.names, formation, iter([(poses, None)])
+            poses = read_poses(source, None if formation is None else formation.names, needs_attitude=False)
+            if truth is None and "position sigmas" in lacking(poses) and (poses.modes == "").all():
+                raise InputError(f"{source}: has no mode column and no sigmas; if it holds estimates, give --truth")
+            self._truth = None if truth is None else load_truth(truth, poses.names, needs_attitude=False)
+            self._in_orbit = bool(np.isfinite(poses.fields["orbit"]).any())
+            return poses.names, formation, iter([(with_unsolved_marked(poses), None)])
         names = formation.names
-        self._truth = self._truth if truth is None else load_truth(truth, names)
+        self._truth = self._truth if truth is None else load_truth(truth, names, needs_attitude=False)
         return names, formation, ((Poses.of(names, part), part) for part in in_batches(estimates, _BATCH_EPOCHS))
 
     def _add(self, formation: Formation | None, poses: Poses, estimates: list[Estimate] | None) -> None:
-        errors = errors_of(formation, poses, (self._truth or Poses.of(poses.names, [])).at(poses.time_ns))
+        truth = self._truth or Poses.of(poses.names, [])
+        errors = errors_of(formation, poses, truth.at(poses.time_ns, SAME_TIME_NS))
+        self.epochs_without_truth += int((~truth.has(poses.time_ns, SAME_TIME_NS)).sum())
+        if (poses.modes != "none").any():
+            self.lacks = [part for part in lacking(poses) if self.lacks is None or part in self.lacks]
         self.score.add(errors)
         self.history.add(poses, errors, estimates)
         fixed, time_s = poses.modes == "fixed", (poses.time_ns - self.history.origin_ns) / 1e9
