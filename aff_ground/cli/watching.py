@@ -8,6 +8,7 @@ import typer
 from aff_ground.cli.options import (
     AidsOption,
     FormationOption,
+    JsonOption,
     KeysOption,
     RecordedFormation,
     TruthOption,
@@ -15,6 +16,7 @@ from aff_ground.cli.options import (
     WebPortOption,
     formation_of,
     refuse_overwriting,
+    refuse_sharing,
 )
 from aff_ground.cli.stopping import stop_on_signals
 
@@ -40,7 +42,10 @@ def monitor(
 @app.command()
 def report(
     source: Annotated[
-        Path, typer.Argument(metavar="SOURCE", help="A recording, or an estimates or observations table.")
+        Path,
+        typer.Argument(
+            metavar="SOURCE", help="A recording, a folder of tables, or an estimates or observations table."
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
     truth: TruthOption = None,
@@ -52,13 +57,43 @@ def report(
     aids: AidsOption = None,
 ) -> None:
     """Turn a finished run into one HTML file."""
+    from aff_ground.tables import kinds
     from aff_ground.views.requirements import Requirement
     from aff_ground.views.review import Review
     from aff_ground.views.verdict import write_report
 
     required = [Requirement.parse(text) for text in require or ()]
-    for output in filter(None, (out, junit)):
-        refuse_overwriting(output, source, truth, aids, formation)
+    refuse_sharing(out, junit)
+    for output, kind in ((out, kinds.REPORT), (junit, kinds.VERDICT)):
+        if output is not None:
+            refuse_overwriting(output, source, truth, aids, formation, kind=kind)
     review = Review(source, None if formation is None else formation_of(formation), truth, aids)
     met = write_report(review, source.name, required, out, junit)
     raise typer.Exit(int(bool(required) and not met))
+
+
+@app.command()
+def compare(
+    sources: Annotated[
+        list[Path], typer.Argument(metavar="SOURCE SOURCE...", help="Estimates tables, recordings or folders.")
+    ],
+    truth: TruthOption = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write a page, with plots.")] = None,
+    formation: RecordedFormation = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Score several estimates of one flight, side by side."""
+    from aff_ground.offline.contest import contest
+    from aff_ground.tables.destination import write_file
+    from aff_ground.views.standings import show_contest
+
+    if out is not None:
+        refuse_overwriting(out, *sources, truth, formation)
+    result = contest(sources, truth, None if formation is None else formation_of(formation))
+    show_contest(result, as_json)
+    if out is not None:
+        from aff_ground.views.contest_page import contest_html
+
+        write_file(out, contest_html(result))
+        if not as_json:
+            print(f"wrote {out}")
