@@ -7,6 +7,7 @@ import pytest
 from aff_ground.recording.folder import MANIFEST
 from aff_ground.tables import kinds
 from aff_ground.tables.poses import read_poses
+from aff_ground.views.review import Review
 from aff_onboard import InputError, load_formation
 from simulator import built_in_scenarios, load_scenario
 from tests.support import DATA, SAMPLES
@@ -136,3 +137,42 @@ def test_a_units_row_must_give_the_columns_own(tmp_path, units, refusal):
     else:
         with pytest.raises(InputError, match=refusal):
             read_poses(path)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "remedy"),
+    [
+        (["solve", RECORDING, "--out", "e.parquet"], "name it e.csv"),
+        (["solve", RECORDING, "--out", "e.OEM"], "aff ccsds export"),
+        (["solve", RECORDING, "--out", "e.csv", "--distances", "d.csv.gz"], "name it d.csv, and compress"),
+        (["batch", RECORDING, "--out", "e.xlsx"], "name it e.csv"),
+        (["tune", RECORDING, "--out", "f.json"], "name it f.toml"),
+        (["report", RECORDING, "--out", "r.pdf"], "name it r.html"),
+        (["report", RECORDING, "--junit", "j.html"], "name it j.xml"),
+        (["compare", RECORDING, RECORDING, "--out", "c.csv"], "name it c.html"),
+        (["montecarlo", "--stanford", "s.svg"], "name it s.png"),
+        (["montecarlo", "--journal", "j.csv"], "name it j.json"),
+        (["simulate", "--out", "flight.mcap"], "is a folder; name it flight"),
+    ],
+)
+def test_a_name_that_promises_another_format_is_refused(aff, tmp_path, monkeypatch, arguments, remedy):
+    monkeypatch.chdir(tmp_path)
+    status, _, error = aff(*arguments)
+    assert (status, remedy in error, contents(tmp_path)) == (2, True, {})
+
+
+def test_a_folder_of_tables_is_a_source_with_its_formation_aids_and_truth(aff, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert aff("simulate", "cubesats", "--epochs", 6, "--out", "f")[0] == 0
+    named = "f/observations.csv", "--formation", "f/formation.toml", "--aids", "f/aids.csv"
+    for command in ("solve", "batch"):
+        assert aff(command, "f", "--out", "-")[:2] == (0, aff(command, *named, "--out", "-")[1])
+    assert aff("check", "f")[:2] == aff("check", *named)[:2]
+    assert Review(tmp_path / "f", None, None).score.rms_error("fixed", "position_m") < 1
+    assert "is an input" in aff("tune", "f", "--out", "f/formation.toml")[2]
+    assert "`aff solve` makes one" in aff("diff", "f", "f")[2]
+    outputs = "--out", "f/estimates.csv", "--residuals", "r.dat", "--events", "/dev/null", "--distances", "d"
+    assert (aff("solve", "f", *outputs)[0], aff("diff", "f", "f/estimates.csv")[0]) == (0, 0)
+    (tmp_path / "f/formation.toml").unlink()
+    assert "holds no formation.toml; give --formation" in aff("solve", "f", "--out", "e.txt")[2]
+    assert "neither observations.csv nor a recording" in aff("solve", ".", "--out", "e.txt")[2]

@@ -86,10 +86,41 @@ def test_run_serves_the_page_with_errors_on_it(bench, page):
     run.said("Live page: ")
     page.goto(re.search(r"Live page: (\S+)", run.output)[1])
     page.wait_for_function(f"{DRAWN} && ({COLUMN})('attitude_arcsec_1').at(-1) < 60")
+    page.wait_for_function(f"({COLUMN})('distance_mm_band_2').at(-1) < 10")
+    page.get_by_text("B–C").wait_for()
     page.locator("select").first.select_option(label="Position")
     page.wait_for_function(f"({AXIS})('high_0_1').at(-1) > 900")
     page.close()
     assert run.end() == 0
+
+
+@pytest.mark.acceptance
+def test_the_page_of_a_comparison(aff, page, tmp_path):
+    poses = read_poses(RECORDING / "estimates.csv")
+    poses.fields["position_m"][:, 1, 0] += 1.0
+    with PoseWriter(off := tmp_path / HOSTILE.replace("/", ""), poses.names, estimates=True) as table:
+        table.write(poses)
+    assert aff("compare", RECORDING, off, "--out", tmp_path / "c.html")[0] == 0
+    page.goto((tmp_path / "c.html").as_uri())
+    page.wait_for_function(DRAWN)
+    assert page.evaluate(COLUMN.replace("'time'", "'distance_m_1'"), "error")[-1] == pytest.approx(1000, abs=10)
+    assert (page.title(), page.locator("img").count()) == ("Comparison", 0)
+    assert page.get_by_text("is confidently wrong").count() == 1
+
+
+def test_the_monitor_shows_dashes_for_what_a_filter_does_not_give(bench):
+    publisher = bench.receivers(A=bench.formation.endpoint("A", "estimates"))
+    monitor = bench.tool("monitor")
+    while publisher.sockets["A"].recv() != b"\x01est/":
+        pass
+    places_m = {"A": [0, 0, 0], "B": [500, 0, 0], "C": [300, 400, 0]}
+    states = {name: {"mode": "range", "position_m": place_m} for name, place_m in places_m.items()}
+    answer = {"v": 1, "craft": "A", "run": 1, "seq": 0, "time_ns": 0, "states": states}
+    publisher.sockets["A"].send_multipart([b"est/A", msgpack.packb(answer)])
+    monitor.said("the filter gives no residuals")
+    words = " ".join(monitor.output.split())
+    assert ("A range 0.000 0.000 0.000 – – – – –" in words, "A–C 500.0000 – –" in words) == (True, True)
+    assert monitor.end() == 0
 
 
 def test_text_from_packets_stays_text_in_the_terminal(bench):
