@@ -52,7 +52,8 @@ def run_scenario(
         kept = plan.out is not None
         if limits and plan.out is None:  # they are judged on a recording, as `aff report` judges them
             plan = replace(plan, out=Path(scratch))
-        score, held = _flown(scenario, name, plan, stop, web_port, kept)
+        own_limits = "" if not limits else "--require's" if require else "the scenario's"
+        score, held = _flown(scenario, name, plan, stop, web_port, own_limits, kept)
         if limits and plan.out is not None and not stop:
             review = Review(plan.out, None, None)
             results = [limit.judge(review) for limit in limits]
@@ -85,7 +86,7 @@ def _long_enough(scenario: Scenario, estimator: str) -> Scenario:
 
 
 def _flown(
-    scenario: Scenario, name: str, plan: Plan, stop: Stop, web_port: int | None, kept: bool
+    scenario: Scenario, name: str, plan: Plan, stop: Stop, web_port: int | None, own_limits: str, kept: bool
 ) -> tuple[Score, bool]:
     """The score, and whether the built-in controllers, if they flew every craft for long enough, ended holding.
 
@@ -109,7 +110,7 @@ def _flown(
                 raise
             raise RunError(f"{error}. The flight so far is kept in {plan.out}") from None
     score = bench.observer.score
-    console.print(score_view(score))
+    console.print(score_view(score, own_limits))
     judged &= score.epochs * scenario.interval_s >= HOLDING_S
     holding = hold.against(bench.controllers.goal.stations_m) if judged else None
     if holding is not None:

@@ -229,13 +229,16 @@ def replay(
     """Publish a recording or a table as if it were live."""
     stop = stop_on_signals()
     from aff_ground.recording.replay import ReplayOptions, replay
+    from aff_ground.recording.sources import observations_in
     from aff_onboard.live.transport import Network
 
+    flying = formation_for(source, formation)
+    source, aids = observations_in(source, aids)
     options = ReplayOptions(
         speed or 1.0, time_of(from_), time_of(to), None if loop else 1, by_arrival, subscribers, aids
     )
     with Network(keys=keys, insecure=insecure) as network:
-        sent = replay(network, source, formation_for(source, formation), options, stop)
+        sent = replay(network, source, flying, options, stop)
     print(f"replayed {sent} messages")
 
 
@@ -265,7 +268,7 @@ def command(
 @app.command()
 def check(
     source: Annotated[
-        Path | None, typer.Argument(metavar="[SOURCE]", help="A table or recording; else the live stream.")
+        Path | None, typer.Argument(metavar="[SOURCE]", help="A table, folder or recording; else the live stream.")
     ] = None,
     formation: RecordedFormation = None,
     craft: Annotated[Names, typer.Option(metavar="NAME", help="Only this craft's packets.")] = None,
@@ -280,8 +283,11 @@ def check(
     """Say what is wrong with a driver's packets or the formation file, live or from a file."""
     from aff_ground.receivers.printing import show_findings
     from aff_ground.receivers.streams import check_stream
+    from aff_ground.recording.sources import observations_in
 
     flying = formation_to_check(source, formation)
+    if source is not None:
+        source, aids = observations_in(source, aids)
     findings = check_stream(source, flying, craft, seconds, keys, stop_on_signals, deadline, aids)
     show_findings(findings, as_json)
     raise typer.Exit(0 if all(finding.ok for finding in findings) else 1)

@@ -239,9 +239,12 @@ def montecarlo(
     from aff_ground.studies.printing import progress_bar, show_cases
     from aff_ground.tables import kinds
     from aff_ground.tables.destination import write_file
+    from aff_ground.tables.formats import require_format
     from aff_onboard.errors import RunError
     from aff_onboard.live.notices import warn_of_ignored_keys
 
+    if journal is not None and not journal.exists():
+        require_format(journal, "JSON")
     if stanford is not None:
         refuse_sharing(stanford, journal)
         refuse_overwriting(stanford, scenario, kind=kinds.STANFORD)

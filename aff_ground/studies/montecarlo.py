@@ -16,7 +16,7 @@ from scipy.special import betaincinv
 
 from aff_ground.offline.holding import Hold, Holding
 from aff_ground.offline.loop import controlled, controllers_of, flown, with_dynamics
-from aff_ground.offline.scoring import SIGMAS, Score, errors_of
+from aff_ground.offline.scoring import SCORED, Score, errors_of
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.offline.untested import untested_in
 from aff_ground.studies.journal import Journal
@@ -77,9 +77,10 @@ class Case:
             "unprotected": total.unprotected,
             "unprotected_seeds": sorted(seed for seed, score in self.scores.items() if score.unprotected),
             "worst_sigmas": total.worst_sigmas,
+            "worst_distance_sigmas": total.worst_distance_sigmas,
             "worst_seed": max(sorted(self.scores), key=lambda seed: self.scores[seed].worst_sigmas),
             "modes": {
-                mode: {key: {"rms": total.rms_error(mode, key), "ratio": total.rms_ratio(mode, key)} for key in SIGMAS}
+                mode: {key: {"rms": total.rms_error(mode, key), "ratio": total.rms_ratio(mode, key)} for key in SCORED}
                 for mode in ("range", "float", "fixed", "coast")
                 if mode in total.mode_counts
             },

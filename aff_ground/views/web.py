@@ -23,7 +23,15 @@ from aff_ground.views.history import History
 from aff_ground.views.markup import HEAD, STYLE, html_table, text
 from aff_ground.views.observer import Batch, Observer
 from aff_ground.views.plots import Plots
-from aff_ground.views.rows import channel_rows, event_rows, headline, live_health_rows, live_trouble_rows, pose_rows
+from aff_ground.views.rows import (
+    channel_rows,
+    event_rows,
+    headline,
+    live_health_rows,
+    live_trouble_rows,
+    pair_rows,
+    pose_rows,
+)
 from aff_onboard.errors import InputError
 from aff_onboard.live.tokens import matches
 
@@ -54,7 +62,8 @@ class _Page:
             self._snapshot = None
         if time.monotonic() - self._published_s >= _REFRESH_S:
             observer, self._published_s = self._observer, time.monotonic()
-            tables = html_table(*pose_rows(observer, show_errors=False)), html_table(*live_health_rows(observer))
+            parts = pose_rows(observer, show_errors=False), pair_rows(observer), live_health_rows(observer)
+            tables = (html_table(*rows) for rows in parts)
             top = f"<h2>{text(headline(observer))}</h2><div class='side-by-side'>{''.join(tables)}</div>"
             if (troubles := live_trouble_rows(observer)).rows:
                 top += html_table(*troubles)

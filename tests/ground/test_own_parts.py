@@ -45,8 +45,10 @@ def test_an_estimate_and_an_answer_from_a_few_fields():
 
 def test_the_example_ekf_is_scored_beside_ours(folder, aff):
     assert aff("simulate", "orbiting", "--epochs", 40, "--out", "flight")[0] == 0
-    tables = "flight/observations.csv", "--formation", "flight/formation.toml", "--aids", "flight/aids.csv"
-    assert aff("solve", *tables, "--estimator", "ekf:Ekf", "--out", "ekf.csv")[0] == 0
+    assert aff("solve", "flight", "--estimator", "ekf:Ekf", "--out", "ekf.csv")[0] == 0
+    status, scores, _ = aff("compare", "flight", "ekf.csv")
+    assert status == 0
+    assert "ekf.csv" in scores
     (case,) = montecarlo(scenario("orbiting", epochs=40), 4, estimator="ekf.py:Ekf", workers=1)
     assert case.summary()["estimator"] == "ekf.py:Ekf"
     assert 0.5 < case.summary()["modes"]["range"]["position_m"]["ratio"] < 2

@@ -336,6 +336,7 @@ class CoupledFilter:
             self._hidden.error,
             resolved.open_sigma_cycles,
             self._unchecked.doubt_rad(),
+            fit.distances_m(self.model.geometry, belief.kinematics) if fit.problem.far else None,
         )
         usage = Usage(
             shown_residuals_m(first, fit, resolved), used, validated, self._events, resting, belief.ambiguities.tracked

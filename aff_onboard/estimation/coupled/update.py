@@ -20,6 +20,7 @@ from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, Solution, solv
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import NEGLIGIBLE_SHARE, SIDEWAYS
 from aff_onboard.estimation.coupled.relinearising import relinearised
+from aff_onboard.estimation.distances import measured_distances_m
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Rows, Transition, design_matrix
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -107,6 +108,19 @@ class Fit:
             first = self.columns[CLOCK].start
             self._motion_root = first_of_inverse(self.solution.root[first:, first:], self.columns[RATE].stop - first)
         return self._motion_root
+
+    def distances_m(self, geometry: Geometry, state: Kinematics) -> Floats:
+        """Of a problem that is `far`, with their sigmas: sharper than those between the positions that it led to."""
+        return measured_distances_m(
+            geometry,
+            self.point.state.kinematics.position_m,
+            state.position_m,
+            self.solution.root,
+            self.solution.step,
+            self.columns[POSE],
+            self.columns[SIDEWAYS],
+            self.problem.shared[SIDEWAYS],
+        )
 
     def obeys_motion(self) -> bool:
         """Whether the motion model's rows pass the gate. A diagnosis asks this of one fit many times."""

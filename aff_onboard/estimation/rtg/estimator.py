@@ -266,7 +266,10 @@ class RtgEstimator(Stored):
         for attitude_filter in self.filters:
             own = np.concatenate([attitude_filter.angles, size + attitude_filter.angles])
             motion[own[:, None], own] = attitude_filter.root[: len(own), : len(own)]
-        spread = block_diagonal(np.diag(np.linalg.norm(root[size:], axis=1)), motion)
+        # The positions keep their correlations, on which a distance's sigma rests.
+        placed, positions = np.zeros((2 * size, root.shape[1])), np.flatnonzero(~self._freedom.is_angle)
+        placed[positions], motion[positions] = root[positions], 0.0
+        spread = block_diagonal(np.diag(np.linalg.norm(root[size:], axis=1)), side_by_side(motion, placed))
         curvature = self.geometry.curvature(self.geometry.paths(self.kinematics).distance_m)
         open_sigma_cycles = np.max([f.open_sigma_cycles for f in self.filters], axis=0)
         uncertainty = Uncertainty(spread, float((curvature * sigma**2).max()), 0.0, open_sigma_cycles)
