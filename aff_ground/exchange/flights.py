@@ -17,7 +17,6 @@ from aff_onboard.channels import Channels
 from aff_onboard.errors import InputError
 from aff_onboard.estimate import Estimate, Event
 from aff_onboard.formation import Formation, load_formation
-from aff_onboard.messages import EST, BadPacket, unpack
 from simulator.scenario import load_scenario
 from simulator.tables.cells import convert, format_time
 from simulator.tables.reader import has_columns, read_blocks
@@ -60,7 +59,7 @@ def load_source(path: Path, formation: Formation | None = None) -> Source:
         if estimates is None and truth is None:
             raise InputError(f"{path}: holds neither estimates nor truth; `aff solve` makes estimates from it")
         return Source(path, formation, estimates, truth)
-    track = Track(read_poses(path, formation.names if formation else None))
+    track = _read(path, formation.names if formation else None)
     if has_columns(path, ("time_s", "mode")):
         return Source(path, formation or _formation_beside(path, track.poses), track, None)
     if kinds.TRUTH.matches(path):
@@ -79,23 +78,8 @@ def load_source(path: Path, formation: Formation | None = None) -> Source:
     )
 
 
-def position_covariances(source: Source) -> dict[tuple[int, str], Floats]:
-    """By time and craft, where that craft's filter ran with --covariance."""
-    found: dict[tuple[int, str], Floats] = {}
-    if is_recording(source.path) and (source.path.is_file() or any(source.path.glob("*.mcap"))):
-        for message in Recording(source.path):
-            if message.topic.startswith(EST) and b"pose_covariance" in message.frames[-1]:
-                try:
-                    body, name = unpack(message.frames), message.topic.removeprefix(EST)
-                    pose = np.array(body["states"][name]["pose_covariance"], dtype=float).reshape(6, 6)
-                    found[body["time_ns"], name] = pose[:3, :3]
-                except (BadPacket, KeyError, TypeError, ValueError):
-                    continue  # that epoch keeps its sigmas
-    return found
-
-
 def true_orbit(source: Source) -> Floats | None:
-    """Tables hold no orbit; but the scenario that `aff simulate` left beside them flies the same one again."""
+    """A truth table holds no orbit; but the scenario that `aff simulate` left beside them flies the same one again."""
     assert source.truth is not None
     path = (source.path if source.path.is_dir() else source.path.parent) / "scenario.toml"
     if source.truth.orbit is not None or not (source.formation and source.formation.orbit and path.is_file()):
@@ -114,6 +98,12 @@ def true_orbit(source: Source) -> Floats | None:
     return np.array(orbit) if len(orbit) == len(poses) else None
 
 
+def _read(path: Path, names: tuple[str, ...] | None) -> Track:
+    poses = read_poses(path, names)
+    orbit = poses.fields["orbit"][:, 0].reshape(-1, 2, 3)
+    return Track(poses, None if np.isnan(orbit).all() else orbit)
+
+
 def _folder(folder: Path, formation: Formation | None) -> Source:
     if further := sorted(path.name for name in ("estimates", "truth") for path in folder.glob(f"{name}-[0-9]*.csv")):
         raise InputError(f"{folder}: time starts again in {further[0]}; name the one table to export")
@@ -124,9 +114,9 @@ def _folder(folder: Path, formation: Formation | None) -> Source:
         raise InputError(f"{folder}: holds no recording, estimates.csv or truth.csv; name a table, or run `aff solve`")
     estimates, names = None, formation.names if formation else None
     if paths[0].is_file():
-        estimates = Track(read_poses(paths[0], names))
+        estimates = _read(paths[0], names)
         names = estimates.poses.names
-    return Source(folder, formation, estimates, Track(read_poses(paths[1], names)) if paths[1].is_file() else None)
+    return Source(folder, formation, estimates, _read(paths[1], names) if paths[1].is_file() else None)
 
 
 def _formation_beside(table: Path, poses: Poses) -> Formation | None:

@@ -18,11 +18,12 @@ from aff_ground.tables.diagnostics import DistanceWriter, EventWriter, ResidualW
 from aff_ground.tables.poses import Poses, PoseWriter, in_batches
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
-from aff_onboard.errors import RunError
+from aff_onboard.errors import RunError, printable
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation import Estimator, make_estimator
 from aff_onboard.formation import Formation, load_formation
 from aff_onboard.live.notices import UntestedDesign, WarningHistory, warn_of_ignored_keys
+from aff_onboard.own.parts import Source, is_own, name_of
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 def solve(
     source: str | Path,
     formation: Formation | str | Path,
-    estimator: str | None = None,
+    estimator: Source | None = None,
     fresh: bool = False,
     aids: str | Path | None = None,
 ) -> Iterator[Estimate]:
@@ -44,11 +45,15 @@ def solve(
     refuse_aids_beside(source, aids)
     formation = formation if isinstance(formation, Formation) else load_formation(formation)
     recording = Recording(source) if is_recording(source) else None
-    recorded = None if recording is None or fresh else recorded_identity(recording)
+    recorded = None if recording is None or fresh or is_own(estimator or "") else recorded_identity(recording)
     if estimator is None:
         estimator = "rtg" if recorded is not None and recorded.get("estimator") == "rtg" else "coupled"
+        if recorded is not None and is_own(name := str(recorded.get("estimator"))):  # a file never names code to run
+            log.warning(
+                "%s was flown by %s; solving with coupled, unless --estimator names it", source, printable(name)
+            )
     new_estimator = partial(make_estimator, formation, estimator)
-    warn_of_ignored_keys(formation, estimator)
+    warn_of_ignored_keys(formation, name_of(estimator))
     if (
         recording is not None
         and recorded is not None

@@ -127,6 +127,7 @@ def show_cases(summaries: list[dict[str, Any]], as_json: bool) -> None:
         title = ", ".join(
             [f"{summary['runs']} runs", *(f"{key} = {value}" for key, value in summary["values"].items())]
         )
+        console.print(_parts(summary), soft_wrap=True)
         console.print(table(*_error_rows(summary["modes"], ("position_m", "attitude_rad", "clock_m")), title))
         console.print(table(*_error_rows(summary["modes"], ("distance_m", "bearing_rad"))))
         fix_s, wrong = {key: number(value, 1) for key, value in summary["fix_s"].items()}, summary["wrong_fix_seeds"]
@@ -144,6 +145,13 @@ def show_cases(summaries: list[dict[str, Any]], as_json: bool) -> None:
         beyond = summary["unprotected_seeds"]
         console.print(f"beyond a protection level in {len(beyond)} runs{_seeds(beyond)}: {summary['unprotected']} rows")
         console.print(f"worst error {summary['worst_sigmas']:.1f} σ (seed {summary['worst_seed']})\n")
+
+
+def _parts(summary: dict[str, Any]) -> str:
+    """What flew."""
+    flown = summary["controllers"]
+    controllers = f"{next(iter(flown.values()))} on {', '.join(flown)}" if flown else "none"
+    return f"estimator: {summary['estimator']}; dynamics: {summary['dynamics']}; controllers: {controllers}"
 
 
 def _error_rows(modes: dict[str, Any], keys: Sequence[str]) -> tuple[list[str], list[list[str]]]:

@@ -59,8 +59,6 @@ class Ekf:
         kept = np.eye(7 * n) - gain @ partials
         self.x, self.time_ns = self.x + gain @ (epoch.range_m[heard] - range_m), epoch.time_ns
         self.covariance = kept @ self.covariance @ kept.T + gain @ noise @ gain.T  # Joseph's form
-        x, sigma = (
-            np.append([0, 0, 0], v[: 3 * n]).reshape(-1, 3) for v in (self.x, self.covariance.diagonal() ** 0.5)
-        )
-        states = {"position_m": x, "position_sigma_m": sigma, "quaternion_xyzw": quaternions}
-        return Estimate.of(self.formation, epoch.time_ns, "range", **states)
+        position_m = np.append(np.zeros(3), self.x[: 3 * n]).reshape(-1, 3)  # the first craft is the origin
+        states = {"position_m": position_m, "position_covariance_m2": np.pad(self.covariance[: 3 * n, : 3 * n], (3, 0))}
+        return Estimate.of(self.formation, epoch.time_ns, "range", quaternion_xyzw=quaternions, **states)

@@ -9,13 +9,14 @@ from scipy.interpolate import make_interp_spline
 
 from aff_ground.exchange.ccsds import dates, writing
 from aff_ground.exchange.ccsds.placing import placing
-from aff_ground.exchange.flights import Source, position_covariances, true_orbit
+from aff_ground.exchange.flights import Source, true_orbit
 from aff_ground.recording.folder import require_folder
 from aff_ground.tables.destination import write_file
 from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import NS_PER_S, Floats, Ints, Mask
 from aff_onboard.epoch import MAX_TIME_NS
 from aff_onboard.errors import InputError
+from aff_onboard.estimate import covariances_of
 from aff_onboard.estimation.model import orbit_error
 from aff_onboard.formation import Formation, Name
 from aff_onboard.orbit import Orbit
@@ -145,11 +146,9 @@ def _covariance(source: Source, poses: Poses, orbit: Floats | None) -> tuple[Flo
     sigma = np.concatenate([poses.fields["position_sigma_m"], poses.fields["velocity_sigma_m_s"]], axis=2)
     if not np.isfinite(sigma).all(axis=2).any():
         return None, []
-    covariance, published = sigma[..., None] ** 2 * np.eye(6), position_covariances(source)
-    for row, time_ns in enumerate(poses.time_ns.tolist() if published else ()):
-        for craft, name in enumerate(poses.names):
-            covariance[row, craft, :3, :3] = published.get((time_ns, name), covariance[row, craft, :3, :3])
-    lacking = "with the velocity" if published else "between axes (`aff run --covariance` records the position's)"
+    covariance, correlations = sigma[..., None] ** 2 * np.eye(6), poses.fields["position_correlation"]
+    covariance[..., :3, :3] = covariances_of(sigma[..., :3], np.nan_to_num(correlations))
+    lacking = "with the velocity" if np.isfinite(correlations).any() else "between axes"
     notes = [
         f"The covariances have the filter's variances. Correlations {lacking} are not known, and are written as 0."
     ]
