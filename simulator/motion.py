@@ -189,9 +189,9 @@ class Trajectory:
         if self._fall is not None and not self._formation.has_known_poses:
             return  # nothing is known but the origin, and gravity has not been summed so far ahead
         if found := contradiction_of_known(self._formation, *self.poses(time_s, np.zeros(6))):
-            index, what = found
+            index, name, part = found
             raise InputError(
-                f"scenario: at {time_s[index]:g} s it gives {what} that contradicts the formation's known values"
+                f"scenario: craft.{name}: at {time_s[index]:g} s its {part} contradicts the formation's known values"
             )
 
 
@@ -200,16 +200,16 @@ def known_poses(formation: Formation) -> Floats:
     return np.array([[getattr(known, key) for key in POSE_KEYS] for known in formation.known_values()], dtype=float)
 
 
-def contradiction_of_known(formation: Formation, position_m: Floats, attitude: Floats) -> tuple[int, str] | None:
-    """The first of these poses' rows that the known values deny, and what is wrong in it."""
+def contradiction_of_known(formation: Formation, position_m: Floats, attitude: Floats) -> tuple[int, str, str] | None:
+    """The first of these poses' rows that the known values deny, with the craft and the part that is wrong."""
     known = known_poses(formation)
     euler_rad = Rotation.from_matrix(attitude.reshape(-1, 3, 3)).as_euler("ZYX", suppress_warnings=True)
     euler_rad = np.where(np.isnan(known[:, 3:]), euler_rad.reshape(position_m.shape), known[:, 3:])
     wrong_place = (np.abs(position_m - known[:, :3]) > 1e-6).any(axis=2)
     wrong_attitude = (np.abs(_eq_10(euler_rad) - attitude) > 1e-6).any(axis=(2, 3))
-    for part, wrong in (("a position", wrong_place), ("an attitude", wrong_attitude)):
+    for part, wrong in (("position", wrong_place), ("attitude", wrong_attitude)):
         for index, craft in np.argwhere(wrong)[:1]:
-            return int(index), f"{formation.names[craft]} {part}"
+            return int(index), formation.names[craft], part
     return None
 
 

@@ -113,7 +113,7 @@ class OutsideBodies(Stepped):
         if self._scenario.formation.has_known_poses or self._own_frame:
             attitude = np.array([matrix_of(row[QUATERNION]) for row in self._states])
             if found := contradiction_of_known(self._scenario.formation, self.truth()[0][None], attitude[None]):
-                raise self._failure(f"gave {found[1]} that contradicts the formation's known values")
+                raise self._failure(f"contradicts the formation's known values in {found[1]}'s {found[2]}")
 
     def _find_origin(self) -> None:
         """An origin that is not the central body's centre is taken to fall freely, as a trajectory's is."""

@@ -141,7 +141,7 @@ def test_rates_that_contradict_the_poses_are_warned_of_once(key, wrong, caplog):
 
 def test_known_values_hold_the_program_to_their_frame():
     known = {"formation__craft__A__known": {"x_m": 1.0}}
-    with pytest.raises(RunError, match="gave A a position that contradicts"):
+    with pytest.raises(RunError, match="known values in A's position"):
         list(World(outside(**known), Coasting()))
     truth, _ = next(iter(World(outside(**known), Coasting(origin_m=(1, 2, 3)))))
     assert truth.position_m[1].tolist() == [1001, 2, 3]

@@ -27,7 +27,7 @@ def _is_exported(path: Path) -> bool:
         return file.readline(64).startswith(b"CCSDS_") and file.readline(64) == f"{_SIGNATURE}\n".encode()
 
 
-MESSAGE = Kind("a CCSDS message", _is_exported)
+MESSAGE = Kind("a CCSDS message", _is_exported, "a CCSDS message")
 
 
 def oem(

@@ -13,4 +13,4 @@ def _is_view(path: Path) -> bool:
     return head.startswith(b"\x89MCAP") and len(METADATA).to_bytes(4, "little") + METADATA.encode() in head
 
 
-VIEW = Kind("a viewer's file", _is_view)
+VIEW = Kind("a viewer's file", _is_view, "a recording")
