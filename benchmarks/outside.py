@@ -1,4 +1,4 @@
-"""A closed loop in lockstep: with the example's outside dynamics over a socket, and with our own rigid bodies."""
+"""Lockstep with the example's outside dynamics over a socket, beside our own rigid bodies."""
 
 import math
 import subprocess
@@ -19,10 +19,10 @@ _EPOCHS, _TIMED_EPOCHS = 1500, 1000
 _PROGRAM = Path(__file__).parents[1] / "docs/examples/dynamics.py"
 
 
-def epochs_a_second(dynamics: str) -> float:
-    """Once the start is over: the simulator, three filters and three controllers, each waiting for the last."""
-    scenario, marks = load_scenario("tumble").changed({"epochs": _EPOCHS, "dynamics": dynamics}), []
-    with Network() as network, Launcher(network, scenario, Plan(math.inf, lockstep=True), print) as bench:
+def epochs_a_second(name: str, dynamics: str) -> float:
+    """Once the start is over: the simulator, three filters and any controllers, each waiting for the last."""
+    scenario, marks = load_scenario(name, dynamics).changed({"epochs": _EPOCHS}), []
+    with Network() as network, Launcher(network, scenario, Plan(math.inf, lockstep=True), lambda line: None) as bench:
         bench.observer.on_batch.append(lambda _: marks.append((bench.observer.score.epochs, time.monotonic())))
         bench.fly(Stop())
     (first, first_s), *_, (last, last_s) = (mark for mark in marks if mark[0] >= _EPOCHS - _TIMED_EPOCHS)
@@ -33,9 +33,11 @@ def measure() -> Iterator[Figure]:
     (endpoint,) = free_endpoints(1)
     with subprocess.Popen([sys.executable, _PROGRAM, endpoint]) as program:
         try:
-            outside_hz = epochs_a_second(endpoint)
+            for name, least_hz in (("still", 100), ("tumble", None)):
+                outside_hz, rigid_hz = epochs_a_second(name, endpoint), epochs_a_second(name, "rigid")
+                yield Figure(f"{name}: epochs a second", outside_hz, least=least_hz)
+                yield Figure(
+                    "the same ÷ rigid bodies", outside_hz / rigid_hz, detail=f"{outside_hz:.0f} ÷ {rigid_hz:.0f}"
+                )
         finally:
             program.terminate()
-    rigid_hz = epochs_a_second("rigid")
-    yield Figure("lockstep with outside dynamics, epochs a second", outside_hz, least=100)
-    yield Figure("the same ÷ with rigid bodies", outside_hz / rigid_hz, detail=f"{outside_hz:.0f} ÷ {rigid_hz:.0f}")

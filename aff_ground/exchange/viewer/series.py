@@ -25,7 +25,7 @@ class Series:
         }
         if truth is not None:
             errors = errors_of(formation, estimates, truth.at(estimates.time_ns))
-            self._groups["error"] = errors.error
+            self._groups["error"] = {quantity: errors.error[quantity] for quantity in SIGMAS}
             self._groups["error_length"] = {
                 key: size[..., None] for key, (size, _) in errors.against_protection.items()
             }
