@@ -100,7 +100,7 @@ def test_tables_become_frames_a_scene_and_plots(tmp_path, aff):
 
     first, second = (body for *_, body in topics["/accuracy/B"])
     assert (first["error"]["position_m"], first["sigma"]["position_m"]) == ({"x": 0.25}, {"x": 0.125})
-    assert topics["/accuracy/A"][0][2]["error"]["attitude_rad"] == pytest.approx({"u": 0.002})
+    assert topics["/accuracy/A"][0][2]["error"]["attitude_rad"] == pytest.approx({"u": 0.002, "v": 0, "w": 0})
     assert (second["mode"], second["error"]["position_m"]) == ("none", {})
 
 

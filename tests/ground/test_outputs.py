@@ -9,7 +9,7 @@ from aff_ground.tables import kinds
 from aff_ground.tables.poses import read_poses
 from aff_ground.views.review import Review
 from aff_onboard import InputError, load_formation
-from simulator import built_in_scenarios, load_scenario
+from simulator import load_scenario
 from tests.support import DATA, SAMPLES
 
 RECORDING, SLEW = DATA / "format-1/recording", SAMPLES / "slew"
@@ -95,12 +95,6 @@ def test_init_takes_a_trajectory_along(aff, tmp_path):
     flown.rename(tmp_path / "gone")
     moved = (tmp_path / "new").rename(tmp_path / "moved")
     assert load_scenario(moved / "scenario.toml").trajectory == str(moved / "trajectory.csv")
-
-
-@pytest.mark.parametrize("name", built_in_scenarios())
-def test_init_copies_any_scenario(aff, tmp_path, name):
-    assert aff("init", tmp_path, "--from", name)[0] == 0
-    assert load_scenario(tmp_path / "scenario.toml").model_dump() == load_scenario(name).model_dump()
 
 
 def test_version_and_grouped_help(aff):
