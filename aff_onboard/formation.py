@@ -134,12 +134,13 @@ class Beam(Section):
 
 class Control(Section):
     least_distance_m: NonNegative = 0.0  # that the controllers keep between any two craft
+    axes: Literal["free", "inertial", "orbit"] = "free"  # what the stations are held in; free holds their shape alone
 
 
 class CraftControl(Section):
     """What a controller knows of its craft. No filter reads it."""
 
-    station_m: Vector  # only the shape that the stations make counts
+    station_m: Vector  # in `control.axes`, from any origin
     mass_kg: Positive
     inertia_kg_m2: Positive | tuple[Vector, Vector, Vector]
     thrust_n: Positive
@@ -255,6 +256,10 @@ class Formation(Section):
     @model_validator(mode="after")
     def _check_control(self) -> Self:
         stations_m = {name: craft.control.station_m for name, craft in self.craft.items() if craft.control}
+        if self.control.axes == "inertial" and self.frame != "inertial":
+            raise ValueError('control.axes: "inertial" needs star trackers, and frame = "inertial"')
+        if self.control.axes == "orbit" and self.orbit is None:
+            raise ValueError('control.axes: "orbit" needs an [orbit]')
         check_stations(stations_m, self.control.least_distance_m)
         return self
 

@@ -46,7 +46,7 @@ def outcome(case: str, seed: int) -> Outcome:
     with one_blas_thread():
         for truth, estimate, answers in flown(scenario, controllers=controllers):
             rows.append((truth, estimate, answers))
-            hold.add(truth.time_ns, truth.position_m, truth.quaternion_xyzw)
+            hold.add(truth)
             if case.startswith("baseline") and truth.time_ns == _COMMAND_S * 10**9:
                 for controller in controllers.values():
                     controller.set_goal(baseline_m=990)
@@ -62,7 +62,7 @@ def outcome(case: str, seed: int) -> Outcome:
         flight.score,
         math.inf if first is None else first * dt_s,
         first is not None and all(set(estimate.modes) == {Mode.FIXED} for estimate in flight.estimates[first:]),
-        hold.against(controllers["A"].goal.stations_m),
+        hold.against(controllers["A"].goal),
         (busy[-1] + 1) * dt_s,
         (whole[0], held[0]),
         (whole[1], held[1]),

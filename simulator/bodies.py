@@ -69,10 +69,15 @@ class Bodies(Stepped):
 
     def _load(self, dt_s: float, ends_epoch: bool, pushed: Floats | None) -> None:
         """Put on each body what acts on it over this step."""
-        for body, flight, thrusters in zip(self._bodies, self._flights, self.actuators, strict=True):
-            given = thrusters.fire(ends_epoch)
+        for body, flight, thrusters, state in zip(
+            self._bodies, self._flights, self.actuators, self._states, strict=True
+        ):
+            given = thrusters.fire(self._now_s - dt_s, ends_epoch)
             body.thrust_m_s2 = [force_n / flight.mass_kg for force_n in given[:3]]
             body.drift_m_s2 = [force_n / flight.mass_kg for force_n in flight.disturbance_n]
+            if flight.drag_n:
+                slowing = flight.drag_n / flight.mass_kg / math.hypot(*state[VELOCITY])
+                body.drift_m_s2 = [a - slowing * v for a, v in zip(body.drift_m_s2, state[VELOCITY], strict=True)]
             body.torque_n_m = [a + b for a, b in zip(given[3:], flight.disturbance_n_m, strict=True)]
         self.gained_m_s = np.array([body.thrust_m_s2 for body in self._bodies]) * dt_s
         if not self._noisy and pushed is None:

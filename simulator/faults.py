@@ -19,6 +19,7 @@ _KEYS = {  # for each kind: the keys that it needs, and the others that it takes
     "outage": ({"duration_s"}, _WHERE | {"flagged"}),
     "clock_jump": ({"craft", "size_m"}, set()),
     "manoeuvre": ({"craft", "duration_s"}, {"by_m", "by_rad"}),
+    "actuator": ({"craft"}, {"duration_s", "thrust_gain", "torque_gain"}),
     "lost_packet": (set(), {"craft", "duration_s"}),
     "tracker_blind": ({"duration_s"}, {"craft"}),
     "tracker_frozen": ({"duration_s"}, {"craft"}),
@@ -45,6 +46,7 @@ class Fault(Section):
         "outage",
         "clock_jump",
         "manoeuvre",
+        "actuator",
         "lost_packet",
         "tracker_blind",
         "tracker_frozen",
@@ -70,6 +72,8 @@ class Fault(Section):
     by_m: Vector | None = None
     by_rad: Vector | None = None
     by_m_s: Vector | None = None
+    thrust_gain: Vector | None = None  # what each body axis gives, as a share of its command
+    torque_gain: Vector | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -79,6 +83,8 @@ class Fault(Section):
             raise ValueError(f"a fault of kind {self.kind} needs {', '.join(sorted(needed - given))}")
         if given - needed - optional:
             raise ValueError(f"a fault of kind {self.kind} takes no {', '.join(sorted(given - needed - optional))}")
+        if self.kind == "actuator" and self.thrust_gain is None and self.torque_gain is None:
+            raise ValueError("a fault of kind actuator needs thrust_gain or torque_gain")
         return self
 
     def select(self, channels: Channels) -> Mask:

@@ -12,6 +12,7 @@ from aff_onboard.channels import Channels
 from aff_onboard.config import Count, NonNegative, Number, Positive, Section, Vector, read_toml, validate
 from aff_onboard.errors import InputError, suggestion
 from aff_onboard.formation import MAX_LATENCY_S, POSE_KEYS, Formation, check_endpoint, with_calibration_read
+from aff_onboard.goals import Request
 from aff_onboard.tags import TAG_WINDOW_NS
 from simulator.faults import Fault
 from simulator.link_budget import Link
@@ -32,6 +33,7 @@ _RIGID_KEYS = (
     "thrust_scale_sigma",
     "torque_scale_sigma",
     "disturbance_n",
+    "drag_n",
     "disturbance_n_m",
     "random_start",
 )
@@ -149,6 +151,7 @@ class Flight(Section):
     thrust_scale_sigma: Annotated[NonNegative, Field(le=0.25)] = 0.0  # of each axis's lasting error, as a share
     torque_scale_sigma: Annotated[NonNegative, Field(le=0.25)] = 0.0
     disturbance_n: Vector = _ZERO  # steady, in inertial axes
+    drag_n: NonNegative = 0.0  # steady, against its velocity in orbit
     disturbance_n_m: Vector = _ZERO  # steady, in body axes
     random_start: RandomStart | None = None
     range_drift_m_s: Number = 0.0  # of its range clock from its phase clock
@@ -202,6 +205,13 @@ class Flight(Section):
         return float(np.linalg.eigvalsh(np.array(inertia))[-1]) if isinstance(inertia, tuple) else inertia
 
 
+class Visit(Request):
+    """One goal of a programme."""
+
+    name: str = ""
+    hold_s: Positive = 600.0  # from when the controllers first hold it, until the next is sent
+
+
 class Scenario(Section):
     description: str = ""
     seed: Annotated[int, Field(strict=True, ge=0)] = 1
@@ -219,6 +229,7 @@ class Scenario(Section):
     multipath: Multipath | None = None
     trajectory: str | None = None  # a table that replaces the craft's motion
     craft: dict[str, Flight]
+    programme: tuple[Visit, ...] = ()  # sent to the controllers in turn. The flight ends with it
     faults: tuple[Fault, ...] = ()
     random_faults: Annotated[int, Field(strict=True, ge=0, le=1000)] = 0  # drawn from the seed
 
@@ -295,6 +306,8 @@ class Scenario(Section):
         first = self.formation.names[0]
         in_orbit_axes = any(flight.position_rtn_m for flight in self.craft.values())
         for name, flight in self.craft.items():
+            if flight.drag_n and self.formation.orbit is None:
+                raise ValueError(f"craft.{name}.drag_n: the formation has no [orbit]")
             if flight.position_rtn_m is None:
                 if any(flight.velocity_rtn_m_s):
                     raise ValueError(f"craft.{name}.velocity_rtn_m_s: needs position_rtn_m")

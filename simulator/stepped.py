@@ -10,6 +10,7 @@ import numpy as np
 
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.errors import InputError, RunError
+from simulator.faults import Fault
 from simulator.motion import Push
 from simulator.rigid import POSITION, QUATERNION, RATE, VELOCITY, Body, Values, matrix_of, relative, times
 from simulator.scenario import Scenario
@@ -28,16 +29,21 @@ class Actuators:
         self._epochs_left = 0
         self._given: Values = _OFF
         self.ever_commanded = False
+        self.faults: list[Fault] = []
 
     def command(self, wanted: Values) -> None:
         self._given, self._epochs_left, self.ever_commanded = wanted, self._lasting_epochs, True
 
-    def fire(self, ends_epoch: bool = True) -> Values:
+    def fire(self, from_s: float, ends_epoch: bool) -> Values:
         """What they give from now to the next epoch, or to an instant before it."""
-        if self._epochs_left:
-            self._epochs_left -= ends_epoch
-            return self._given
-        return _OFF
+        if not self._epochs_left:
+            return _OFF
+        self._epochs_left, given = self._epochs_left - ends_epoch, self._given
+        for fault in self.faults:
+            if 0 <= from_s - fault.at_s + 1e-9 < (fault.duration_s or math.inf):
+                gains = (*(fault.thrust_gain or (1, 1, 1)), *(fault.torque_gain or (1, 1, 1)))
+                given = [gain * value for gain, value in zip(gains, given, strict=True)]
+        return given
 
 
 class Stepped(ABC):

@@ -122,6 +122,10 @@ class World:
                 )
             )
             self._block = None
+        elif fault.kind == "actuator":
+            if not isinstance(self.motion, Stepped):
+                raise InputError('scenario: a scripted craft has no actuators to fail; set dynamics = "rigid"')
+            self.motion.actuators[self.scenario.formation.index(fault.craft or "")].faults.append(fault)
         elif fault.kind == "clock_jump":
             self._clock_jumps.append(fault)
         elif fault.kind == "lost_packet":

@@ -56,7 +56,7 @@ class Launcher:
         started = [name for name in controlled(scenario, plan.controller) if name not in elsewhere]
         self.controllers = Controllers(network, self.scenario.formation, started, built_in=plan.controller is None)
         self._told: set[str] = set()
-        self.restarts = 0
+        self.restarts, self._ended = 0, False
         self._controllers: dict[str, Child] = {}
         self._filters: dict[str, Child] = {}
         self._others: dict[str, Child] = {}
@@ -88,6 +88,12 @@ class Launcher:
             self.observer.finish()  # so that the tables have all that was answered
             raise
 
+    def end(self) -> None:
+        """Before the scenario's last epoch."""
+        if not self._ended:
+            self._others["simulator"].terminate()
+        self._ended = True
+
     def _start_up(self, stop: Stop, on_tick: Sequence[Callable[[], None]]) -> None:
         started_s = told_s = time.monotonic()
         told = ""
@@ -109,7 +115,10 @@ class Launcher:
             self._tick(on_tick)
         ended_s, filters = time.monotonic(), self.observer.filters.values()
         last_ns = self.scenario.start_time_ns + (self.scenario.epochs - 1) * round(self.scenario.interval_s * 1e9)
-        while not stop and any(process.answered_ns != last_ns for process in filters):
+        while not stop and any(
+            process.answered_ns != (self.observer.simulator.answered_ns if self._ended else last_ns)
+            for process in filters
+        ):
             self._tick(on_tick)
             if time.monotonic() > max(ended_s, *(process.answered_s for process in filters)) + _DRAIN_S:
                 break

@@ -9,15 +9,17 @@ from pathlib import Path
 
 from aff_ground.bench.launcher import Launcher
 from aff_ground.bench.plan import Plan
+from aff_ground.bench.sequencing import Sequencer
 from aff_ground.offline.closing import closing_lines
 from aff_ground.offline.holding import HOLDING_S, Hold
-from aff_ground.offline.loop import controlled
+from aff_ground.offline.loop import controlled, controllers_of, programme_of
 from aff_ground.offline.scoring import Score
 from aff_ground.views.display import live_view, run_view, score_view
 from aff_ground.views.requirements import Requirement
 from aff_ground.views.review import Review
 from aff_ground.views.serving import open_page
 from aff_ground.views.terminal import console, table
+from aff_ground.views.visits import visits_table
 from aff_onboard.errors import RunError, printable
 from aff_onboard.estimate import Mode
 from aff_onboard.estimation import make_estimator
@@ -59,7 +61,8 @@ def run_scenario(
             results = [limit.judge(review) for limit in limits]
             rows = [[result.requirement, result.measured, "met" if result.met else "MISSED"] for result in results]
             console.print(table(["requirement", "measured", ""], rows, left=3))
-            return not score.wrong_fixes and all(result.met for result in results)
+            is_for_control = as_written and bool(scenario.programme or scenario.formation.control.axes != "free")
+            return not score.wrong_fixes and all(result.met for result in results) and (held or not is_for_control)
     return not score.wrong_fixes and ((score.meets_mission and held) or not as_written or bool(stop))
 
 
@@ -92,7 +95,8 @@ def _flown(
 
     `kept` says that the output folder is the user's.
     """
-    hold = Hold()
+    hold, pilots = Hold(), controllers_of(scenario, plan.controller)
+    programme = programme_of(scenario, {name: pilots[name] for name in pilots.keys() - plan.external_controllers})
     with ExitStack() as stack:
         network = stack.enter_context(Network(keys=plan.keys))
         bench = stack.enter_context(Launcher(network, scenario, plan, _say))
@@ -101,10 +105,11 @@ def _flown(
         publish = open_page(stack, bench.observer, web_port, guarded=plan.keys is not None)
         has_stations = all(craft.control for craft in scenario.formation.craft.values())
         if judged := has_stations and len(bench.controllers.processes) == len(scenario.craft):
-            bench.observer.on_truth.append(hold.extend)
+            bench.observer.on_each_truth.append(hold.add)
         view = live_view(console, bench.observer, run_view, bench.controllers.rows)
+        sequence = [] if programme is None else [Sequencer(network, bench, programme, _say).tick]
         try:
-            bench.fly(stop, stack.enter_context(view), publish)
+            bench.fly(stop, stack.enter_context(view), publish, *sequence)
         except RunError as error:
             if not (kept and bench.observer.score.epochs):
                 raise
@@ -112,12 +117,19 @@ def _flown(
     score = bench.observer.score
     console.print(score_view(score, own_limits))
     judged &= score.epochs * scenario.interval_s >= HOLDING_S
-    holding = hold.against(bench.controllers.goal.stations_m) if judged else None
+    holding = hold.against(bench.controllers.goal, scenario.formation.control.axes) if judged else None
     if holding is not None:
         console.print(holding.verdict(), style="bold green" if holding.met else "bold red")
+    visits = [] if programme is None else programme.visits
+    if visits:
+        console.print(visits_table(visits, "Programme, by the truth: the worst errors once settled"))
+    if programme is not None and not programme.is_done:
+        console.print(printable(f"The flight ended with its programme {programme.doing}."), style="bold red")
     last = None if bench.observer.latest is None else bench.observer.latest.estimates[-1]
-    for line in closing_lines(scenario.formation.names, bench.observer.warnings, last):
+    troubles = [printable(line, 1000) for line in bench.controllers.troubles()]
+    for line in closing_lines(scenario.formation.names, bench.observer.warnings, last) + troubles:
         console.print(line, style="bold red", soft_wrap=True)
     if not stop and not score.epochs:
         raise RunError("no filter answered")
-    return score, holding is None or holding.met or plan.controller is not None  # a user's has aims of its own
+    is_held = holding is None or holding.met or plan.controller is not None  # a user's has aims of its own
+    return score, is_held and all(visit.met for visit in visits)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from aff_ground.offline.loop import controllers_of, flown, with_dynamics
+from aff_ground.offline.loop import controllers_of, flown, programme_of, with_dynamics
+from aff_ground.offline.programme import Visit
 from aff_ground.offline.scoring import Errors, Score, errors_of
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.tables.poses import Poses
@@ -24,6 +25,7 @@ class Flight:
     truths: list[Truth]
     estimates: list[Estimate]
     answers: list[dict[str, Answer]] = field(default_factory=list)  # for each epoch, by craft
+    visits: list[Visit] = field(default_factory=list)  # of the scenario's programme
 
     @cached_property
     def errors(self) -> Errors:
@@ -63,8 +65,11 @@ def fly(
     if not isinstance(scenario, Scenario):
         scenario = load_scenario(scenario, None if dynamics is None else OWN_DYNAMICS)
     scenario = with_dynamics(scenario, dynamics)
-    if controller is not None:
+    if controller is not None or controllers is None:
         controllers = controllers_of(scenario, controller) | dict(controllers or {})
+    programme = programme_of(scenario, controllers)
     with one_blas_thread():
-        truths, estimates, answers = map(list, zip(*flown(scenario, estimator, controllers, dynamics), strict=True))
-    return Flight(scenario, truths, estimates, answers)
+        truths, estimates, answers = map(
+            list, zip(*flown(scenario, estimator, controllers, dynamics, programme), strict=True)
+        )
+    return Flight(scenario, truths, estimates, answers, [] if programme is None else programme.visits)

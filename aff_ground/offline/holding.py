@@ -1,6 +1,7 @@
-"""How well a formation holds its stations, judged by the truth."""
+"""How well a formation holds its goal, judged by the truth."""
 
-from collections.abc import Mapping, Sequence
+from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,49 +9,93 @@ from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD, MISSION_POSITION_M
-from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import NS_PER_S, Floats
+from aff_onboard.control.goal import Goal
+from simulator.starts import orbit_axes
+from simulator.truth import Truth
 
 HOLDING_S = 600
 
 
 @dataclass(frozen=True, slots=True)
+class Misses:
+    """A row for each epoch."""
+
+    distance_m: Floats  # of each pair
+    pointing_rad: Floats  # of each craft's +u from the centre
+    lying_rad: (
+        Floats | None
+    )  # of the normal from a target; or of the worst craft from its station, seen from the centre
+    path_m: Floats | None  # with a target: from the star to the first craft by way of the second, less by the third
+
+
+def misses_of(truths: Iterable[Truth], goal: Goal, axes: str) -> Misses:
+    rows = list(truths)
+    position_m, quaternions = np.array([t.position_m for t in rows]), np.array([t.quaternion_xyzw for t in rows])
+    outward_m = position_m - position_m.mean(axis=1, keepdims=True)
+    u = Rotation.from_quat(quaternions.reshape(-1, 4)).apply([1, 0, 0]).reshape(position_m.shape)
+    lying_rad = path_m = None
+    if goal.target is not None:
+        sides_m, star = position_m[:, 1:3] - position_m[:, :1], np.array(goal.target)
+        lying_rad = _angle_rad(np.cross(sides_m[:, 0], sides_m[:, 1]), star)
+        path_m = np.subtract(*(np.linalg.norm(sides_m, axis=2) - sides_m @ star).T)
+    elif axes != "free":
+        stations_m = goal.centred_m @ (orbit_axes(np.array([t.orbit for t in rows])) if axes == "orbit" else np.eye(3))
+        lying_rad = (
+            np.linalg.norm(outward_m - stations_m, axis=2).max(axis=1) / np.linalg.norm(goal.centred_m, axis=1).max()
+        )
+    distance_m = np.array([pdist(row) for row in position_m]) - pdist(goal.centred_m)
+    return Misses(distance_m, _angle_rad(u, -outward_m), lying_rad, path_m)
+
+
+def _angle_rad(first: Floats, second: Floats) -> Floats:
+    return np.asarray(np.arctan2(np.linalg.norm(np.cross(first, second), axis=-1), np.vecdot(first, second)))
+
+
+@dataclass(frozen=True, slots=True)
 class Holding:
-    distance_m: float  # RMS, of the worst pair
-    pointing_rad: float  # RMS, of the worst craft's +u from the centre
+    """RMS, of the worst pair and the worst craft."""
+
+    distance_m: float
+    pointing_rad: float
+    normal_rad: float | None = None  # from the goal's target
+    station_m: float | None = (
+        None  # in fixed axes. It is not judged, since it holds the errors of the orbit and trackers
+    )
 
     @property
     def met(self) -> bool:
-        return self.distance_m <= MISSION_POSITION_M and self.pointing_rad <= MISSION_ATTITUDE_RAD
+        angles_rad = self.pointing_rad, self.normal_rad or 0.0
+        return self.distance_m <= MISSION_POSITION_M and all(each <= MISSION_ATTITUDE_RAD for each in angles_rad)
 
     def verdict(self) -> str:
-        errors = f"distances {1e3 * self.distance_m:.1f} mm, pointing {ARCSEC_PER_RAD * self.pointing_rad:.0f}″ RMS"
-        return f"Holding, over the last {HOLDING_S} s: {'met' if self.met else 'MISSED'}; {errors}"
+        errors = f"distances {1e3 * self.distance_m:.1f} mm, pointing {ARCSEC_PER_RAD * self.pointing_rad:.0f}″"
+        errors += "" if self.normal_rad is None else f", normal {ARCSEC_PER_RAD * self.normal_rad:.0f}″"
+        errors += "" if self.station_m is None else f", stations {1e3 * self.station_m:.1f} mm"
+        return f"Holding, over the last {HOLDING_S} s: {'met' if self.met else 'MISSED'}; {errors} RMS"
 
 
 class Hold:
-    """The last `HOLDING_S` of the truth, in constant memory."""
+    """The last stretch of the truth, in constant memory."""
 
-    def __init__(self) -> None:
-        self._rows: dict[int, tuple[Floats, Floats]] = {}
+    def __init__(self, span_s: float = HOLDING_S) -> None:
+        self.truths: deque[Truth] = deque()
+        self._span_ns = round(span_s * NS_PER_S)
 
-    def add(self, time_ns: int, position_m: Floats, quaternion_xyzw: Floats) -> None:
-        self._rows[time_ns] = position_m, quaternion_xyzw
-        while (first_ns := next(iter(self._rows))) < time_ns - HOLDING_S * NS_PER_S:
-            del self._rows[first_ns]
+    def add(self, truth: Truth) -> None:
+        self.truths.append(truth)
+        while self.truths[0].time_ns < truth.time_ns - self._span_ns:
+            self.truths.popleft()
 
-    def extend(self, truth: Poses) -> None:
-        for row in zip(
-            truth.time_ns.tolist(), truth.fields["position_m"], truth.fields["quaternion_xyzw"], strict=True
-        ):
-            self.add(*row)
-
-    def against(self, stations_m: Mapping[str, Sequence[float]]) -> Holding:
-        if not self._rows:
+    def against(self, goal: Goal, axes: str = "free") -> Holding:
+        if not self.truths:
             return Holding(np.nan, np.nan)
-        position_m, quaternions = map(np.array, zip(*self._rows.values(), strict=True))
-        off_m = np.array([pdist(row) for row in position_m]) - pdist(list(stations_m.values()))
-        u = Rotation.from_quat(quaternions.reshape(-1, 4)).apply([1, 0, 0]).reshape(position_m.shape)
-        inward_m = position_m.mean(axis=1, keepdims=True) - position_m
-        off_rad = np.arctan2(np.linalg.norm(np.cross(u, inward_m), axis=2), np.vecdot(u, inward_m))
-        return Holding(*(float(np.sqrt(np.mean(off**2, axis=0)).max()) for off in (off_m, off_rad)))
+        misses = misses_of(self.truths, goal, axes)
+        lying_rad = None if misses.lying_rad is None else _worst_rms(misses.lying_rad)
+        arm_m = float(np.linalg.norm(goal.centred_m, axis=1).max())
+        lying = (lying_rad, None) if goal.target or lying_rad is None else (None, lying_rad * arm_m)
+        return Holding(_worst_rms(misses.distance_m), _worst_rms(misses.pointing_rad), *lying)
+
+
+def _worst_rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2, axis=0)).max())

@@ -15,7 +15,8 @@ import numpy as np
 from scipy.special import betaincinv
 
 from aff_ground.offline.holding import Hold, Holding
-from aff_ground.offline.loop import controlled, controllers_of, flown, with_dynamics
+from aff_ground.offline.loop import controlled, controllers_of, flown, programme_of, with_dynamics
+from aff_ground.offline.programme import Visit
 from aff_ground.offline.scoring import SCORED, Score, errors_of
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.offline.untested import untested_in
@@ -46,14 +47,19 @@ class Case:
     holdings: dict[int, Holding] = field(default_factory=dict)  # likewise, where controllers flew
     stanford: Stanford = field(default_factory=Stanford)  # of all its runs
     parts: dict[str, Any] = field(default_factory=dict)  # the names of what flew it
+    visits: dict[int, list[Visit]] = field(default_factory=dict)  # by seed, where there is a programme
 
     def add(self, seed: int, result: dict[str, Any]) -> None:
         """A result of `score_run`. One from an older journal has no counts for the diagram."""
         if "holding" in result:
             self.holdings[seed] = Holding(**result["holding"])
+        if "visits" in result:
+            self.visits[seed] = [Visit(**visit) for visit in result["visits"]]
         if "stanford" in result:
             self.stanford.add_run(result["stanford"])
-        self.scores[seed] = Score(**{key: value for key, value in result.items() if key not in ("holding", "stanford")})
+        self.scores[seed] = Score(
+            **{key: value for key, value in result.items() if key not in ("holding", "visits", "stanford")}
+        )
 
     def summary(self) -> dict[str, Any]:
         total, runs = Score(), len(self.scores)
@@ -85,14 +91,29 @@ class Case:
                 if mode in total.mode_counts
             },
             **self._holding(),
+            **self._programme(),
         }
 
     def _holding(self) -> dict[str, Any]:
         if not self.holdings:
             return {}
-        distance_m, pointing_rad = np.max([astuple(holding) for holding in self.holdings.values()], axis=0).tolist()
+        distance_m, pointing_rad = np.max([astuple(holding)[:2] for holding in self.holdings.values()], axis=0).tolist()
         missed = sorted(seed for seed, holding in self.holdings.items() if not holding.met)
         return {"holding": {"missed_seeds": missed, "worst_distance_m": distance_m, "worst_pointing_rad": pointing_rad}}
+
+    def _programme(self) -> dict[str, Any]:
+        """For each goal, the worst of each figure over the runs that have it."""
+        if not self.visits:
+            return {}
+        worst = [
+            {
+                key: max((v for v in (getattr(each, key) for each in runs) if v is not None), default=None)
+                for key in asdict(runs[0])
+            }
+            for runs in zip(*self.visits.values(), strict=True)
+        ]
+        missed = sorted(seed for seed, visits in self.visits.items() if not all(visit.met for visit in visits))
+        return {"programme": {"missed_seeds": missed, "worst": worst}}
 
 
 def rate_bound(failures: int, runs: int) -> float:
@@ -129,7 +150,7 @@ def montecarlo(
     for variant in variants:  # bad input is told before any work is done
         untested += untested_in(variant, dynamics)
         make_estimator(variant.formation, estimator)
-        controllers_of(variant, controller)
+        programme_of(variant, controllers_of(variant, controller))
         if variant.dynamics_endpoint is not None:
             workers = _one_worker(variant.dynamics_endpoint, workers, scheduler, journal)
     warn_of_untested(untested, "this campaign is its test, so fly many seeds")
@@ -196,13 +217,19 @@ def score_run(
     scenario, score, stanford = Scenario.model_validate(table | {"seed": seed}), Score(), Stanford()
     formation, controllers, hold = scenario.formation, controllers_of(scenario, controller), Hold()
     has_stations = bool(controllers) and all(craft.control for craft in formation.craft.values())
+    programme = programme_of(scenario, controllers)
     with one_blas_thread():
-        for batch in in_batches(flown(scenario, estimator, controllers, dynamics)):
+        for batch in in_batches(flown(scenario, estimator, controllers, dynamics, programme)):
             truths, estimates, _ = zip(*batch, strict=True)
             errors = errors_of(formation, Poses.of(formation.names, estimates), Poses.of(formation.names, truths))
             score.add(errors)
             stanford.add(errors)
             for truth in truths if has_stations else ():
-                hold.add(truth.time_ns, truth.position_m, truth.quaternion_xyzw)
-    holding = {"holding": asdict(hold.against(Goal.of(formation).stations_m))} if has_stations else {}
-    return json.dumps(asdict(score) | holding | {"stanford": stanford.as_json()})
+                hold.add(truth)
+    result = asdict(score) | {"stanford": stanford.as_json()}
+    if has_stations:
+        goal = Goal.of(formation) if programme is None else programme.goal
+        result["holding"] = asdict(hold.against(goal, formation.control.axes))
+    if programme is not None:
+        result["visits"] = [asdict(visit) for visit in programme.visits]
+    return json.dumps(result)

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
+from aff_ground.offline.programme import Visit
 from aff_ground.offline.scoring import ARCSEC_PER_RAD
 from aff_ground.tables.poses import Poses, PoseWriter, batched
 from aff_ground.views.pairs import distance_rows
 from aff_ground.views.quantities import SHOWN
 from aff_ground.views.terminal import console, number, print_json, table
+from aff_ground.views.visits import visits_table
 from aff_onboard.estimate import Estimate
 from aff_onboard.messages import distance_entries
 
@@ -142,6 +144,10 @@ def show_cases(summaries: list[dict[str, Any]], as_json: bool) -> None:
                 f"holding at the end in {summary['runs'] - len(missed)} runs{_seeds(missed, 'not seeds')}", end="; "
             )
             console.print(f"at worst {worst[0]:.1f} mm and {worst[1]:.0f}″ RMS")
+        if programme := summary.get("programme"):
+            missed = programme["missed_seeds"]
+            title = f"programme met in {summary['runs'] - len(missed)} runs{_seeds(missed, 'not seeds')}; at worst"
+            console.print(visits_table([Visit(**visit) for visit in programme["worst"]], title))
         beyond = summary["unprotected_seeds"]
         console.print(f"beyond a protection level in {len(beyond)} runs{_seeds(beyond)}: {summary['unprotected']} rows")
         console.print(f"worst error {summary['worst_sigmas']:.1f} σ (seed {summary['worst_seed']})\n")

@@ -7,6 +7,7 @@ from aff_ground.views.observer import SILENT_S, Process
 from aff_ground.views.rows import Rows
 from aff_onboard.config import validate
 from aff_onboard.control import Step
+from aff_onboard.control.controller import WARNED
 from aff_onboard.control.goal import Goal
 from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
@@ -19,7 +20,7 @@ _MEANINGS = {
     Step.SEARCH: "2/5 turning toward what it hears",
     Step.FACE: "3/5 facing the others, while the integers are fixed",
     Step.NOD: "3/5 nodding, to fix the integers",
-    Step.MOVE: "4/5 going to its station",
+    Step.MOVE: "4/5 going to its goal",
     Step.HOLD: "5/5 within 1 cm and 1 arcmin",
 }
 
@@ -46,6 +47,11 @@ class Controllers:
             with suppress(InputError):
                 goals.append(validate(Goal, process.status.get("goal"), "goal").checked(self._formation))
         return max(goals, key=lambda goal: goal.serial)
+
+    def troubles(self) -> list[str]:
+        """What each says is keeping it from its goal, but for a warning, which its filter tells."""
+        causes = {name: str(process.status.get("cause") or "") for name, process in self.processes.items()}
+        return [f"controller {n} at the end: {c}" for n, c in causes.items() if c and not c.startswith(WARNED)]
 
     def rows(self) -> Rows:
         rows = []

@@ -12,6 +12,7 @@ from aff_ground.recording.listening import subscribe_to_formation
 from aff_ground.recording.merging import Merger
 from aff_ground.tables.actuations import Actuations
 from aff_ground.tables.poses import Poses
+from aff_onboard.arrays import Floats
 from aff_onboard.channels import Channels
 from aff_onboard.estimate import Estimate, Event
 from aff_onboard.formation import Formation
@@ -82,6 +83,8 @@ class Observer:
         self.bad_causes: dict[str, str] = {}  # the first, by who sent them
         self.on_batch: list[Callable[[Batch], None]] = []
         self.on_truth: list[Callable[[Poses], None]] = []
+        self.on_each_truth: list[Callable[[Truth], None]] = []
+        self.on_force: list[Callable[[str, Floats], None]] = []
         self._merger = Merger(formation.names, _PATIENCE_EPOCHS)
         self._truths: dict[int, Truth] = {}
         self._new_truths: list[Truth] = []
@@ -136,7 +139,9 @@ class Observer:
             self.simulator.status, self.simulator.heard_s = message, now_s
         elif topic.startswith(ACT):
             if self.actuations is not None and topic == ACT + owner:
-                self.actuations.add(owner, decode_actuation(owner, frames))
+                self.actuations.add(owner, actuation := decode_actuation(owner, frames))
+                for on_force in self.on_force:
+                    on_force(owner, actuation.force_n)
         elif (process := self.filters.get(owner)) is not None:
             process.heard_s = now_s
             if topic == STATUS + owner:
@@ -150,6 +155,8 @@ class Observer:
         self._truths[truth.time_ns] = truth
         if len(self._truths) > _KEPT_TRUTHS:
             del self._truths[next(iter(self._truths))]
+        for on_truth in self.on_each_truth:
+            on_truth(truth)
         if self.on_truth:
             self._new_truths.append(truth)
 

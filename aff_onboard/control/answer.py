@@ -25,7 +25,7 @@ class Answer:
     force_n: Floats  # in body axes
     torque_n_m: Floats
     step: Step | str  # a user's controller has words of its own
-    cause: str  # of the step `safe`
+    cause: str  # of the step `safe`, or of a goal that cannot be reached
 
     def __init__(self, force_n: ArrayLike = 0, torque_n_m: ArrayLike = 0, step: Step | str = "", cause: str = ""):
         vectors = filled("force_n", force_n, (3,)), filled("torque_n_m", torque_n_m, (3,))

@@ -1,33 +1,15 @@
-"""Where a craft should be, and how it should be turned: errors, from the estimate alone."""
+"""How a craft should be turned, from the estimate alone."""
 
 import math
 
 import numpy as np
 
 from aff_onboard.arrays import Floats
-from aff_onboard.estimation.algebra.rotations import cross, skew
+from aff_onboard.estimation.algebra.rotations import cross
 
 _NOD_RAD = 0.3  # wide enough to tell a range bias from an angle, and well inside a hemispherical beam
 _NOD_SHARE = 0.5  # of the torque
 _SWEEP_YAW, _SWEEP_ROLL = 6.5, 1.2  # times, in units in which a craft turns about a radian
-
-
-def off_station_m(position_m: Floats, stations_m: Floats) -> Floats:
-    """From each craft to its station, once the stations are laid on the craft as one rigid shape (Kabsch).
-
-    Every craft makes the same fit, so none has to lead.
-    """
-    actual_m, shape_m = position_m - position_m.mean(axis=0), stations_m - stations_m.mean(axis=0)
-    left, _, right = np.linalg.svd(shape_m.T @ actual_m)
-    left[:, 2] *= np.sign(np.linalg.det(left @ right))  # a rotation, never a mirror
-    return np.asarray(shape_m @ left @ right - actual_m)
-
-
-def deforming_m_s(position_m: Floats, velocity_m_s: Floats) -> Floats:
-    """Each craft's velocity, less the drift and spin of the whole formation, which are not worth fuel."""
-    arms = skew(position_m - position_m.mean(axis=0)).reshape(-1, 3)
-    relative_m_s = (velocity_m_s - velocity_m_s.mean(axis=0)).ravel()
-    return np.asarray(relative_m_s - arms @ np.linalg.lstsq(arms, relative_m_s, rcond=1e-6)[0]).reshape(-1, 3)
 
 
 def turn_toward_rad(way: Floats) -> Floats:

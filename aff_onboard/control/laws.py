@@ -18,6 +18,11 @@ def braking_speed(distance: float, acceleration: float, lag_s: float) -> float:
     return math.copysign(math.sqrt(2 * braking * abs(distance) + knee**2) - knee, distance)
 
 
+def linear_within(acceleration: float, lag_s: float) -> float:
+    """The error beyond which a speed in proportion to it would ask for more than this acceleration."""
+    return acceleration * _SETTLING_LAGS * lag_s**2
+
+
 def closing_rate(error: Floats, acceleration: float, lag_s: float) -> Floats:
     """For metres and radians alike."""
     size = math.hypot(*error)
@@ -43,4 +48,10 @@ def torque_n_m(inertia_kg_m2: Floats, rate_rad_s: Floats, wanted_rad_s: Floats, 
 def limited(vector: Floats, most: float) -> Floats:
     """Scaled down whole, so that it keeps its direction. What is not known is not commanded."""
     size = math.hypot(*vector)
+    return vector * (most / max(size, most)) if math.isfinite(size) else np.zeros(3)
+
+
+def within_each_axis(vector: Floats, most: float) -> Floats:
+    """Likewise, for thrusters that each have this limit."""
+    size = float(np.abs(vector).max())
     return vector * (most / max(size, most)) if math.isfinite(size) else np.zeros(3)

@@ -10,7 +10,7 @@ from aff_onboard.aids import declared
 from aff_onboard.arrays import Floats
 from aff_onboard.channels import Channels
 from aff_onboard.config import read_toml, to_toml, validate
-from aff_onboard.control import Controller
+from aff_onboard.control import Controller, Step
 from aff_onboard.control.goal import Goal, StoredGoal
 from aff_onboard.errors import InputError, printable
 from aff_onboard.estimate import Estimate
@@ -126,7 +126,7 @@ class ControlService:
         doing = {"step": printable(str(answer.step), 32), "cause": str(answer.cause)}
         body = actuation_body(answer.force_n, answer.torque_n_m) | {"step": doing["step"]}
         self._publisher.publish(ACT + self._craft, estimate.time_ns, body)
-        changed = doing["step"] != self._doing["step"]
+        changed = (doing["step"], bool(doing["cause"])) != (self._doing["step"], bool(self._doing["cause"]))
         self._time_ns, self._doing = estimate.time_ns, doing
         if changed:
             line = f"{answer.step}: {answer.cause}".removesuffix(": ")
@@ -141,12 +141,16 @@ class ControlService:
     def _take_goal(self, request: Message) -> Message:
         if type(serial := request.get("serial", 0)) is not int:
             raise InputError("serial must be an integer")
-        self._adopt(self._controller.goal.changed(request.get("values"), serial), "a command")
-        return self._status({})
+        before, formation = self._controller.goal, self._controller.formation
+        self._adopt(before.changed(request.get("values"), formation, serial), "a command")
+        note = self._controller.goal.unchanged_from(before, formation)
+        return self._status({}) | {"changed": not note} | ({"note": note} if note else {})
 
     def _adopt(self, goal: Goal, source: str) -> None:
         self._controller.goal = goal.checked(self._controller.formation)
-        log.info("new goal, from %s: %s", source, goal.stations_m)
+        log.info("new goal, from %s: %s", source, goal.model_dump(exclude_none=True))
+        if self._doing["step"] == Step.HOLD:  # that was said of the last goal
+            self._doing = {"step": str(Step.MOVE), "cause": ""}
         self._publish_status()
         if self._goal_path is not None:
             stored = StoredGoal(goal=goal, replaces=Goal.of(self._controller.formation))
@@ -169,7 +173,7 @@ class ControlService:
         if path.exists():
             try:
                 stored = validate(StoredGoal, read_toml(path), path)
-                if stored.replaces != self._controller.goal:
+                if stored.replaces != Goal.of(self._controller.formation):
                     raise InputError(f"{path}: the formation file's stations have changed since")
                 self._controller.goal = stored.goal.checked(self._controller.formation)
             except InputError as error:
@@ -184,5 +188,5 @@ class ControlService:
 
     def _status(self, request: Message) -> Message:
         listeners = sorted(self._publisher.listeners)
-        goal = {} if self._reference is None else {"goal": self._reference.goal.model_dump()}
+        goal = {} if self._reference is None else {"goal": self._reference.goal.model_dump(exclude_none=True)}
         return {**self._doing, **goal, "listeners": listeners}

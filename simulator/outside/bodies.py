@@ -68,7 +68,10 @@ class OutsideBodies(Stepped):
 
     def _step(self, dt_s: float, ends_epoch: bool, pushed: Floats | None) -> None:
         assert self._given is not None
-        before, commands = np.array(self._states), np.array([each.fire(ends_epoch) for each in self.actuators])
+        before, commands = (
+            np.array(self._states),
+            np.array([each.fire(self._now_s - dt_s, ends_epoch) for each in self.actuators]),
+        )
         if pushed is not None and self._manoeuvres is None:
             self._manoeuvres = Manoeuvres(len(self._names), self._gravity)
         if (manoeuvres := self._manoeuvres) is not None:

@@ -1,14 +1,18 @@
 """Controllers as processes: a closed loop through kills and a new goal."""
 
+import json
 import os
+import re
 import signal
 
 import numpy as np
+import pytest
 from scipy.spatial.distance import pdist
 
 from aff_ground import fly
 from aff_ground.tables.poses import read_poses
 from tests.onboard.test_control import ON_STATION
+from tests.onboard.test_goals import CALM, STRONG
 from tests.support import scenario
 
 QUICK = ON_STATION | {"interval_s": 5, "actuator_timeout_s": 20, "formation__signal__range_sigma_m": 0.002}
@@ -63,3 +67,23 @@ def test_a_goal_outlasts_every_controller_and_reaches_one_that_was_down(bench):
     late, tap = start("B")
     tap.next("control/B", lambda message: message["goal"]["stations_m"]["C"] == [500, 700, 0])
     late.said("flying the formation file's stations")
+
+
+def test_a_programme_is_sent_to_live_controllers_and_reported(bench):
+    programme = [{"name": "Vega", "target": [0, 1, 1e-4], "hold_s": 30}]
+    sharp = {"formation__signal__range_sigma_m": 0.001, "formation__signal__line_bias_sigma_m": 2e-5}
+    bench.use(scenario("interferometer", programme=programme, **sharp, **CALM, **STRONG))
+    run = bench.start("run", bench.scenario_path, "--speed", "max")
+    assert run.wait() == 0, run.output
+    assert re.search(r"Vega +1000 +\d+ .* met", run.output)
+    assert "programme: done" in run.output
+
+
+def test_a_live_controller_says_when_a_goal_changes_nothing(bench, aff):
+    bench.use(scenario("interferometer"))
+    bench.tool("control", "--craft", "A")
+    bench.tap("actuators", "A").next("control/A")
+    command = "command", "goal", "target=[0,3,4]", "--formation", bench.formation_path, "--craft", "A"
+    first, again = (json.loads(aff(*command)[1]) for _ in range(2))
+    assert (first["changed"], first["goal"]["target"]) == (True, pytest.approx([0, 0.6, 0.8]))
+    assert (again["changed"], "changes nothing" in again["note"]) == (False, True)

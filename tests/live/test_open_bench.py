@@ -122,7 +122,7 @@ def test_the_tumble_ends_holding_with_basilisk_as_the_world(bench):
     bench.spawn([python, EXAMPLES / "basilisk_bridge.py", endpoint])
     flight = fly(scenario("tumble", dynamics=endpoint))
     for truth in flight.truths:
-        hold.add(truth.time_ns, truth.position_m, truth.quaternion_xyzw)
-    assert hold.against(Goal.of(flight.scenario.formation).stations_m).met
+        hold.add(truth)
+    assert hold.against(Goal.of(flight.scenario.formation)).met
     assert (flight.score.wrong_fixes, flight.score.unprotected) == (0, 0)
     assert {answer.step for answer in flight.answers[-1].values()} == {"hold"}

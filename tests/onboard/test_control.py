@@ -11,7 +11,9 @@ from scipy.spatial.transform import Rotation
 from aff_ground import fly, montecarlo
 from aff_ground.offline.holding import Hold
 from aff_onboard import Estimate, FileWarning, InputError, Mode
-from aff_onboard.control import Controller, guidance
+from aff_onboard.control import Controller, guidance, shape
+from aff_onboard.control.goal import Goal
+from simulator import Truth
 from tests.support import assert_never_confidently_wrong, scenario
 
 FORMATION = scenario("tumble").formation
@@ -93,17 +95,18 @@ def test_monte_carlo_closes_the_loop_and_judges_the_hold():
 def test_a_hold_is_judged_on_its_last_600_s():
     hold, facing = Hold(), Rotation.from_euler("Z", [[30], [150], [-89]], degrees=True).as_quat()
     for time_s in range(0, 1000, 10):
-        hold.add(time_s * 10**9, STATIONS_M * (2 if time_s < 390 else 1.00002), facing)
-    holding = hold.against(dict(zip("ABC", STATIONS_M, strict=True)))
+        hold.add(Truth(time_s * 10**9, STATIONS_M * (2 if time_s < 390 else 1.00002), None, facing, None, None))
+    holding = hold.against(Goal.of(FORMATION))
     assert (holding.distance_m, holding.pointing_rad) == pytest.approx((0.02, math.radians(1)), rel=1e-4)
     assert not holding.met
 
 
 def test_a_rigid_motion_of_the_formation_is_no_error():
-    position_m = Rotation.from_rotvec([2.0, -1.0, 0.5]).apply(STATIONS_M) + np.array([5, 6, 7])
-    np.testing.assert_allclose(guidance.off_station_m(position_m, STATIONS_M), 0, atol=1e-9)
-    spinning_m_s = np.cross([1e-5, 2e-5, -1e-5], position_m) + np.array([0.1, 0, 0.2])
-    np.testing.assert_allclose(guidance.deforming_m_s(position_m, spinning_m_s), 0, atol=1e-12)
+    turn, stations_m = Rotation.from_rotvec([2.0, -1.0, 0.5]), STATIONS_M - STATIONS_M.mean(axis=0)
+    np.testing.assert_allclose(
+        shape.fitted(position_m := turn.apply(stations_m), stations_m), turn.as_matrix(), atol=1e-9
+    )
+    np.testing.assert_allclose(shape.deforming(position_m, np.cross([1e-5, 2e-5, -1e-5], position_m)), 0, atol=1e-12)
 
 
 @pytest.mark.parametrize("way", [(1, 0, 0), (-1, 0, 0), (0.3, -2, 1), (-5, 0.1, 0)])
