@@ -35,6 +35,7 @@ campaigns: $(VENV)/.test
 	run python -m benchmarks.aids 20 1000; \
 	run python -m benchmarks.long_orbits; \
 	run python -m benchmarks.tumble; \
+	run python -m benchmarks.goals; \
 	exit $$status
 
 bench: $(VENV)/.bench

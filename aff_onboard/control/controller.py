@@ -173,8 +173,12 @@ class Controller:
 
     def _shortfall(self, push: Push | None) -> str:
         needed_n = 0.0 if push is None else self._body.mass_kg * np.abs(push.coasting_m_s2).max()
-        cause = f"gravity and the formation's motion take {needed_n:.2g} N, and thrust_n is {self._body.thrust_n:g} N"
-        return cause if needed_n > self._body.thrust_n else ""
+        if not needed_n > self._body.thrust_n:
+            return ""
+        remedy = ""
+        if self.formation.orbit is not None and self.formation.control.axes == "free":
+            remedy = '; a free shape swings in orbit, so hold one along the track with control.axes = "orbit"'
+        return f"gravity and the motion take {needed_n:.2g} N, and thrust_n is {self._body.thrust_n:g} N{remedy}"
 
     def _brake(self, row: Floats) -> Floats:
         """With no estimate to trust, take off the speed that the craft last had, so that it coasts into nothing."""

@@ -88,11 +88,16 @@ def test_coasting_in_orbit_axes_is_that_of_hills_equations():
     np.testing.assert_allclose(np.diff(motion.coasting_m_s2, axis=0)[0], hill_m_s2, atol=1e-10)
 
 
-@pytest.mark.parametrize("axes", ["orbit", "free"])
-def test_a_pair_keeps_its_distance_through_an_orbit_with_drag(axes):
-    truths, answers = flown_on_truth(
-        scenario("rendezvous", epochs=570, interval_s=10, formation__control__axes=axes, **ON_TRACK)
-    )
+def test_free_axes_keep_the_distance_of_a_pair_that_swings_round():
+    """Along the track, a dumbbell is balanced on its end."""
+    flown = scenario("rendezvous", epochs=570, interval_s=10, formation__control__axes="free", **ON_TRACK)
+    truths, _ = flown_on_truth(flown)
+    assert max(abs(np.linalg.norm(truth.position_m[1]) - 100) for truth in truths) < 0.05
+    assert max(abs(truth.position_m[1] @ truth.orbit[0]) / 6.878e6 for truth in truths) > 90
+
+
+def test_a_pair_keeps_its_station_through_an_orbit_with_drag():
+    truths, answers = flown_on_truth(scenario("rendezvous", epochs=570, interval_s=10, **ON_TRACK))
     off_m = np.abs([np.linalg.norm(truth.position_m[1]) - 100 for truth in truths])
     assert off_m.max() < 0.01
     assert off_m[-100:].max() < 0.002  # with the drag not taken out, 8 mm
