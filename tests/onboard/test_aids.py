@@ -177,3 +177,10 @@ def test_aids_are_checkpointed_and_smoothed():
 def test_what_cannot_work_is_refused(changes, estimator, cause):
     with pytest.raises(InputError, match=cause):
         make_estimator(scenario("nodding", **changes).formation, estimator)
+
+
+def test_antennas_that_face_away_leave_no_blind_turn_where_trackers_read():
+    """The radio alone cannot see the whole formation turn. Taken for blind, at 10 s its phases weighed as 0.25 mm."""
+    flight = fly(scenario("interferometer", epochs=82, programme=[], seed=1))
+    assert not any(estimate.warnings for estimate in flight.estimates)
+    assert np.sqrt(np.nanmean([estimate.residual_m[1] ** 2 for estimate in flight.estimates[4:]])) < 1e-5

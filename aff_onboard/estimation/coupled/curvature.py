@@ -82,9 +82,10 @@ def _checks(geometry: Geometry, heard: Mask) -> Floats:
     return checks
 
 
-def blind_turn_allowance(belief: Belief, sigma: Floats, heard: Mask) -> tuple[Floats, Floats] | None:
+def blind_turn_allowance(belief: Belief, sigma: Floats, heard: Mask, tracked: Mask) -> tuple[Floats, Floats] | None:
     """For craft with a turn that the `heard` channels barely see: each channel's extra sigma, and its partials by one
-    unit-variance error for each link that they send on. None if that is negligible.
+    unit-variance error for each link that they send on. None if that is negligible. The `tracked` craft have a
+    star tracker's reading, which sees every turn.
     """
     geometry = belief.model.geometry
     channels, freedom, lever_m = geometry.channels, geometry.freedom, geometry.lever_m
@@ -92,7 +93,9 @@ def blind_turn_allowance(belief: Belief, sigma: Floats, heard: Mask) -> tuple[Fl
     if error_m.max() < NEGLIGIBLE_SHARE * geometry.formation.signal.phase_sigma_m:
         return None
     design = np.hstack([belief.partials, geometry.clock_partials])[heard]
-    variance = np.linalg.inv(design.T @ design + _UNIT_REGULARISER * np.eye(design.shape[1])).diagonal()
+    prior = np.full(design.shape[1], _UNIT_REGULARISER)
+    prior[: freedom.size] += freedom.is_angle * tracked[freedom.craft_of] * _GIVEN_RAD**-2
+    variance = np.linalg.inv(design.T @ design + np.diag(prior)).diagonal()
     error_m *= freedom.worst_angle(variance[: freedom.size]) * lever_m**2 > MAX_DILUTION**2
     if not error_m.any():
         return None

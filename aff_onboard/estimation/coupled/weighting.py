@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, smallest, some
+from aff_onboard.epoch import QUATERNION
 from aff_onboard.estimation.algebra.screening import suspect_factors, tail_factors
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.curvature import (
@@ -30,7 +31,9 @@ def problem_of(belief: Belief, prediction: Prediction, sigma_m: Floats) -> Probl
     else:
         offered = np.isfinite((epoch.range_m, epoch.phase_cycles))
         ahead = np.hypot(prediction.pose_sigma, belief.sigma[1] * prediction.dt_s * prediction.coasted)
-        if blind := blind_turn_allowance(belief, ahead, (offered[0] | offered[1]) & ~_awaiting_integers(belief)):
+        heard = (offered[0] | offered[1]) & ~_awaiting_integers(belief)
+        quaternions = epoch.others.get(QUATERNION, np.full((len(belief.model.channels.names), 1), np.nan))
+        if blind := blind_turn_allowance(belief, ahead, heard, np.isfinite(quaternions[:, 0])):
             sigma_m, shared["blind turn"] = np.hypot(sigma_m, blind[0]), blind[1]
         least_sigma_m = smallest(np.where(offered, sigma_m, np.inf))
     negligible_m = NEGLIGIBLE_SHARE * least_sigma_m
