@@ -50,6 +50,8 @@ class SimulatorService:
             dynamics = Link(endpoint, scenario.dynamics_timeout_s, network, self._attend)
         self._world, self._options, self._stop = World(scenario, dynamics), options, stop
         formation = scenario.formation
+        if scenario.programme:
+            log.info("only `aff run` sends the scenario's programme; here, send its goals with `aff command goal`")
         self._broadcast = Broadcast(network, formation, stop, math.isinf(options.speed), options.external)
         self._broadcast.on_heartbeat = self._publish_status
         self._pacer = Pacer(options.speed, self._broadcast.idle)

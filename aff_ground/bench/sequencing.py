@@ -17,22 +17,25 @@ class Sequencer:
         bench.observer.on_force.append(programme.add_force)
 
     def tick(self) -> None:
-        statuses = [process.status for process in self._bench.controllers.processes.values()]
-        if (time_ns := self._bench.observer.simulator.answered_ns) is None:
+        processes = self._bench.controllers.processes.items()
+        statuses = {name: each.status for name, each in processes if "goal" in each.status}  # a user's may have none
+        if (time_ns := self._bench.observer.simulator.answered_ns) is None or not statuses:
             return
-        all_hold = all(each.get("step") == Step.HOLD and each["goal"]["serial"] >= self._serial for each in statuses)
+        all_hold = all(
+            each["step"] == Step.HOLD and each["goal"]["serial"] >= self._serial for each in statuses.values()
+        )
         if (values := self._programme.step(time_ns, all_hold)) is not None:
-            self._send(values)
+            self._send(values, list(statuses))
         if self._programme.doing != self._said:
             self._said = self._programme.doing
             self._say(f"programme: {self._said}")
         if self._programme.is_done:
             self._bench.end()
 
-    def _send(self, values: object) -> None:
+    def _send(self, values: object, names: list[str]) -> None:
         """One controller is enough, since it tells the others."""
         failures = []
-        for name in self._bench.controllers.processes:
+        for name in names:
             endpoint = self._bench.scenario.formation.endpoint(name, "goals")
             request = {"command": "goal", "values": values, "serial": self._bench.controllers.goal.serial + 1}
             try:
