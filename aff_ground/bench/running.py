@@ -11,7 +11,7 @@ from aff_ground.bench.launcher import Launcher
 from aff_ground.bench.plan import Plan
 from aff_ground.bench.sequencing import Sequencer
 from aff_ground.offline.closing import closing_lines
-from aff_ground.offline.holding import HOLDING_S, Hold
+from aff_ground.offline.holding import HOLDING_S, Hold, ends_holding
 from aff_ground.offline.loop import controlled, controllers_of, programme_of
 from aff_ground.offline.scoring import Score
 from aff_ground.views.display import live_view, run_view, score_view
@@ -116,7 +116,7 @@ def _flown(
             raise RunError(f"{error}. The flight so far is kept in {plan.out}") from None
     score = bench.observer.score
     console.print(score_view(score, own_limits))
-    judged &= score.epochs * scenario.interval_s >= HOLDING_S
+    judged &= score.epochs * scenario.interval_s >= HOLDING_S and ends_holding(scenario)
     holding = hold.against(bench.controllers.goal, scenario.formation.control.axes) if judged else None
     if holding is not None:
         console.print(holding.verdict(), style="bold green" if holding.met else "bold red")

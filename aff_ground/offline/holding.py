@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD, MISSION_POSITION_M
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.control.goal import Goal
+from simulator.scenario import Scenario
 from simulator.starts import orbit_axes
 from simulator.truth import Truth
 
@@ -95,6 +96,11 @@ class Hold:
         arm_m = float(np.linalg.norm(goal.centred_m, axis=1).max())
         lying = (lying_rad, None) if goal.target or lying_rad is None else (None, lying_rad * arm_m)
         return Holding(_worst_rms(misses.distance_m), _worst_rms(misses.pointing_rad), *lying)
+
+
+def ends_holding(scenario: Scenario) -> bool:
+    """Not if its programme holds the last goal so briefly that the last stretch would take in the move to it."""
+    return not scenario.programme or scenario.programme[-1].hold_s >= HOLDING_S
 
 
 def _worst_rms(values: Floats) -> float:

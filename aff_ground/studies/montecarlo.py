@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
-from aff_ground.offline.holding import Hold, Holding
+from aff_ground.offline.holding import Hold, Holding, ends_holding
 from aff_ground.offline.loop import controlled, controllers_of, flown, programme_of, with_dynamics
 from aff_ground.offline.programme import Visit
 from aff_ground.offline.scoring import SCORED, Score, errors_of
@@ -227,7 +227,7 @@ def score_run(
             for truth in truths if has_stations else ():
                 hold.add(truth)
     result = asdict(score) | {"stanford": stanford.as_json()}
-    if has_stations:
+    if has_stations and ends_holding(scenario):
         goal = Goal.of(formation) if programme is None else programme.goal
         result["holding"] = asdict(hold.against(goal, formation.control.axes))
     if programme is not None:
