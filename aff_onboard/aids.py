@@ -43,7 +43,8 @@ def declared(formation: Formation, name: str) -> list[str]:
 
 def senders(formation: Formation) -> dict[str, int]:
     """The craft that publish observations, and their indices."""
-    return {n: i for i, n in enumerate(formation.names) if formation.craft[n].receivers or declared(formation, n)}
+    crafts = enumerate(formation.craft.items())
+    return {n: i for i, (n, craft) in crafts if craft.receivers or craft.satellite_antennas or declared(formation, n)}
 
 
 def is_fix_alone(rows: Floats) -> Mask:

@@ -1,5 +1,6 @@
 """Array types and units shared by every package."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,12 @@ def rms(values: Any) -> float:
 
 
 def largest(values: Floats) -> float:
-    return values.item(values.argmax())
+    """Of sizes, so 0 if there are none."""
+    return values.item(values.argmax()) if values.size else 0.0
 
 
 def smallest(values: Floats) -> float:
-    return values.item(values.argmin())
+    return values.item(values.argmin()) if values.size else math.inf
 
 
 def some(mask: Mask) -> bool:

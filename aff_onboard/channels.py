@@ -1,7 +1,10 @@
 """The channels of a formation, in the one order that every array of measurements uses."""
 
+import re
+
 import numpy as np
 
+from aff_onboard.arrays import Floats
 from aff_onboard.errors import InputError, suggestion
 from aff_onboard.formation import Formation
 
@@ -9,30 +12,34 @@ ChannelKey = tuple[str, int, str, int]  # receiver, rx_antenna, transmitter, tx_
 
 
 class Channels:
-    """Every receiving antenna paired with every other craft's transmitting antennas.
+    """Every receiving antenna paired with every other craft's transmitting antennas, on each band.
 
-    Ordered by receiving craft, transmitting craft, transmitting antenna, receiving antenna.
-    A link is one transmitting antenna as heard by all the antennas of one craft.
+    Ordered by receiving craft, transmitting craft, transmitting antenna, band, receiving antenna.
+    A link is one transmitting antenna on one band, as heard by all the antennas of one craft.
     """
 
     def __init__(self, formation: Formation) -> None:
         self.formation = formation
         self.names = formation.names
         crafts = list(formation.craft.values())
+        self.band_count = 1 + len(formation.signal.more_bands)
         rows = [
-            (r, j, t, i)
+            (r, j, t, i, band)
             for r, receiver in enumerate(crafts)
             for t, transmitter in enumerate(crafts)
             if t != r
             for i in range(len(transmitter.transmitters))
+            for band in range(self.band_count)
             for j in range(len(receiver.receivers))
         ]
-        self.receiver, self.rx_antenna, self.transmitter, self.tx_antenna = np.array(rows, dtype=np.int64).T.copy()
+        columns = np.array(rows, dtype=np.int64).reshape(-1, 5).T.copy()
+        self.receiver, self.rx_antenna, self.transmitter, self.tx_antenna, self.band = columns  # each from 0
+        self.wavelength_m = self.of_band("wavelength_m")
         self.link = np.cumsum(self.rx_antenna == 0) - 1
-        self.rx_body_m = np.array([crafts[r].receivers[j] for r, j, _, _ in rows])
-        self.tx_body_m = np.array([crafts[t].transmitters[i] for _, _, t, i in rows])
-        self.keys: list[ChannelKey] = [(self.names[r], j + 1, self.names[t], i + 1) for r, j, t, i in rows]
-        self.index_of = {key: index for index, key in enumerate(self.keys)}
+        self.rx_body_m = np.array([crafts[r].receivers[j] for r, j, *_ in rows]).reshape(-1, 3)
+        self.tx_body_m = np.array([crafts[t].transmitters[i] for _, _, t, i, _ in rows]).reshape(-1, 3)
+        self.keys: list[ChannelKey] = [(self.names[r], j + 1, self.names[t], i + 1) for r, j, t, i, _ in rows]
+        self.index_of = {key: index for index, key in enumerate(self.keys) if not rows[index][-1]}  # on band 1
         bounds = np.searchsorted(self.receiver, np.arange(len(crafts) + 1)).tolist()
         self.received_by = [slice(bounds[i], bounds[i + 1]) for i in range(len(crafts))]
         self.count_at = np.diff(bounds)
@@ -44,18 +51,32 @@ class Channels:
     def __len__(self) -> int:
         return len(self.keys)
 
+    def of_band(self, key: str) -> Floats:
+        """For each channel, its band's value of a key of `[signal]`."""
+        return np.array(self.formation.signal.of_each_band(key))[self.band]
+
     def label(self, index: int) -> str:
         receiver, rx_antenna, transmitter, tx_antenna = self.keys[index]
-        return f"{transmitter}.{tx_antenna}>{receiver}.{rx_antenna}"
+        band = f"/{self.band[index] + 1}" if self.band_count > 1 else ""
+        return f"{transmitter}.{tx_antenna}>{receiver}.{rx_antenna}{band}"
 
-    def find(self, key: ChannelKey) -> int:
+    def find(self, key: ChannelKey, band: int = 1) -> int:
         """The index of a channel. Raises InputError, saying why the formation has no such channel."""
         if key in self.index_of:
-            return self.index_of[key]
+            if band == 1:
+                return self.index_of[key]
+            if not 1 <= band <= self.band_count:
+                raise InputError(f"band {band}: the formation has {self.band_count}; add it to [[signal.more_bands]]")
+            return self.index_of[key] + (band - 1) * len(self.formation.craft[key[0]].receivers)
         receiver, rx_antenna, transmitter, tx_antenna = key
         for role, name in (("receiver", receiver), ("transmitter", transmitter)):
             if name not in self.names:
-                raise InputError(f"{role} {name!r} is not in the formation; {suggestion(str(name), self.names)}")
+                hint = suggestion(str(name), self.names)
+                if role == "transmitter" and self.formation.has_satellites:
+                    hint += "; a satellite's channel needs its place"
+                elif role == "transmitter" and re.fullmatch(r"[A-Z]\d\d", str(name)):
+                    hint += "; satellites are heard by satellite_antennas, and it has none"
+                raise InputError(f"{role} {name!r} is not in the formation; {hint}")
         if receiver == transmitter:
             raise InputError(f"craft {receiver} cannot measure its own transmitter")
         count = len(self.formation.craft[receiver].receivers)

@@ -7,6 +7,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every
 from aff_onboard.errors import InputError
+from aff_onboard.satellites import Sightings
 
 MAX_RANGE_M = 1e12
 MAX_PHASE_CYCLES = 1e14
@@ -38,6 +39,7 @@ class Epoch:
     phase_sigma_m: Floats | None = None
     time_offset_s: Floats | None = None  # when the channel was sampled, after `time_ns`
     others: dict[str, Floats] = field(default_factory=dict)  # further kinds of measurement, by their declared names
+    satellites: Sightings | None = None  # a row of `SIGHTING` for each satellite's channel, in any order
 
     @classmethod
     def empty(cls, time_ns: int, channel_count: int) -> Self:
@@ -57,7 +59,8 @@ class Epoch:
         range_sigma_m, phase_sigma_m, offset_s = (None if row is None else row.copy() for row in optional)
         measured = self.range_m.copy(), self.phase_cycles.copy(), self.lock_lost.copy()
         others = {key: value.copy() for key, value in self.others.items()}
-        return Epoch(self.time_ns, *measured, range_sigma_m, phase_sigma_m, offset_s, others)
+        satellites = None if self.satellites is None else self.satellites.copy()
+        return Epoch(self.time_ns, *measured, range_sigma_m, phase_sigma_m, offset_s, others, satellites)
 
     def rows(self) -> Floats:
         optional = (self.range_sigma_m, self.phase_sigma_m, self.time_offset_s)

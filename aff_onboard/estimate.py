@@ -12,6 +12,7 @@ from aff_onboard.arrays import Floats, Mask, filled
 from aff_onboard.channels import Channels
 from aff_onboard.errors import InputError, suggestion
 from aff_onboard.formation import Formation
+from aff_onboard.satellites import Sightings
 
 
 class Mode(StrEnum):
@@ -95,11 +96,13 @@ class Estimate:
     bearings: Floats | None = None
     pose_covariance: Floats | None = None  # on request, (craft, 6, 6): position, then attitude about the body axes
     waiting_for: dict[int, str] = field(default_factory=dict)  # by craft in mode `range` or `float`: why not `fixed`
-    orbit: Floats | None = None  # with an [orbit]: a row of the first craft's position, and one of its velocity
+    # With an [orbit] or satellites: rows of the first craft's position from the body's centre, and of its velocity.
+    orbit: Floats | None = None
     # (3 × craft, 3 × craft), NaN where unknown. It is linear: `position_sigma_m` may also allow for curvature.
     position_covariance_m2: Floats | None = None
     # (2, craft, other): distances and their sigmas, where the positions and their covariance do not tell all; else NaN.
     stated_distances_m: Floats | None = None
+    satellites: Sightings | None = None  # a row of `SIGHTING_RESIDUAL` for each satellite's channel
 
     @classmethod
     def unsolved(cls, time_ns: int, craft_count: int, channel_count: int, events: list[Event], cause: str = "") -> Self:
@@ -119,6 +122,7 @@ class Estimate:
             orbit=None,
             position_covariance_m2=None,
             stated_distances_m=None,
+            satellites=None,
             **blank,
         )
 

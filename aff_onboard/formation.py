@@ -10,16 +10,20 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, StrictBool, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from aff_onboard.arrays import Floats
 from aff_onboard.calibration import Calibration
 from aff_onboard.config import NonNegative, Number, Positive, Section, Vector, read_toml, validate
 from aff_onboard.errors import InputError, suggestion
 from aff_onboard.orbit import Orbit as Orbit
+from aff_onboard.signals import Satellites
+from aff_onboard.signals import Signal as Signal
 
 MAX_CRAFT = 16
 MAX_CHANNELS = 4096
+MAX_SATELLITE_ANTENNAS = 12  # in a formation: the filter's time grows as their cube
+_IN_LINE_M = 0.01  # antennas that are no further off a line leave the turn about it unseen
 AIDS = ("star_tracker", "gyro", "thrust", "navigation")
 MAX_LATENCY_S = 10.0
 _MOUNTING_TOLERANCE = 1e-3  # of its length, so that 0.707 passes
@@ -43,28 +47,6 @@ def check_endpoint(endpoint: str) -> str:
 
 Name = Annotated[str, AfterValidator(_check_name)]
 Endpoint = Annotated[str, AfterValidator(check_endpoint)]
-
-
-class Signal(Section):
-    wavelength_m: Positive = 0.01
-    range_sigma_m: Positive = 0.01
-    phase_sigma_m: Positive = 1e-5
-    line_bias_sigma_m: NonNegative = 1e-4
-    range_bias_sigma_m: NonNegative = 0.0
-    line_bias_time_s: Positive | None = None  # over which the biases drift; by default they are constant
-    range_bias_time_s: Positive | None = None
-    range_correlated_sigma_m: NonNegative = 0.0  # each channel's first-order Gauss-Markov error, beside the white
-    range_correlated_time_s: Positive = 60.0
-    phase_correlated_sigma_m: NonNegative = 0.0
-    phase_correlated_time_s: Positive = 60.0
-    antenna_sigma_m: NonNegative = 0.0  # of each antenna's place, on each axis
-    wavelength_sigma_m: NonNegative = 0.0
-    range_drift_m_s: NonNegative = 0.0  # prior on the rate at which a craft's range clock leaves its phase clock
-    own_clock_sampling: StrictBool = True  # a receiver samples when its own clock reads the tag
-    relock_noise_factor: Annotated[Number, Field(ge=1, le=100)] = 20.0  # on a phase sigma, fading within seconds
-    wind_up: StrictBool = False
-    clock_walk_m: NonNegative = 0.02  # over one second. This and the next matter only between sampling instants
-    clock_drift_m_s: NonNegative = 0.0
 
 
 class Motion(Section):
@@ -171,6 +153,7 @@ def check_stations(stations_m: Mapping[str, Vector], least_distance_m: float) ->
 class Craft(Section):
     transmitters: tuple[Vector, ...] = ()
     receivers: tuple[Vector, ...] = ()
+    satellite_antennas: tuple[Vector, ...] = ()
     transmitter_beams: tuple[Beam, ...] | None = None  # one for each antenna
     receiver_beams: tuple[Beam, ...] | None = None
     boresight: Vector | None = None
@@ -187,10 +170,22 @@ class Craft(Section):
     actuators: Endpoint | None = None  # where its controller, if it has one, binds
     goals: Endpoint | None = None  # where `aff control` takes commands
 
+    @property
+    def satellite_axes(self) -> int:
+        """The directions in which its satellite antennas lie apart: one shows heading and pitch, two the attitude."""
+        places_m = np.reshape(self.satellite_antennas, (-1, 3))
+        return int(np.linalg.matrix_rank(places_m - places_m[0], tol=_IN_LINE_M)) if len(places_m) > 1 else 0
+
+    @property
+    def has_attitude(self) -> bool:
+        """False if it navigates by satellites, and nothing can give it a whole attitude."""
+        known = all(getattr(self.known, key) is not None for key in POSE_KEYS[3:])
+        return not self.satellite_antennas or self.star_tracker is not None or known or self.satellite_axes > 1
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.transmitters and not self.receivers:
-            raise ValueError("has no antenna: give transmitters, receivers or both")
+        if not self.transmitters and not self.receivers and not self.satellite_antennas:
+            raise ValueError("has no antenna: give transmitters, receivers or both, or satellite_antennas")
         for role in ("transmitter", "receiver"):
             beams, count = getattr(self, f"{role}_beams"), len(getattr(self, f"{role}s"))
             if beams is not None and len(beams) != count:
@@ -210,9 +205,10 @@ class SimulatorEndpoints(Section):
 
 
 class Formation(Section):
-    frame: Literal["array", "inertial"] = "array"
+    frame: Literal["array", "inertial", "earth"] = "array"
     orbit: Orbit | None = None
     signal: Signal = Field(default_factory=Signal)
+    satellites: Satellites = Field(default_factory=Satellites)
     motion: Motion = Field(default_factory=Motion)
     integrity: Integrity = Field(default_factory=Integrity)
     control: Control = Field(default_factory=Control)
@@ -220,13 +216,26 @@ class Formation(Section):
     craft: dict[Name, Craft]
     calibration: Calibration | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _receivers_of_satellites(cls, table: Any) -> Any:
+        """In the Earth's frame, where no craft transmits, the receivers can only be listening to satellites."""
+        crafts = table.get("craft") if isinstance(table, dict) and table.get("frame") == "earth" else None
+        if not isinstance(crafts, dict) or not all(isinstance(craft, dict) for craft in crafts.values()):
+            return table
+        if any(craft.get("transmitters") or craft.get("satellite_antennas") for craft in crafts.values()):
+            return table
+        moved = {n: c | {"satellite_antennas": c.get("receivers", ()), "receivers": ()} for n, c in crafts.items()}
+        return table | {"craft": moved}
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not 2 <= len(self.craft) <= MAX_CRAFT:
+        if not 2 - self.has_satellites <= len(self.craft) <= MAX_CRAFT:
             raise ValueError(f"craft: a formation has 2 to {MAX_CRAFT} craft, not {len(self.craft)}")
         crafts = self.craft.values()
         channels = sum(len(a.receivers) * len(b.transmitters) for a in crafts for b in crafts if a is not b)
-        if not 1 <= channels <= MAX_CHANNELS:
+        channels *= 1 + len(self.signal.more_bands)
+        if not 1 - self.has_satellites <= channels <= MAX_CHANNELS:
             raise ValueError(f"craft: the antennas make {channels} channels; a formation has 1 to {MAX_CHANNELS}")
         owners: dict[str, str] = {}
         for place, endpoint in self.endpoints().items():
@@ -249,8 +258,35 @@ class Formation(Section):
             if craft.star_tracker is not None and any(getattr(craft.known, key) is not None for key in POSE_KEYS[3:]):
                 raise ValueError(f"craft.{name}.known: an angle cannot be known as well as tracked; remove one of them")
         first = next(iter(self.craft.values())).known
-        if self.frame == "inertial" and any(getattr(first, key) for key in POSE_KEYS[:3]):
-            raise ValueError(f"craft.{self.names[0]}.known: the first craft is the inertial frame's origin")
+        if self.frame != "array" and any(getattr(first, key) for key in POSE_KEYS[:3]):
+            raise ValueError(f"craft.{self.names[0]}.known: the first craft is the {self.frame} frame's origin")
+        return self
+
+    @model_validator(mode="after")
+    def _check_satellites(self) -> Self:
+        if not self.has_satellites:
+            if self.frame == "earth":
+                raise ValueError('frame: "earth" needs satellite_antennas, since nothing else sees the Earth\'s axes')
+            return self
+        in_orbit = self.orbit is not None and self.orbit.central_body == "earth" and self.orbit.axes == "ICRF"
+        if self.frame != "earth" and not in_orbit:
+            raise ValueError(
+                'frame: satellite_antennas need frame = "earth"; or "inertial", with an [orbit] round the Earth that '
+                'has axes = "ICRF"'
+            )
+        if (count := sum(len(craft.satellite_antennas) for craft in self.craft.values())) > MAX_SATELLITE_ANTENNAS:
+            raise ValueError(f"craft: a formation has at most {MAX_SATELLITE_ANTENNAS} satellite_antennas, not {count}")
+        for name, craft in self.craft.items():
+            if not craft.satellite_antennas:
+                raise ValueError(f"craft.{name}.satellite_antennas: missing; if one craft has them, each needs one")
+            if 0 < sum(getattr(craft.known, key) is not None for key in POSE_KEYS[3:]) < 3:
+                raise ValueError(f"craft.{name}.known: with satellites, give all three angles or none")
+            needs = [key for key in ("transmitters", "receivers", "gyro", "thrust", "control") if getattr(craft, key)]
+            if needs and not craft.has_attitude:
+                raise ValueError(
+                    f"craft.{name}.{needs[0]}: needs the craft's attitude; give it a star_tracker, `known` angles, or "
+                    "three satellite_antennas that are not in a line"
+                )
         return self
 
     @model_validator(mode="after")
@@ -297,6 +333,10 @@ class Formation(Section):
         return endpoint
 
     @property
+    def has_satellites(self) -> bool:
+        return any(craft.satellite_antennas for craft in self.craft.values())
+
+    @property
     def has_known_poses(self) -> bool:
         return any(getattr(craft.known, key) is not None for craft in self.craft.values() for key in POSE_KEYS)
 
@@ -318,7 +358,7 @@ class Formation(Section):
         if self.uses_array_frame:
             for i in range(min(3, len(known))):
                 known[i] = known[i].model_copy(update=dict.fromkeys(POSE_KEYS[i:3], 0.0))
-        if self.frame == "inertial":
+        if self.frame != "array":
             known[0] = known[0].model_copy(update=dict.fromkeys(POSE_KEYS[:3], 0.0))
         if all(values.clock_m is None for values in known):
             known[0] = known[0].model_copy(update={"clock_m": 0.0})

@@ -13,7 +13,7 @@ import numpy as np
 
 from aff_onboard import aids
 from aff_onboard.arrays import NS_PER_S, Floats, some
-from aff_onboard.channels import Channels
+from aff_onboard.channels import ChannelKey, Channels
 from aff_onboard.epoch import AID_SPAN, AID_WIDTHS, MAX_PHASE_CYCLES, MAX_RANGE_M, MAX_TIME_NS, QUATERNION, Epoch
 from aff_onboard.errors import InputError, printable
 from aff_onboard.estimate import (
@@ -26,6 +26,21 @@ from aff_onboard.estimate import (
     covariances_of,
     joint_covariance,
 )
+from aff_onboard.satellites import (
+    MAX_SIGHTINGS,
+    SATELLITE_NUMBERS,
+    SIGHTING,
+    SIGHTING_RESIDUAL,
+    Sightings,
+    channel_numbers,
+    find_sighting,
+    label,
+    require_in_orbit,
+    retagged_sightings,
+    satellite_name,
+    satellite_number,
+    together,
+)
 from aff_onboard.tags import retagged
 
 VERSION = 1
@@ -35,8 +50,10 @@ ACT, CONTROL = "act/", "control/"
 MAX_ACTUATION_BYTES = 4096
 ACTUATION_KEYS = ("force_n", "torque_n_m")
 ORBIT_KEYS = ("position_m", "velocity_m_s")
+SATELLITE_PLACE = "satellite_m"  # a channel that has it is a satellite's
 CORRELATION = "position_correlation"
 _TURNING_WORDS = "needs the craft to turn"  # all that a filter without the `needs_turning` key says of it
+_RESIDUAL_KEYS = (SIGHTING_RESIDUAL.names or ())[3:]  # from the band on
 _KEPT_FIXES = 1024  # more than a source can be ahead of its filter
 
 Message = dict[str, Any]
@@ -67,10 +84,11 @@ class Packet:
     time_ns: int
     values: Floats  # a column for each of the craft's channels; a row for each of CHANNEL_NUMBERS, then lock_lost
     aids: Floats | None = None  # a row of `aff_onboard.aids`
+    satellites: Sightings | None = None
     measures: bool = field(init=False)  # it holds a range or a phase
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "measures", some(np.isfinite(self.values[:2])))
+        object.__setattr__(self, "measures", some(np.isfinite(self.values[:2])) or self.satellites is not None)
         if self.aids is not None and (lacking := aids.ROW_WIDTH - len(self.aids)):  # a row may end before its fix
             object.__setattr__(self, "aids", np.append(self.aids, [np.nan] * lacking))
 
@@ -172,14 +190,31 @@ def observation_body(channels: Channels, epoch: Epoch, craft: int) -> Message:
         if (values := getattr(epoch, key)) is not None:
             for entry, value in zip(entries, _nil(values[own]), strict=True):
                 entry[key] = value
+    if channels.band_count > 1:
+        for entry, band in zip(entries, channels.band[own].tolist(), strict=True):
+            entry["band"] = band + 1
     body: Message = {
         "channels": [e for e in entries if e["range_m"] is not None or e["phase_cycles"] is not None or e["lock_lost"]]
     }
+    if epoch.satellites is not None:
+        body["channels"] += satellite_entries(epoch.satellites[epoch.satellites["craft"] == craft])
     if (row := aids.row_of(epoch, craft)) is not None:
         body |= {key: row[place].tolist() for key, place in aids.PLACES.items() if not np.isnan(row[place]).all()}
         if row[aids.SPAN] > 0:
             body[AID_SPAN] = float(row[aids.SPAN])
     return body
+
+
+def satellite_entries(sightings: Sightings) -> list[Message]:
+    """One craft's, as a packet's `channels`."""
+    columns = {
+        "transmitter": [satellite_name(number) for number in sightings["satellite"].tolist()],
+        "rx_antenna": (sightings["antenna"] + 1).tolist(),
+        **{key: sightings[key].tolist() for key in ("band", "lock_lost", SATELLITE_PLACE)},
+        **{key: _nil(sightings[key]) for key in CHANNEL_NUMBERS | SATELLITE_NUMBERS},
+    }
+    rows = (zip(columns, row, strict=True) for row in zip(*columns.values(), strict=True))
+    return [{key: value for key, value in row if value is not None} for row in rows]
 
 
 def decode_observations(channels: Channels, source: int, frames: Sequence[bytes]) -> Packet:
@@ -195,19 +230,40 @@ def decode_observations(channels: Channels, source: int, frames: Sequence[bytes]
     if type(message.get("channels")) is not list:
         raise BadPacket("malformed", f"channels is {_shown(message.get('channels'))}, not a list")
     absent = [math.nan] * len(CHANNEL_NUMBERS) + [0.0]
-    columns = [absent] * (own.stop - own.start)
+    columns, sighted = [absent] * (own.stop - own.start), []
     for number, entry in enumerate(message["channels"], 1):
         try:
-            index = _channel_of(channels, name, entry) - own.start
+            key, band = _key_of(name, entry)
+            if entry.get(SATELLITE_PLACE) is not None:
+                sighted.append(_sighting_of(channels, key, band, entry))
+                continue
+            index = channels.find(key, band) - own.start
             if columns[index] is not absent:
                 raise BadPacket("malformed", f"{channels.label(index + own.start)} is given twice")
             columns[index] = _values_of(entry)
         except (BadPacket, InputError) as error:
             raise BadPacket(getattr(error, "kind", "malformed"), f"channel {number}: {error}") from None
     values = np.array(columns).reshape(-1, len(absent)).T
-    return Packet(
-        source, message["run"], message["seq"], message["time_ns"], values, _aids_of(message) if has_aids else None
-    )
+    aid_row, sightings = _aids_of(message) if has_aids else None, _checked(channels, sighted) if sighted else None
+    return Packet(source, message["run"], message["seq"], message["time_ns"], values, aid_row, sightings)
+
+
+def _sighting_of(channels: Channels, key: ChannelKey, band: int, entry: Message) -> tuple[Any, ...]:
+    channel, place_m = find_sighting(channels.formation, *key[:3], band), entry[SATELLITE_PLACE]
+    if type(place_m) is not list or len(place_m) != 3 or any(type(v) not in (float, int) for v in place_m):
+        raise BadPacket("malformed", f"{SATELLITE_PLACE} must be a list of 3 numbers")
+    require_in_orbit(key[2], math.hypot(*place_m))
+    return *channel, *_values_of(entry), place_m, *_numbers_of(entry, SATELLITE_NUMBERS)
+
+
+def _checked(channels: Channels, rows: list[tuple[Any, ...]]) -> Sightings:
+    sightings = np.array(rows, SIGHTING)
+    if (most := np.bincount(sightings["antenna"]).max()) > MAX_SIGHTINGS:
+        raise BadPacket("oversized", f"{most} satellite channels of one antenna; the limit is {MAX_SIGHTINGS}")
+    _, first, counts = np.unique(channel_numbers(sightings), return_index=True, return_counts=True)
+    if counts.max() > 1:
+        raise BadPacket("malformed", f"{label(channels.names, sightings[first[counts.argmax()]])} is given twice")
+    return sightings
 
 
 def _aids_of(message: Message) -> Floats | None:
@@ -234,19 +290,29 @@ def _aids_of(message: Message) -> Floats | None:
     return row
 
 
-def _channel_of(channels: Channels, name: str, entry: Any) -> int:
+def _key_of(name: str, entry: Any) -> tuple[ChannelKey, int]:
     if type(entry) is not dict:
         raise BadPacket("malformed", "not a map")
     transmitter, rx_antenna, tx_antenna = entry.get("transmitter"), entry.get("rx_antenna"), entry.get("tx_antenna")
     tx_antenna = 1 if tx_antenna is None else tx_antenna
     if type(transmitter) is not str or type(rx_antenna) is not int or type(tx_antenna) is not int:
         raise BadPacket("malformed", "transmitter must be text, and rx_antenna and tx_antenna integers")
-    return channels.find((name, rx_antenna, transmitter, tx_antenna))
+    if (band := entry.get("band")) is not None and type(band) is not int:
+        raise BadPacket("malformed", f"band is {_shown(band)}, not an integer")
+    return (name, rx_antenna, transmitter, tx_antenna), 1 if band is None else band
 
 
 def _values_of(entry: Message) -> list[float]:
+    values = _numbers_of(entry, CHANNEL_NUMBERS)
+    if (lock_lost := entry.get("lock_lost")) not in (False, True, None):
+        raise BadPacket("malformed", f"lock_lost is {_shown(lock_lost)}, not true or false")
+    values.append(1.0 if lock_lost else 0.0)
+    return values
+
+
+def _numbers_of(entry: Message, limits: dict[str, tuple[float, float]]) -> list[float]:
     values = []
-    for key, (least, most) in CHANNEL_NUMBERS.items():
+    for key, (least, most) in limits.items():
         value = entry.get(key)
         if value is None:
             value = math.nan
@@ -257,20 +323,20 @@ def _values_of(entry: Message) -> list[float]:
                 raise BadPacket("not_finite", f"{key} is {value}; send nil for a missing measurement")
             raise BadPacket("malformed", f"{key} is {value:g}, outside {least:g} to {most:g}")
         values.append(value)
-    if (lock_lost := entry.get("lock_lost")) not in (False, True, None):
-        raise BadPacket("malformed", f"lock_lost is {_shown(lock_lost)}, not true or false")
-    values.append(1.0 if lock_lost else 0.0)
     return values
 
 
 def epoch_of(channels: Channels, time_ns: int, packets: Iterable[Packet]) -> Epoch:
     values = np.full((len(CHANNEL_NUMBERS) + 1, len(channels)), np.nan)
-    rows = {}
+    rows, sighted = {}, []
     for packet in packets:
         values[:, channels.received_by[packet.source]] = retagged(packet.values, packet.time_ns, time_ns)
         if packet.aids is not None:
             rows[packet.source] = packet.time_ns, packet.aids
+        if packet.satellites is not None:
+            sighted.append(retagged_sightings(packet.satellites, (packet.time_ns - time_ns) / NS_PER_S))
     epoch = Epoch.from_rows(time_ns, values)
+    epoch.satellites = together(sighted)
     if rows:
         epoch.others = aids.others_of(rows, channels.formation, time_ns)
     return epoch
@@ -310,7 +376,29 @@ def estimate_body(names: Sequence[str], estimate: Estimate) -> Message:
         "events": [{"kind": event.kind, "craft": event.craft, "cause": event.cause} for event in estimate.events],
         **orbit_body(estimate.orbit),
         **warnings_body(estimate.warnings),
+        **({} if estimate.satellites is None else {"satellites": _satellite_columns(names, estimate.satellites)}),
     }
+
+
+def _satellite_columns(names: Sequence[str], residuals: Sightings) -> Message:
+    return {
+        "receiver": [names[craft] for craft in residuals["craft"].tolist()],
+        "rx_antenna": (residuals["antenna"] + 1).tolist(),
+        "transmitter": [satellite_name(number) for number in residuals["satellite"].tolist()],
+        **{key: _nil(residuals[key]) for key in _RESIDUAL_KEYS},
+    }
+
+
+def _satellite_residuals(names: Sequence[str], columns: Message | None) -> Sightings | None:
+    if columns is None:
+        return None
+    residuals = np.zeros(len(columns["receiver"]), SIGHTING_RESIDUAL)
+    residuals["craft"] = [names.index(name) for name in columns["receiver"]]
+    residuals["antenna"] = np.array(columns["rx_antenna"], dtype=np.int64) - 1
+    residuals["satellite"] = [satellite_number(name) for name in columns["transmitter"]]
+    for key in _RESIDUAL_KEYS:
+        residuals[key] = np.array(columns[key], dtype=float)
+    return residuals
 
 
 def distance_entries(names: Sequence[str], estimate: Estimate) -> list[Message]:
@@ -374,6 +462,7 @@ def decode_estimate(channels: Channels, message: Message) -> Estimate:
             stated_distances_m=_distances_of(message.get("distances"), channels.names),
             warnings=[_warning_of(entry) for entry in message.get("warnings") or ()],
             orbit=orbit_of(message),
+            satellites=_satellite_residuals(channels.names, message.get("satellites")),
             causes={c: str(state.get("cause") or "") for c, state in enumerate(states) if modes[c] is Mode.NONE},
             waiting_for={
                 c: str(state["waiting_for"])

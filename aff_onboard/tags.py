@@ -2,16 +2,26 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
+from aff_onboard.satellites import Sightings, retagged_sightings, together
 
 TAG_WINDOW_NS = 3_000_000  # receivers commonly let their clocks stray by 1 ms either way
 _INTERVAL_SHARE = 4  # so that a tag is never near two epochs of another source
 _OFFSET_ROW = 4  # of `Epoch.rows`
+
+
+class Part(NamedTuple):
+    """What has one tag."""
+
+    tag_ns: int
+    values: Floats  # as `Epoch.rows`. The last row is NaN for a channel that is not in it
+    satellites: Sightings | None = None
 
 
 def window_ns(intervals_ns: Iterable[float]) -> float:
@@ -27,14 +37,16 @@ def retagged(values: Floats, tag_ns: int, time_ns: int) -> Floats:
     return values
 
 
-def joined(channels: Channels, parts: Iterable[tuple[int, Floats]]) -> Iterator[Epoch]:
-    """Epochs out of tags and their rows, in time order. The last row is NaN for a channel that is not in a part."""
-    group: dict[int, tuple[int, Floats]] = {}  # by receiving craft
+def joined(channels: Channels, parts: Iterable[Part]) -> Iterator[Epoch]:
+    """Epochs out of parts in time order."""
+    group: dict[int, Part] = {}  # by receiving craft
     last_ns: dict[int, int] = {}
     intervals_ns: dict[int, int] = {}
     first_ns = 0
     for part in parts:
-        tag_ns, crafts = part[0], set(channels.receiver[part[1][-1] >= 0].tolist())
+        tag_ns, crafts = part.tag_ns, set(channels.receiver[part.values[-1] >= 0].tolist())
+        if part.satellites is not None:
+            crafts.update(part.satellites["craft"].tolist())
         intervals_ns |= {craft: tag_ns - last_ns[craft] for craft in crafts & last_ns.keys()}
         last_ns |= dict.fromkeys(crafts, tag_ns)
         if group and (crafts & group.keys() or tag_ns - first_ns > window_ns(intervals_ns.values())):
@@ -46,10 +58,15 @@ def joined(channels: Channels, parts: Iterable[tuple[int, Floats]]) -> Iterator[
         yield _epoch(channels, group)
 
 
-def _epoch(channels: Channels, group: dict[int, tuple[int, Floats]]) -> Epoch:
-    time_ns, values = first = group[min(group)]
+def _epoch(channels: Channels, group: dict[int, Part]) -> Epoch:
+    time_ns, values, _ = first = group[min(group)]
+    sighted = {}
     for craft, part in group.items():
         if part is not first:
             own = channels.received_by[craft]
-            values[:, own] = retagged(part[1][:, own], part[0], time_ns)
-    return Epoch.from_rows(time_ns, values)
+            values[:, own] = retagged(part.values[:, own], part.tag_ns, time_ns)
+        if part.satellites is not None:
+            sighted[part.tag_ns] = retagged_sightings(part.satellites, (part.tag_ns - time_ns) / NS_PER_S)
+    epoch = Epoch.from_rows(time_ns, values)
+    epoch.satellites = together([*sighted.values()])
+    return epoch

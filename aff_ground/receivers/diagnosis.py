@@ -11,7 +11,6 @@ from aff_ground.offline.threads import one_blas_thread
 from aff_ground.receivers.aids import with_spans
 from aff_ground.receivers.finding import Finding
 from aff_ground.tables.aids import AidRows, with_aids
-from aff_onboard.arrays import Floats
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
@@ -20,7 +19,7 @@ from aff_onboard.estimation import make_estimator
 from aff_onboard.formation import Formation
 from aff_onboard.live.notices import UntestedDesign
 from aff_onboard.messages import Packet
-from aff_onboard.tags import joined
+from aff_onboard.tags import Part, joined
 
 MAX_EPOCHS = 3000  # minutes of data, and seconds of work
 _SAME_DISTANCE_M = 1e-3  # no more than a survey's error, which the estimator cannot see either
@@ -70,10 +69,10 @@ def _onward(packets: list[Packet]) -> Iterator[Packet]:
         yield packet
 
 
-def _part(channels: Channels, packet: Packet) -> tuple[int, Floats]:
+def _part(channels: Channels, packet: Packet) -> Part:
     values = np.full((len(packet.values), len(channels)), np.nan)
     values[:, channels.received_by[packet.source]] = packet.values
-    return packet.time_ns, values
+    return Part(packet.time_ns, values, packet.satellites)
 
 
 def unseen_swaps(formation: Formation, name: str) -> Iterator[Finding]:

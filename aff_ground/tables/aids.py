@@ -204,6 +204,8 @@ def with_aids(epochs: Iterable[Epoch], rows: AidRows, channels: Channels) -> Ite
         epoch.others |= take(epoch.time_ns + limit_ns + 1, epoch.time_ns)
         heard = np.isfinite(epoch.range_m) | np.isfinite(epoch.phase_cycles) | epoch.lock_lost
         spans.note_packets(channels.receiver[heard].tolist(), epoch.time_ns)
+        if epoch.satellites is not None:
+            spans.note_packets(epoch.satellites["craft"].tolist(), epoch.time_ns)
         yield epoch
     if tags_ns[-1] < first_ns - limit_ns or tags_ns[0] > last_ns + limit_ns:
         log.warning("%s: its times do not overlap the observations'; are both on one time scale?", rows.path)

@@ -5,24 +5,35 @@ from pathlib import Path
 import numpy as np
 
 from aff_ground.tables.poses import Poses
+from aff_ground.tables.sightings import keys_of
 from aff_ground.tables.writer import TableWriter, cells_of
 from aff_onboard.channels import Channels
 from aff_onboard.estimate import Estimate
 from simulator.tables.cells import format_time
 
+_FLAGS = ("range_used", "phase_used", "phase_fixed")
+
 
 class ResidualWriter(TableWriter):
     def __init__(self, path: Path, channels: Channels) -> None:
         key = ("time_s", "receiver", "rx_antenna", "transmitter", "tx_antenna")
-        super().__init__(
-            path, (*key, "range_residual_m", "phase_residual_m", "range_used", "phase_used", "phase_fixed")
-        )
-        self._keys = [",".join(map(str, key)) for key in channels.keys]
+        sighted = channels.formation.has_satellites
+        further = ("band", "elevation_rad")[: 2 if sighted else channels.band_count > 1]
+        super().__init__(path, (*key, "range_residual_m", "phase_residual_m", *_FLAGS, *further))
+        self._names, self._keys = channels.names, [",".join(map(str, key)) for key in channels.keys]
+        self._ends = [f",{band + 1}" * bool(further) + "," * sighted for band in channels.band.tolist()]
 
     def write(self, estimate: Estimate) -> None:
         flags = np.vstack([estimate.used, estimate.validated]).T.astype(int)
-        rows = zip(self._keys, cells_of(estimate.residual_m.T), cells_of(flags), strict=True)
-        self.write_lines(",".join((format_time(estimate.time_ns), *row)) for row in rows)
+        rows = zip(self._keys, cells_of(estimate.residual_m.T), cells_of(flags), self._ends, strict=False)
+        time_s = format_time(estimate.time_ns)
+        self.write_lines(f"{time_s},{key},{residuals},{flags}{end}" for key, residuals, flags, end in rows)
+        if (sighted := estimate.satellites) is not None:
+            parts = (
+                cells_of(np.column_stack([sighted[key] for key in keys]))
+                for keys in (("range_m", "phase_m"), (*_FLAGS, "band"), ("elevation_rad",))
+            )
+            self.write_lines(map(",".join, zip(keys_of(time_s, self._names, sighted), *parts, strict=False)))
 
 
 class DistanceWriter(TableWriter):

@@ -71,7 +71,7 @@ class Reporter:
         placed = rows[:, _POSITION]
         if self._frame.is_turned_over(state):
             state, placed = self._frame.turned_over(state), placed * _TURNED_OVER[_POSITION]
-        placed = placed.reshape(-1, rows.shape[2])
+        placed = placed.reshape(3 * len(rows), -1)
         sigma, total_variance = np.sqrt(variance), variance[:, _POSE].dot(_POSITION_AND_ATTITUDE)
         protection = self._protection_sigmas * np.sqrt(total_variance) + uncertainty.hidden_error
         estimate = Estimate(
@@ -107,7 +107,7 @@ class Reporter:
         """Each craft's 13 rows of the covariance root, with its angles about its body axes; and their variances."""
         freedom, root = self._freedom, uncertainty.root
         rows = np.zeros((freedom.craft_count, 13, root.shape[1]))
-        rows.reshape(-1, root.shape[1])[self._row_of_state] = root
+        rows.reshape(13 * freedom.craft_count, -1)[self._row_of_state] = root
         euler_rad2 = np.vecdot(rows[:, _ATTITUDE], rows[:, _ATTITUDE]) if freedom.any_euler else None
         angular = rows[:, :_CLOCK].reshape(freedom.craft_count, 4, 3, -1)[:, 1::2]  # a view of attitude and spin
         angular[:] = body_from_angles[:, None] @ angular
@@ -129,6 +129,8 @@ class Reporter:
         return np.where(np.eye(6, dtype=bool), variance[:, None], rows @ rows.swapaxes(1, 2))
 
     def _modes(self, usage: Usage, state: Kinematics, total_variance: Floats, protection_rad: Floats) -> list[Mode]:
+        if not len(usage.validated):
+            return [Mode.COAST] * self._freedom.craft_count
         if self._all_receive and every(usage.used) and every(usage.validated):
             return [Mode.FIXED] * self._freedom.craft_count
         current = usage.used[1] if usage.resting is None else usage.used[1] | usage.resting

@@ -78,7 +78,7 @@ def eigen(symmetric: Floats) -> tuple[Floats, Floats]:
 
 def first_of_inverse(root: Floats, count: int) -> Floats:
     """The first rows of root⁻¹."""
-    return divided(_identity(count, len(root)), root)
+    return divided(_identity(count, len(root)), root) if count else np.zeros((0, len(root)))
 
 
 def last_of_inverse(root: Floats) -> Floats:
@@ -142,6 +142,8 @@ def _widen(root: Floats, whitened: Floats) -> Floats:
     Whitened, the covariance becomes I + G Gᵀ. Its upper triangular root comes from a QR factorisation taken from the
     last state to the first.
     """
+    if not whitened.size:
+        return root
     touched = len(whitened)
     spread = absorb(_identity(touched, touched), whitened[::-1].T)[::-1, ::-1].T
     root[:touched] = blas.dtrsm(1.0, spread, root[:touched])

@@ -272,5 +272,5 @@ class Belief:
 
     def _regrouped(self, ambiguities: Ambiguities, constant_m: Floats, root: Floats) -> "Belief":
         state = replace(self.state, arcs=ambiguities.arcs, constant_m=constant_m)
-        columns = columns_of(self.model.sizes(ambiguities.count))
+        columns = columns_of(self.model.sizes(ambiguities.count, state))
         return replace(self, state=state, ambiguities=ambiguities, root=root, columns=columns)

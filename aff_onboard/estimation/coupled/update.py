@@ -167,7 +167,7 @@ def update(belief: Belief, problem: Problem, with_phases: bool = True, with_aids
     old, new, clock_m = prior.kinematics, problem.start, problem.start_clock_m
     biases, slack_m = prior.biases, problem.start_curvature_m + problem.manoeuvre_curvature_m
     for iteration in range(_MAX_ITERATIONS):
-        state = State(new, clock_m, biases, prior.arcs, prior.constant_m, prior.carried)
+        state = State(new, clock_m, biases, prior.arcs, prior.constant_m, prior.carried, prior.sky)
         point = model.point(problem.epoch, state, old, problem.sigma_m, problem.transition)
         # Far from the answer, the model's own error must not pass for a fault.
         slack = [] if slack_m < straight_m else [Effect(sigma=np.full(len(model.channels), slack_m))]
@@ -209,7 +209,7 @@ class System:
             sigmas.append(group.sigma)
             if group.shared:
                 widths |= {noise: partials.shape[1] for noise, partials in group.shared.items()}
-        self.columns = columns_of(widths | belief.model.sizes(belief.ambiguities.count))
+        self.columns = columns_of(widths | belief.model.sizes(belief.ambiguities.count, belief.state))
         self._rows, self._sigma, self._aids = columns_of(heights), np.concatenate(sigmas), belief.model.aids
         shape = len(self._sigma), self.columns[CONSTANT].stop + 1
         self._design = design_matrix(groups, self._rows, self.columns, shape)

@@ -37,9 +37,9 @@ class Ambiguities:
         """Groups are numbered from 0 with no gaps, and `group` is -1 where a channel is not tracked."""
         self._channels, self.group, self.whole_cycles = channels, group, whole_cycles
         self.tracked = group >= 0
-        self.count = int(group.max()) + 1
+        self.count = int(group.max(initial=-1)) + 1
         self.arcs = Arcs((group[:, None] == np.arange(self.count)).astype(float), whole_cycles)
-        self.leader = self.arcs.partials.argmax(axis=0)  # each group's first channel
+        self.leader = self.arcs.partials.argmax(axis=0) if self.count else group[:0]  # each group's first channel
         self.size = np.bincount(group[self.tracked], minlength=self.count)
         self.validated = self.arcs.partials @ self.size > 1  # for each channel: tied to another by a fixed integer
         self.all_validated = every(self.validated)

@@ -17,6 +17,7 @@ _LEAST_DISTANCE_M2 = 1e-24  # so that two antennas in one place still have a dir
 # biased ranges leave, so the filter must start on them; up to the second, their states hold the curvature.
 _MAX_SIGMA_RAD, _MAX_BIASED_SIGMA_RAD = 0.3, 0.38
 _BIASED_START = 2.0  # that sigma × lever ÷ range bias: 1.3 for the paper's layout, and half as much again for room
+_SATELLITE_M = 1.5e7  # the least distance to a navigation satellite
 _LEAST_LEVER_M = 1e-3  # so that craft with every antenna at the centre still have a scale
 
 
@@ -38,7 +39,7 @@ class Geometry:
         self.ends = np.stack([channels.receiver, channels.transmitter])
         self.pair = self.ends.min(axis=0) * freedom.craft_count + self.ends.max(axis=0)  # the same both ways
         self.pairs = 1.0 * (self.pair[:, None] == np.unique(self.pair))  # a column for each, marking its channels
-        self.pair_channel = self.pairs.argmax(axis=0)  # one of each pair's
+        self.pair_channel = np.unique(self.pair, return_index=True)[1]  # one of each pair's
         self.pair_incidence = channels.incidence[self.pair_channel]
         self._body_m = np.stack([channels.rx_body_m, channels.tx_body_m])
         # For each channel and free coordinate: +1 if that is the receiver's, −1 if the transmitter's, else 0; and its
@@ -54,7 +55,9 @@ class Geometry:
         self.nominal_sigma_m.flags.writeable = False
         self.clock_partials = channels.incidence[:, freedom.free_clocks]
         # The longest arm from a reference point to an antenna turns radians into metres.
-        self.lever_m = max(float(np.linalg.norm(self._body_m, axis=2).max()), _LEAST_LEVER_M)
+        arms_m = [math.hypot(*arm_m) for craft in formation.craft.values() for arm_m in craft.satellite_antennas]
+        self.lever_m = max(largest(np.linalg.norm(self._body_m, axis=2)), *arms_m, _LEAST_LEVER_M)
+        self._farthest_m = _SATELLITE_M if formation.has_satellites else math.inf
         self.metres_per_unit = np.where(freedom.is_angle, self.lever_m, 1.0)  # of each free coordinate
         turning_m_s2 = self.lever_m * formation.motion.angular_acceleration_rad_s2
         self.acceleration_m_s2 = math.hypot(formation.motion.acceleration_m_s2, turning_m_s2)  # of an antenna
@@ -110,7 +113,7 @@ class Geometry:
         """For each free coordinate, a bound on the distances' second derivative by it: the lever for an angle, and
         for a position 1 ÷ the shortest distance, rounded up to a power of two so that noise does not move it.
         """
-        return self._curvature_from(math.frexp(max(smallest(distance_m), self.lever_m))[1] - 1)
+        return self._curvature_from(math.frexp(max(min(smallest(distance_m), self._farthest_m), self.lever_m))[1] - 1)
 
     def _curvature_at_octave(self, octave: int) -> Floats:
         return np.where(self.freedom.is_angle, self.lever_m, min(2.0**-octave, 1 / self.lever_m))

@@ -45,15 +45,18 @@ class Freedom:
         known = formation.known_values()
         self.craft_count = len(known)
         self.known = np.array([[getattr(values, key) for key in POSE_KEYS] for values in known], dtype=float)
+        has_attitude = np.array([craft.has_attitude for craft in formation.craft.values()])
+        self.known[~has_attitude, 3:] = 0.0  # it is not estimated, and nothing is modelled by it
         self.free = np.isnan(self.known)
         self.index = np.flatnonzero(self.free)
         self.size = len(self.index)
         self.craft_of = self.index // 6
         self.is_angle = self.index % 6 >= 3
         self.uses_euler = ~self.free[:, 3:].all(axis=1)
-        self.any_euler = bool(self.uses_euler.any())
+        self.any_euler = bool((self.uses_euler & has_attitude).any())
         clock_m = np.array([values.clock_m for values in known], dtype=float)
-        self.free_clocks = np.flatnonzero(np.isnan(clock_m))
+        has_radio = np.array([bool(craft.transmitters or craft.receivers) for craft in formation.craft.values()])
+        self.free_clocks = np.flatnonzero(np.isnan(clock_m) & has_radio)
         self._clock_from_free = np.eye(self.craft_count)[:, self.free_clocks]
         self.known_clock_m = np.nan_to_num(clock_m)
 

@@ -30,7 +30,7 @@ class Model:
         self.formation = formation
         self.geometry = geometry = Geometry(formation)
         self.freedom, self.channels, self.motion = geometry.freedom, geometry.channels, Motion(geometry)
-        self.terms = [kind(geometry) for kind in TERMS if kind.applies(formation)]
+        self.terms = [kind(geometry) for kind in TERMS if len(self.channels) and kind.applies(formation)]
         self.measurements = [kind(geometry) for kind in MEASUREMENTS if kind.applies(formation)]
         self.aids = self.measurements[2:]  # all but the radio's
         self.forces = [kind(geometry) for kind in FORCES if kind.applies(formation)]
@@ -38,12 +38,16 @@ class Model:
         self.biases = {bias.name: bias for part in self._parts for bias in part.biases}
         self.drifting = [bias for bias in self.biases.values() if not bias.is_constant]
         self.turns = [bias for bias in self.biases.values() if bias.is_turn]
+        self._varying = [name for name, bias in self.biases.items() if bias.varies]
         self._sizes = {CLOCK: len(self.freedom.free_clocks), POSE: self.freedom.size, RATE: self.freedom.size}
         self._sizes |= {name: len(bias.sigma) for name, bias in self.biases.items()}
 
-    def sizes(self, constant_count: int) -> dict[str, int]:
-        """Of every block, in the order of a state vector."""
-        return self._sizes | {CONSTANT: constant_count}
+    def sizes(self, constant_count: int, state: State | None = None) -> dict[str, int]:
+        """Of every block, in the order of a state vector. Those that vary are the state's, or else empty."""
+        sizes = self._sizes | {CONSTANT: constant_count}
+        if self._varying and state is not None:
+            sizes |= {name: len(state.biases[name]) for name in self._varying}
+        return sizes
 
     def state(self, kinematics: Kinematics, clock_m: Floats) -> State:
         """With every bias at its prior mean, and no phase tracked."""
@@ -58,6 +62,7 @@ class Model:
             state.arcs,
             state.constant_m + step[columns[CONSTANT]],
             state.carried,
+            state.sky,
         )
 
     def bias_steps(self, start: Mapping[str, Floats], end: Mapping[str, Floats]) -> Floats:

@@ -19,6 +19,7 @@ import numpy as np
 from aff_onboard.arrays import Floats
 from aff_onboard.estimation.algebra.rotations import matrices_of, rotation_vectors_of
 from aff_onboard.estimation.model.kinematics import Freedom, Kinematics
+from aff_onboard.estimation.model.sky import Sky
 
 CLOCK, POSE, RATE, CONSTANT = "clock", "pose", "rate", "constant"
 PREVIOUS_POSE, PREVIOUS_RATE = "previous pose", "previous rate"  # for rows that tie an epoch to the one before
@@ -42,6 +43,7 @@ class Bias:
     # A rotation vector, whose steps are further turns. Then its partials do not move with its estimate, and a turn of
     # the whole formation, which it can hide, does not seem to be measured.
     is_turn: bool = False
+    varies: bool = False  # in size, as satellites rise and set
 
     @property
     def is_constant(self) -> bool:
@@ -96,6 +98,7 @@ class State:
     arcs: Arcs
     constant_m: Floats
     carried: dict[str, Floats]  # what terms remember without estimating it, such as whole turns of wind-up
+    sky: Sky | None = None  # the satellites' channels of the epoch in hand
 
 
 def wide_pose_sigma(freedom: Freedom, pose: Kinematics) -> Floats:
