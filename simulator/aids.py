@@ -10,6 +10,7 @@ from aff_onboard.arrays import Floats, Mask
 from aff_onboard.epoch import AID_SPAN, DELTA_V, QUATERNION, TURN
 from simulator.faults import AID_FAULTS, Fault
 from simulator.rigid import Values, turn_rad
+from simulator.satellites.earth import SPIN_RAD_S
 from simulator.scenario import Scenario
 from simulator.sensors import Gyros, Navigation, Trackers, sizes
 
@@ -33,7 +34,7 @@ class Aids:
     def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
         formation, self._random = scenario.formation, random
         self._names, self._interval_s = formation.names, scenario.interval_s
-        count = len(self._names)
+        count, self._on_earth = len(self._names), formation.frame == "earth"
         self._has = {key: np.isin(np.arange(count), formation.crafts_with(aid)) for aid, key in _KEYS.items()}
         self._carried = {key: has for key, has in self._has.items() if has.any()}
         self.present = bool(self._carried)
@@ -82,6 +83,8 @@ class Aids:
             step = self._before[0].inv() * now
             halfway = self._before[0] * Rotation.from_rotvec(step.as_rotvec() / 2)
             self._run_on(instant, halfway.apply(thrust_m_s - self._before[1], inverse=True))
+            if self._on_earth:  # a gyro also feels the Earth turn
+                step = self._before[0].inv() * Rotation.from_rotvec([0, 0, SPIN_RAD_S * instant.step_s]) * now
             self._turn = self._turn * step
         self._before = now, thrust_m_s
         tracked = now if seen is None else Rotation.from_matrix(seen, assume_valid=True)

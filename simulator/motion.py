@@ -14,12 +14,14 @@ from simulator.fall import Fall
 from simulator.gravity import Gravity
 from simulator.orbit import filed_state, real_state
 from simulator.pointing import Pointing
+from simulator.satellites.earth import local_axes, site_m
 from simulator.scenario import Scenario, Shift
 from simulator.starts import starts
 
 if TYPE_CHECKING:
     from simulator.tabulated import Tabulated
 
+_RATE_STEP_S = 1e-3
 _LONG_STEP_S = 30.0  # from here on, Runge-Kutta's many steps would cost more than the rest of an epoch
 
 
@@ -56,6 +58,9 @@ class Trajectory:
         self.known = known_poses(formation)
         self.pushes: list[Push] = []
         self._inertial = formation.frame == "inertial"
+        site, on_earth = scenario.satellites.site, formation.frame == "earth"
+        self._site_m = site_m(site) if on_earth else None
+        self._earth_from_local = local_axes(site.latitude_rad, site.longitude_rad) if site.local_axes else None
         self.table: Tabulated | None = None
         self._fall: Fall | None = None
         self._fallen: Any = None  # the spline of `Fall.over`
@@ -110,6 +115,12 @@ class Trajectory:
 
     def orbits(self, time_s: Floats, wander: Floats) -> Floats | None:
         """(time, position or velocity, axis): the first craft's, about the central body. `wander` has rates too."""
+        if self._site_m is not None:
+            before_m, now_m, after_m = (
+                self._inertial_poses(time_s + step_s, wander[0] + wander[1] * step_s)[0][:, 0]
+                for step_s in (-_RATE_STEP_S, 0.0, _RATE_STEP_S)
+            )
+            return np.stack([self._site_m + now_m, (after_m - before_m) / (2 * _RATE_STEP_S)], axis=1)
         if self._fallen is None:
             return None
         fallen = np.stack([self._fallen(time_s), self._fallen(time_s, 1)], axis=1)
@@ -124,7 +135,16 @@ class Trajectory:
         gained = self.table.thrust_m_s(time_s) if self.table else np.zeros((len(time_s), len(self._names), 3))
         for push in self.pushes:
             gained[:, push.craft] += push.gained(time_s)[:, :3]
-        return gained
+        return gained if self._earth_from_local is None else gained @ self._earth_from_local.T
+
+    def places(self, time_s: Floats, wander: Floats) -> tuple[Floats, Floats]:
+        """As `poses`, but from the Earth's centre. `wander` has rates too."""
+        position_m, attitude = self._inertial_poses(time_s, wander[0])
+        if self._site_m is not None:
+            return self._site_m + position_m, attitude
+        orbits = self.orbits(time_s, wander)
+        assert orbits is not None
+        return orbits[:, :1] + (position_m - position_m[:, :1]), attitude
 
     def inertial_attitudes(self, time_s: Floats, wander: Floats) -> Floats:
         return self._inertial_poses(time_s, wander)[1]
@@ -167,12 +187,14 @@ class Trajectory:
             attitude = attitude @ Rotation.from_rotvec(pushed[..., 3:].reshape(-1, 3)).as_matrix().reshape(
                 attitude.shape
             )
+        if self._earth_from_local is not None:
+            return position_m @ self._earth_from_local.T, self._earth_from_local @ attitude
         return position_m, attitude
 
     def poses(self, time_s: Floats, wander: Floats) -> tuple[Floats, Floats]:
         """Positions (time, craft, 3) and frame_from_body matrices. `wander` adds to x, y, z, yaw, pitch, roll."""
         position_m, attitude = self._inertial_poses(time_s, wander)
-        if self._inertial:
+        if self._inertial or self._site_m is not None:
             return position_m - position_m[:, :1], attitude
         if not self._array_frame or len(self._names) < 3:
             return position_m, attitude

@@ -9,8 +9,10 @@ from aff_onboard.arrays import NS_PER_S, Floats, Mask
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import AID_SPAN, ORBIT_POSITION, ORBIT_VELOCITY, QUATERNION, TURN, Epoch
 from aff_onboard.formation import AIDS
+from aff_onboard.satellites import together
 from simulator.faults import Fault
 from simulator.gravity import Gravity
+from simulator.satellites.reports import Reports
 from simulator.scenario import Scenario
 from simulator.sensors import Trackers
 from simulator.truth import Truth
@@ -31,6 +33,11 @@ class Reporting:
                     for number in flight.swapped_receivers
                 )
                 self._cable[one], self._cable[other] = other, one
+        self._reports = [
+            Reports(index, None if craft.receivers else self._flights[index].swapped_receivers)
+            for index, craft in enumerate(channels.formation.craft.values())
+            if craft.satellite_antennas
+        ]
         self._plain = not any(f.tag_error_epochs or f.every > 1 or f.swapped_receivers for f in self._flights)
         self._unreported_loss = np.zeros(len(channels), dtype=bool)
         self._aided = {craft for aid in AIDS for craft in channels.formation.crafts_with(aid)}
@@ -59,6 +66,9 @@ class Reporting:
                 epoch.range_m[own], epoch.phase_cycles[own], epoch.lock_lost[own] = np.nan, np.nan, False
                 for values in epoch.others.values():
                     values[craft] = np.nan
+                if epoch.satellites is not None:
+                    kept = epoch.satellites[epoch.satellites["craft"] != craft]
+                    epoch.satellites = kept if len(kept) else None
 
     def offset_ns(self, time_ns: int) -> int:
         """After the radio's last epoch: 0, unless this is an epoch of aids alone."""
@@ -70,6 +80,7 @@ class Reporting:
             return None
         truth, values = self._measured[now][0], Epoch.empty(0, len(self._channels)).rows()
         others = {key: np.full_like(aid, np.nan) for key, aid in epoch.others.items()}
+        sighted = []
         for craft, (flight, own) in enumerate(zip(self._flights, self._channels.received_by, strict=True)):
             if now + flight.tag_error_epochs >= 0:
                 for key, aid in self._measured[now + flight.tag_error_epochs][1].others.items():
@@ -79,26 +90,35 @@ class Reporting:
                 if self._is_due(craft, truth.time_ns):
                     values[:-1, own], values[-1, own] = rows[:-1], self._unreported_loss[own]
                     self._unreported_loss[own] = False
-        return truth, replace(Epoch.from_rows(truth.time_ns, values), others=others)
+                if self._reports:
+                    measured = self._measured[now + flight.tag_error_epochs][1].satellites
+                    sighted.append(self._reports[craft].share(measured, self._is_due(craft, truth.time_ns)))
+        satellites = together([share for share in sighted if share is not None])
+        return truth, replace(Epoch.from_rows(truth.time_ns, values), others=others, satellites=satellites)
 
     def packets(self, epoch: Epoch) -> dict[int, Epoch]:
         """For each craft that reports now, its share of the epoch under its own tag."""
         shares, offset_ns = {}, self.offset_ns(epoch.time_ns)
         for craft, flight in enumerate(self._flights):
-            sends = self._channels.count_at[craft] or craft in self._aided
+            sends = self._channels.count_at[craft] or craft in self._aided or bool(self._reports)
             if offset_ns:
                 sends = self.tracker_offsets_ns[craft] == offset_ns
             if sends and self._is_due(craft, epoch.time_ns) and not self._is_lost(craft, epoch.time_ns):
                 shares[craft] = epoch
-                if flight.sample_offset_s and epoch.time_offset_s is not None:
-                    offset_s = epoch.time_offset_s - flight.sample_offset_s
-                    shares[craft] = replace(
-                        epoch,
-                        time_ns=epoch.time_ns + round(flight.sample_offset_s * NS_PER_S),
-                        time_offset_s=np.where(offset_s == 0, np.nan, offset_s),
-                        others=self._later(epoch.others, craft, flight.sample_offset_s),
-                    )
+                if flight.sample_offset_s and (epoch.time_offset_s is not None or (self._reports and not offset_ns)):
+                    shares[craft] = self._under_own_tag(epoch, craft, flight.sample_offset_s)
         return shares
+
+    def _under_own_tag(self, epoch: Epoch, craft: int, late_s: float) -> Epoch:
+        share = replace(
+            epoch, time_ns=epoch.time_ns + round(late_s * NS_PER_S), others=self._later(epoch.others, craft, late_s)
+        )
+        if epoch.time_offset_s is not None:
+            share.time_offset_s = np.where(epoch.time_offset_s == late_s, np.nan, epoch.time_offset_s - late_s)
+        if epoch.satellites is not None:
+            share.satellites = epoch.satellites[epoch.satellites["craft"] == craft]
+            share.satellites["time_offset_s"] = np.nan
+        return share
 
     def _is_lost(self, craft: int, time_ns: int) -> bool:
         return any(

@@ -16,6 +16,8 @@ from aff_onboard.goals import Request
 from aff_onboard.tags import TAG_WINDOW_NS
 from simulator.faults import Fault
 from simulator.link_budget import Link
+from simulator.satellites.channels import SkyChannels, channels_hit
+from simulator.satellites.settings import Site, Sky
 from simulator.tables.trajectory import read_trajectory
 
 DEFAULT_SCENARIO = "paper"
@@ -38,6 +40,7 @@ _RIGID_KEYS = (
     "random_start",
 )
 ORBIT_ERRORS = ("orbit_position_sigma_m", "orbit_velocity_sigma_m_s", "orbit_late_s", "orbit_turned_rad")
+_AID_WORDS = ("tracker", "gyro", "thrust")
 _AID_KEYS = {
     "star_tracker": ("tracker_latency_s", "tracker_turned_rad", "tracker_offset_s"),
     "gyro": ("gyro_scale", "gyro_drift_rad_s2"),
@@ -81,6 +84,11 @@ class Errors(Section):
     orbit_velocity_sigma_m_s: NonNegative | None = None
     orbit_late_s: Annotated[Number, Field(ge=-86400, le=86400)] = 0.0  # it passes each place this long after the file's
     orbit_turned_rad: Vector = _ZERO  # a rotation vector in inertial axes, from the file's orbit to the real one
+
+
+_RADIO_ERRORS = [
+    key for key in Errors.model_fields if not any(word in key for word in ("acceleration", "orbit", *_AID_WORDS))
+]
 
 
 class Multipath(Section):
@@ -156,6 +164,9 @@ class Flight(Section):
     random_start: RandomStart | None = None
     range_drift_m_s: Number = 0.0  # of its range clock from its phase clock
     swapped_receivers: tuple[Count, Count] | None = None
+    satellite_axis: Vector | None = (
+        None  # in body axes: its satellite antennas hear about this, and not about the zenith
+    )
     every: Count = 1  # its receiver reports each Nth epoch
     sample_offset_s: Annotated[Number, Field(ge=0, le=0.5)] = 0.0  # it samples this late, and says so
     tag_error_epochs: Annotated[int, Field(strict=True, ge=-1000, le=1000)] = 0  # it measured this long after its tag
@@ -227,6 +238,7 @@ class Scenario(Section):
     errors: Errors = Field(default_factory=Errors)
     link: Link | None = None
     multipath: Multipath | None = None
+    satellites: Sky = Field(default_factory=Sky)
     trajectory: str | None = None  # a table that replaces the craft's motion
     craft: dict[str, Flight]
     programme: tuple[Visit, ...] = ()  # sent to the controllers in turn. The flight ends with it
@@ -270,9 +282,10 @@ class Scenario(Section):
         for name in self.formation.craft:
             if name not in self.craft:
                 raise ValueError(f"craft.{name}: missing, though the formation has it")
+        sky = SkyChannels(self.formation, self.satellites) if self.faults and self.formation.has_satellites else None
         for number, fault in enumerate(self.faults, 1):
             try:
-                fault.select(Channels(self.formation))
+                channels_hit(fault, Channels(self.formation), sky)
             except InputError as error:
                 raise ValueError(f"faults[{number}]: {error}") from None
         for name, craft in self.formation.craft.items():
@@ -290,7 +303,7 @@ class Scenario(Section):
             raise ValueError("link.slot_s: every craft's slot must fit within one epoch, and within one second")
         slot_s = self.link.slot_s if self.link and self.link.remedy == "multiplex" else 0.0
         for index, (name, craft) in enumerate(self.formation.craft.items()):
-            flight, count = self.craft[name], len(craft.receivers)
+            flight, count = self.craft[name], len(craft.receivers or craft.satellite_antennas)
             if (swap := flight.swapped_receivers) and (swap[0] == swap[1] or max(swap) > count):
                 raise ValueError(f"craft.{name}.swapped_receivers: give two of its {count} receivers, numbered from 1")
             if flight.sample_offset_s and index == 0:
@@ -366,6 +379,30 @@ class Scenario(Section):
             for key in keys:
                 if getattr(flight, key) != getattr(plain, key) and getattr(self.formation.craft[name], aid) is None:
                     raise ValueError(f"craft.{name}.{key}: the formation gives {name} no {aid}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_satellites(self) -> Self:
+        formation, sky = self.formation, self.satellites
+        for name, flight in self.craft.items():
+            if flight.satellite_axis is not None and not (formation.has_satellites and any(flight.satellite_axis)):
+                raise ValueError(f"craft.{name}.satellite_axis: must be a direction, and needs satellite_antennas")
+        if not formation.has_satellites:
+            if sky != Sky():
+                raise ValueError("satellites: the formation has no satellite_antennas")
+            return self
+        if formation.frame != "earth" and sky.site != Site():
+            raise ValueError('satellites.site: needs frame = "earth"; in orbit, the [orbit] says where the craft are')
+        if formation.frame == "earth" and self.takes_commands:
+            raise ValueError('dynamics: free bodies do not stay on the ground; frame = "earth" needs "scripted"')
+        if len(Channels(formation)):
+            return self
+        plain = Errors()
+        of_radio = [key for key in ("link", "multipath") if getattr(self, key) is not None]
+        of_radio += [f"errors.{key}" for key in _RADIO_ERRORS if getattr(self.errors, key) != getattr(plain, key)]
+        of_radio += [f"craft.{name}.range_drift_m_s" for name, flight in self.craft.items() if flight.range_drift_m_s]
+        if of_radio:
+            raise ValueError(f"{of_radio[0]}: the formation has no radio; the satellites' errors go in [satellites]")
         return self
 
     @model_validator(mode="after")

@@ -11,6 +11,7 @@ import numpy as np
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.errors import InputError, RunError
 from simulator.faults import Fault
+from simulator.gravity import Gravity
 from simulator.motion import Push
 from simulator.rigid import POSITION, QUATERNION, RATE, VELOCITY, Body, Values, matrix_of, relative, times
 from simulator.scenario import Scenario
@@ -52,6 +53,7 @@ class Stepped(ABC):
     actuators: Sequence[Actuators]
     _states: Sequence[Values]
     _bodies: list[Body]
+    _gravity: Gravity | None
 
     def __init__(self, scenario: Scenario) -> None:
         self._names, self._array_frame = scenario.formation.names, scenario.formation.uses_array_frame
@@ -124,6 +126,15 @@ class Stepped(ABC):
         states = self._after(offset_s) if offset_s else self._states
         position_m = np.array([[state[POSITION] for state in states]])
         return position_m - position_m[0, 0], np.array([[matrix_of(state[QUATERNION]) for state in states]])
+
+    def places(self, offset_s: float) -> tuple[Floats, Floats]:
+        """As `poses`, but from the central body's centre."""
+        states, orbit = self._after(offset_s) if offset_s else self._states, self.orbit
+        assert orbit is not None and self._gravity is not None
+        position_m = np.array([[state[POSITION] for state in states]])
+        if (origin := orbit - np.reshape(self._states[0][:6], (2, 3))).any():  # outside dynamics may have their own
+            position_m += origin[0] + offset_s * (origin[1] + offset_s / 2 * self._gravity.acceleration_m_s2(origin[0]))
+        return position_m, np.array([[matrix_of(state[QUATERNION]) for state in states]])
 
     def pose_rates(self, attitude: Floats) -> tuple[Floats, Floats]:
         """The time derivatives of the poses at the epoch."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from aff_onboard.arrays import Floats, Mask
-from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from simulator.faults import Fault
 
@@ -19,18 +18,18 @@ class _Running:
 
 
 class Tracking:
-    def __init__(self, channels: Channels, random: np.random.Generator) -> None:
-        self._channels, self._random = channels, random
+    def __init__(self, count: int, random: np.random.Generator) -> None:
+        self._random = random
         self._faults: list[_Running] = []
-        self._slipped_cycles = np.zeros(len(channels))
-        self._lost, self._unflagged = np.zeros((2, len(channels)), dtype=bool)
+        self._slipped_cycles = np.zeros(count)
+        self._lost, self._unflagged = np.zeros((2, count), dtype=bool)
 
-    def add(self, fault: Fault) -> None:
-        self._faults.append(_Running(fault, fault.select(self._channels)))
+    def add(self, fault: Fault, chosen: Mask) -> None:
+        self._faults.append(_Running(fault, chosen))
 
     def spoil(self, epoch: Epoch, time_s: float, phase_noise_cycles: Floats, weak: Mask | None) -> None:
         """`weak` marks the channels that are outside a beam, or too faint to track."""
-        absent = np.zeros(len(self._channels), dtype=bool) if weak is None else weak.copy()
+        absent = np.zeros_like(self._lost) if weak is None else weak.copy()
         due = [running for running in self._faults if running.fault.at_s <= time_s + 1e-9]
         for running in due:
             self._apply(running, epoch, time_s - running.fault.at_s + 1e-9, phase_noise_cycles, absent)

@@ -17,7 +17,9 @@ class Truth:
     quaternion_xyzw: Floats
     angular_rate_rad_s: Floats
     clock_m: Floats
-    orbit: Floats | None = None  # with an [orbit]: a row of the first craft's position, and one of its velocity
+    orbit: Floats | None = (
+        None  # with an [orbit] or satellites: a row of the first craft's position, and one of its velocity
+    )
 
     def states(self, names: tuple[str, ...]) -> dict[str, dict[str, Any]]:
         columns = [getattr(self, key).tolist() for key in TRUTH_WIDTHS]

@@ -20,6 +20,10 @@ from simulator.outside import Dynamics, OutsideBodies
 from simulator.propagation import Paths, Poses, Propagation, distances_m
 from simulator.random_faults import random_faults
 from simulator.reporting import Reporting
+from simulator.satellites.channels import channels_hit
+from simulator.satellites.receivers import Receivers
+from simulator.satellites.settings import ERROR_KEYS
+from simulator.satellites.view import Antennas
 from simulator.scenario import Scenario
 from simulator.signals import Signals
 from simulator.stepped import Stepped
@@ -44,8 +48,8 @@ class _States:
 @dataclass(frozen=True, slots=True)
 class _Block:
     states: dict[int, _States]  # by the nanoseconds after each epoch
-    paths: Paths
-    path_rate_m_s: Floats
+    radio: tuple[Paths, Floats] | None  # its paths, and how fast they lengthen
+    antennas: Antennas | None  # those that hear satellites
 
 
 def _motion_of(scenario: Scenario, dynamics: Dynamics | None, random: np.random.Generator) -> Stepped | Trajectory:
@@ -71,24 +75,27 @@ class World:
         self.motion = _motion_of(scenario, dynamics, self._motion_random)
         self.aids = Aids(scenario, aid_random)
         self.reporting, self._reported = Reporting(scenario, self.channels, self.aids.trackers), 0
-        self._signals, self._tracking = (
-            Signals(scenario, self.channels, signal_random, hardware_random),
-            Tracking(self.channels, lock_random),
-        )
-        self._propagation = Propagation(scenario, self.channels, self._signals.real.wind_up, self._signals.antennas_m)
+        self._has_radio = bool(len(self.channels))
+        if self._has_radio:
+            self._signals = signals = Signals(scenario, self.channels, signal_random, hardware_random)
+            self._tracking = Tracking(len(self.channels), lock_random)
+            self._propagation = Propagation(scenario, self.channels, signals.real.wind_up, signals.antennas_m)
+        self._receivers = Receivers(scenario) if scenario.formation.has_satellites else None
         if isinstance(self.motion, Trajectory):
             self._wander = Wander(scenario, np.isnan(self.motion.known), self._motion_random)
         self._body = None if scenario.formation.orbit is None else scenario.formation.orbit.body
         self._offsets_ns: list[int] = sorted(set(self.reporting.tracker_offsets_ns.tolist()) - {0})
         self._coming_ns: list[int] = []  # those of them that are still to come before the next epoch
-        self._last_offset_ns, self._clock_m = 0, np.zeros(len(scenario.craft))
+        self._last_offset_ns, self._clock_m = 0, np.full(len(scenario.craft), np.nan)
         self._interval_ns, self._count = round(scenario.interval_s * NS_PER_S), 0
         self._block: _Block | None = None
         self._block_number = 0
-        self._clock_jumps: list[Fault] = []
+        self._clock_jumps: list[tuple[Fault, Signals | Receivers]] = []
         self.faults: list[Fault] = []
         length_s = scenario.epochs * scenario.interval_s
-        drawn = random_faults(scenario.formation, scenario.random_faults, length_s, scenario.interval_s, fault_random)
+        drawn = random_faults(
+            scenario.formation, scenario.random_faults, length_s, scenario.interval_s, fault_random, scenario.satellites
+        )
         for fault in (*scenario.faults, *drawn):
             self.inject(fault)
 
@@ -113,7 +120,8 @@ class World:
         if len(self.faults) >= _MAX_FAULTS:
             raise InputError(f"a run takes at most {_MAX_FAULTS} faults")
         fault = fault.model_copy(update={"at_s": max(fault.at_s, self._count * self._interval_ns / NS_PER_S)})
-        fault.select(self.channels)
+        receivers = self._receivers
+        of_radio, of_sky = channels_hit(fault, self.channels, None if receivers is None else receivers.channels)
         if fault.kind == "manoeuvre":
             change = np.array([*(fault.by_m or (0, 0, 0)), *(fault.by_rad or (0, 0, 0))], dtype=float)
             self.motion.add(
@@ -127,27 +135,39 @@ class World:
                 raise InputError('scenario: a scripted craft has no actuators to fail; set dynamics = "rigid"')
             self.motion.actuators[self.scenario.formation.index(fault.craft or "")].faults.append(fault)
         elif fault.kind == "clock_jump":
-            self._clock_jumps.append(fault)
+            if of_radio.any():
+                self._clock_jumps.append((fault, self._signals))
+            if receivers is not None and of_sky.any():
+                self._clock_jumps.append((fault, receivers))
         elif fault.kind == "lost_packet":
             self.reporting.lose(fault)
         elif fault.kind in AID_FAULTS:
             self.aids.add(fault)
         else:
-            self._tracking.add(fault)
+            if of_radio.any():
+                self._tracking.add(fault, of_radio)
+            if receivers is not None and of_sky.any():
+                receivers.add(fault, of_sky)
         self.faults.append(fault)
         return fault.at_s
 
     def change_signals(self, values: dict[str, Any]) -> None:
-        """Change the scenario's `errors`, `link` or `multipath` in flight, by dotted key."""
+        """Change the scenario's `errors`, `link`, `multipath` or satellites' errors in flight, by dotted key."""
         for key in values:
+            if key.startswith("satellites."):
+                if key.removeprefix("satellites.") not in ERROR_KEYS:
+                    raise InputError(f"{key}: of [satellites], only {', '.join(ERROR_KEYS)} can be changed in flight")
+                continue
             is_settled = any(word in key for word in ("acceleration", "offset", "orbit"))
             if is_settled or key.partition(".")[0] not in ("errors", "link", "multipath"):
                 raise InputError(f"{key}: only the signals' errors, link and multipath can be changed in flight")
         self.scenario, self._block = self.scenario.changed(values), None
-        self._signals.configure(self.scenario)
         self.aids.configure(self.scenario)
-        signals = self._signals
-        self._propagation = Propagation(self.scenario, self.channels, signals.real.wind_up, signals.antennas_m)
+        if self._receivers is not None:
+            self._receivers.errors.configure(self.scenario)
+        if self._has_radio:
+            (signals := self._signals).configure(self.scenario)
+            self._propagation = Propagation(self.scenario, self.channels, signals.real.wind_up, signals.antennas_m)
 
     @property
     def next_s(self) -> float | None:
@@ -178,19 +198,25 @@ class World:
         motion, elapsed_ns = self.motion, self._count * self._interval_ns
         block, k = (self._fly(motion), 0) if isinstance(motion, Stepped) else self._follow(motion, self._count)
         time_ns = self.scenario.start_time_ns + elapsed_ns
-        for jump in [jump for jump in self._clock_jumps if jump.at_s <= elapsed_ns / NS_PER_S + 1e-9]:
-            self._signals.jump_clock(self.scenario.formation.index(jump.craft or ""), jump.size_m or 0.0)
-            self._clock_jumps.remove(jump)
-        if isinstance(motion, Trajectory) and (table := motion.table) is not None:
-            self._signals.follow_clocks(table.clocks_m(elapsed_ns / NS_PER_S))
-        epoch, self._clock_m, noise_cycles = self._signals.measure(time_ns, block.paths, k, block.path_rate_m_s[k])
-        weak = None if block.paths.unheard is None else block.paths.unheard[k]
-        self._tracking.spoil(epoch, elapsed_ns / NS_PER_S, noise_cycles, weak)
+        for jump, clocks in [each for each in self._clock_jumps if each[0].at_s <= elapsed_ns / NS_PER_S + 1e-9]:
+            clocks.jump_clock(self.scenario.formation.index(jump.craft or ""), jump.size_m or 0.0)
+            self._clock_jumps.remove((jump, clocks))
+        epoch = Epoch.empty(time_ns, 0) if block.radio is None else self._measure_radio(time_ns, *block.radio, k)
+        if self._receivers is not None and block.antennas is not None:
+            epoch.satellites = self._receivers.measure(block.antennas, k, elapsed_ns / NS_PER_S)
         truth = self._truth(time_ns, block.states[0], k, self._clock_m)
         if self.aids.present:
             epoch.others = self._sense(truth, block.states[0], k, self._count, 0)
         self._count += 1
         return truth, epoch
+
+    def _measure_radio(self, time_ns: int, paths: Paths, rate_m_s: Floats, k: int) -> Epoch:
+        elapsed_s = (time_ns - self.scenario.start_time_ns) / NS_PER_S
+        if isinstance(self.motion, Trajectory) and (table := self.motion.table) is not None:
+            self._signals.follow_clocks(table.clocks_m(elapsed_s))
+        epoch, self._clock_m, noise_cycles = self._signals.measure(time_ns, paths, k, rate_m_s[k])
+        self._tracking.spoil(epoch, elapsed_s, noise_cycles, None if paths.unheard is None else paths.unheard[k])
+        return epoch
 
     def _aids_alone(self, offset_ns: int) -> tuple[Truth, Epoch]:
         motion, count = self.motion, self._count - 1
@@ -200,7 +226,9 @@ class World:
             block, k = self._follow(motion, count)
             states = block.states[offset_ns]
         time_ns = self.scenario.start_time_ns + count * self._interval_ns + offset_ns
-        clock_m = self._clock_m + (self._signals.next_clock_m - self._clock_m) * offset_ns / self._interval_ns
+        clock_m = self._clock_m
+        if self._has_radio:
+            clock_m = clock_m + (self._signals.next_clock_m - clock_m) * offset_ns / self._interval_ns
         truth, epoch = self._truth(time_ns, states, k, clock_m), Epoch.empty(time_ns, len(self.channels))
         epoch.others = self._sense(truth, states, k, count, offset_ns)
         self.reporting.drop_lost(epoch)
@@ -242,12 +270,15 @@ class World:
 
     def _fly(self, bodies: Stepped) -> _Block:
         states = self._flown_to(bodies, self._count, 0)
+        antennas = None if self._receivers is None else self._receivers.viewer.antennas(bodies.places)
+        if not self._has_radio:
+            return _Block({0: states}, None, antennas)
         now = bodies.poses(0.0)
         rates = bodies.pose_rates(now[1])
         ends = (np.concatenate([part, part + rate * _RATE_STEP_S]) for part, rate in zip(now, rates, strict=True))
         distance_m = distances_m(self.channels, self._propagation.antennas_m, *ends)
         paths = self._propagation.paths(lambda offset_s: bodies.poses(offset_s) if offset_s else now)
-        return _Block({0: states}, paths, (distance_m[1:] - distance_m[:1]) / _RATE_STEP_S)
+        return _Block({0: states}, (paths, (distance_m[1:] - distance_m[:1]) / _RATE_STEP_S), antennas)
 
     def _follow(self, trajectory: Trajectory, count: int) -> tuple[_Block, int]:
         """The block that holds this epoch, and its place there."""
@@ -265,8 +296,15 @@ class World:
         for offset_ns in self._offsets_ns:
             later_s = time_s + offset_ns / NS_PER_S
             states[offset_ns] = self._scripted(trajectory, later_s, self._wander.at(later_s))[0]
+
+        def places(offset_s: float) -> tuple[Floats, Floats]:
+            return trajectory.places(time_s + offset_s, np.array([wander[0] + wander[1] * offset_s, wander[1]]))
+
+        antennas = None if self._receivers is None else self._receivers.viewer.antennas(places)
+        if not self._has_radio:
+            return _Block(states, None, antennas)
         before_m, after_m = (distances_m(self.channels, self._signals.antennas_m, *pose) for pose in ends)
-        return _Block(states, self._propagation.paths(poses), (after_m - before_m) / (2 * _RATE_STEP_S))
+        return _Block(states, (self._propagation.paths(poses), (after_m - before_m) / (2 * _RATE_STEP_S)), antennas)
 
     def _scripted(
         self, trajectory: Trajectory, time_s: Floats, wander: Floats

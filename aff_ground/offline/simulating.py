@@ -44,7 +44,8 @@ def _write_tables(world: World, folder: Path) -> None:
             truth.write(Poses.of(formation.names, [true for true, _ in batch]))
             for _, epoch in batch:
                 for craft, share in world.reporting.packets(epoch).items():
-                    if world.channels.count_at[craft] and not world.reporting.offset_ns(epoch.time_ns):
+                    measures = world.channels.count_at[craft] or formation.has_satellites
+                    if measures and not world.reporting.offset_ns(epoch.time_ns):
                         observations.write(share, craft)
                 if aids is not None:
                     aids.write(epoch)

@@ -1,0 +1,1 @@
+"""A nominal constellation, and what receivers on the ground or in orbit measure of it."""
