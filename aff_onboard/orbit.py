@@ -37,8 +37,9 @@ class Body:
         return math.hypot(*position_m) < _POLAR_SHARE * self.radius_m
 
 
+EARTH = Body("the Earth", 3.986004415e14, 6378136.3, 1.0826267e-3, 1.5e-5)
 _BODIES = {
-    "earth": Body("the Earth", 3.986004415e14, 6378136.3, 1.0826267e-3, 1.5e-5),
+    "earth": EARTH,
     "moon": Body("the Moon", 4.9028001e12, 1738000.0, 2.0321e-4, 4e-4),
     "mars": Body("Mars", 4.2828376e13, 3396000.0, 1.9566e-3, 3e-4),
 }

@@ -102,6 +102,11 @@ def channel_numbers(sightings: Sightings) -> Ints:
     return number
 
 
+def antenna_numbers(channel: Ints) -> Ints:
+    """From channels' numbers: the craft times `MAX_SATELLITE_ANTENNAS`, plus the antenna."""
+    return channel // (len(SYSTEMS) * PER_SYSTEM * BANDS)
+
+
 def label(names: tuple[str, ...], sighting: Any) -> str:
     craft, antenna, number, band = (int(sighting[key]) for key, _ in _CHANNEL)
     return f"{satellite_name(number)}>{names[craft]}.{antenna + 1}/{band}"

@@ -43,6 +43,12 @@ def make_estimator(formation: Formation, name: Source = "coupled", covariance: b
         from aff_onboard.own.estimator import OwnEstimator
 
         return OwnEstimator(formation, name)
+    if name == "coupled" and formation.has_satellites:
+        from aff_onboard.estimation.coupled.satellites.filter import SatelliteFilter
+
+        return SatelliteFilter(formation, covariance)
+    if name == "rtg" and formation.has_satellites:
+        raise InputError("rtg is the paper's estimator, and takes no satellites; use coupled")
     if name == "coupled":
         from aff_onboard.estimation.coupled.estimator import CoupledEstimator
 

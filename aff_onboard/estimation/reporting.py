@@ -59,7 +59,7 @@ class Reporter:
         self._row_of_state = np.concatenate([13 * freedom.free_clocks + _CLOCK, coordinates, coordinates + 6])
         self._all_receive = bool(geometry.channels.count_at.all())
         self._wrong_rad = _WRONG_CYCLES * geometry.formation.signal.wavelength_m / geometry.lever_m
-        self._protection_sigmas = float(-ndtri(geometry.formation.integrity.wrong_fix_risk / _TAILS))
+        self.protection_sigmas = float(-ndtri(geometry.formation.integrity.wrong_fix_risk / _TAILS))
 
     def estimate(
         self, time_ns: int, state: Kinematics, clock_m: Floats, uncertainty: Uncertainty, usage: Usage
@@ -73,7 +73,7 @@ class Reporter:
             state, placed = self._frame.turned_over(state), placed * _TURNED_OVER[_POSITION]
         placed = placed.reshape(3 * len(rows), -1)
         sigma, total_variance = np.sqrt(variance), variance[:, _POSE].dot(_POSITION_AND_ATTITUDE)
-        protection = self._protection_sigmas * np.sqrt(total_variance) + uncertainty.hidden_error
+        protection = self.protection_sigmas * np.sqrt(total_variance) + uncertainty.hidden_error
         estimate = Estimate(
             time_ns,
             self._modes(usage, state, total_variance, protection[:, 1]),

@@ -20,7 +20,7 @@ from aff_onboard.estimation.coupled.faults.motion_monitor import MotionMonitor
 from aff_onboard.estimation.coupled.faults.protection import HiddenErrors
 from aff_onboard.estimation.coupled.faults.range_monitor import RangeMonitor
 from aff_onboard.estimation.coupled.faults.unchecked import UncheckedReadings
-from aff_onboard.estimation.coupled.fixing import Fixer, Resolved
+from aff_onboard.estimation.coupled.fixing import NO_INTEGERS_FIT, Fixer, Resolved
 from aff_onboard.estimation.coupled.orbit import OrbitKeeper
 from aff_onboard.estimation.coupled.prediction import Prediction, Predictor
 from aff_onboard.estimation.coupled.process_noise import ProcessNoise
@@ -37,8 +37,6 @@ from aff_onboard.estimation.model.terms.line_bias import LINE_BIAS, are_free
 from aff_onboard.estimation.reporting import Reporter, Uncertainty, Usage
 from aff_onboard.estimation.start.readings import WaitingReadings, without_reading
 from aff_onboard.formation import Formation
-
-NO_INTEGERS_FIT = "no integers fit the float solution"
 
 
 class CoupledFilter:

@@ -25,6 +25,7 @@ from aff_onboard.estimation.model.health import channel_event
 from aff_onboard.estimation.model.stored import Stored
 from aff_onboard.estimation.model.terms.line_bias import are_free
 
+NO_INTEGERS_FIT = "no integers fit the float solution"
 # Epochs in a row that a float solution may refute every integer. Right integers are refused once in 1,000, but much
 # alike from one epoch to the next. It doubles each time, so that a lasting cause does not reset for ever.
 _FIRST_PATIENCE, _MAX_PATIENCE = 10, 10_000

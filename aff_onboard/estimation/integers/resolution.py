@@ -30,8 +30,8 @@ from aff_onboard.estimation.integers.ambiguities import Ambiguities, Differences
 from aff_onboard.estimation.integers.line_biases import bear_out_the_file
 from aff_onboard.estimation.model.geometry import Geometry
 
-_REFUSAL_RATE = 1e-3  # of right integers, by the chi-square test
-_HALF_CYCLE_PRIOR = 1e-4  # that a given channel is half a cycle off just when the fix is due
+REFUSAL_RATE = 1e-3  # of right integers, by the chi-square test
+HALF_CYCLE_PRIOR = 1e-4  # that a given channel is half a cycle off just when the fix is due
 _MAX_HALVED = 2  # at once, of those seen to jump so; with three, half of a craft's phases might be anything
 _SHARP_CYCLES = 0.025  # an antenna's sigma; 1 arcmin for the paper's craft
 _MAX_JOINT_INTEGERS = 24  # more are searched craft by craft only
@@ -144,11 +144,11 @@ class Resolver:
         budget = self._risk_per_integer * len(subset)
         if least_risk(search.covariance) > budget or (risk := search.decorrelate()) > budget:
             return None
-        gate = float(chdtri(len(subset), _REFUSAL_RATE))
+        gate = float(chdtri(len(subset), REFUSAL_RATE))
         margin = -2 * math.log(budget)
         found = search.candidates(search.floats, gate + margin)
         best = found[0].squared_norm if found else math.inf
-        within = best + max(0.0, margin + 2 * math.log(_HALF_CYCLE_PRIOR)) if best < gate else gate
+        within = best + max(0.0, margin + 2 * math.log(HALF_CYCLE_PRIOR)) if best < gate else gate
         halves = itertools.chain(
             search.half_off(_combinations(halved), best + margin if best < gate else gate),
             search.half_off(([group] for group in lone), within),

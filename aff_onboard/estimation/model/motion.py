@@ -26,6 +26,7 @@ MAX_TURN_RAD = 1.0  # in one step: the rows are first order in it
 # and the speed of a formation that turns with its orbit, or once in a day if that is faster, but at least a docking's.
 START_RATE_RAD_S, _START_ACCELERATING_S = 0.05, 2.0
 _LEAST_SWEEP_RAD_S, _LEAST_START_SPEED_M_S = 2 * math.pi / 86400, 1.0
+_LOW_ORBIT_RAD_S, _VEHICLE_M_S = 1.2e-3, 30.0  # the same in the Earth's axes, where the craft may be of either kind
 _LEAST_SIGMA = 1e-9  # keeps a row's weight within what double precision resolves at a kilometre
 # A turning body of unknown inertia accelerates by up to the product of two of its rates (Euler's equations), which is
 # a third of the squared rate. That lasts, unlike noise, so twice as much is allowed, or a weakly seen axis would lag.
@@ -83,11 +84,14 @@ class Motion:
         self._rate_partials = {PREVIOUS_RATE: -self._identity, RATE: self._identity}
         orbit = geometry.formation.orbit
         self._sweep_rad_s = max(_LEAST_SWEEP_RAD_S, 0.0 if orbit is None else fastest_turn_rad_s(orbit))
+        self._least_speed_m_s = _LEAST_START_SPEED_M_S
+        if geometry.formation.frame == "earth":
+            self._sweep_rad_s, self._least_speed_m_s = _LOW_ORBIT_RAD_S, _VEHICLE_M_S
 
     def start_rate_sigma(self, state: Kinematics) -> Floats:
         """The prior on each free coordinate's rate, for craft that are placed so."""
         reach_m = np.linalg.norm(state.position_m - state.position_m[0], axis=1).take(self._freedom.craft_of)
-        speed_m_s = np.maximum(self._sweep_rad_s * reach_m, _LEAST_START_SPEED_M_S)
+        speed_m_s = np.maximum(self._sweep_rad_s * reach_m, self._least_speed_m_s)
         return np.where(self._freedom.is_angle, START_RATE_RAD_S, speed_m_s) + _START_ACCELERATING_S * self._nominal
 
     def acceleration(self, state: Kinematics, dt_s: float, manoeuvre_m_s2: float = 0.0) -> Floats:

@@ -9,6 +9,7 @@ from aff_onboard.estimation.model.measurements.carrier_phase import CarrierPhase
 from aff_onboard.estimation.model.measurements.gyro import Gyro
 from aff_onboard.estimation.model.measurements.navigation import Navigation
 from aff_onboard.estimation.model.measurements.pseudorange import Pseudorange
+from aff_onboard.estimation.model.measurements.satellites import Satellites
 from aff_onboard.estimation.model.measurements.star_tracker import StarTracker
 from aff_onboard.estimation.model.terms.correlated import CorrelatedPhase, CorrelatedRange
 from aff_onboard.estimation.model.terms.line_bias import KnownLineBias, LineBias
@@ -22,7 +23,7 @@ from aff_onboard.estimation.model.terms.wavelength import WavelengthError
 from aff_onboard.estimation.model.terms.wind_up import WindUp
 
 # Add at the ends: the radio's two come first, and a checkpoint that does not name its biases has them in this order.
-MEASUREMENTS: list[type[Measurement]] = [Pseudorange, CarrierPhase, StarTracker, Gyro, Navigation]
+MEASUREMENTS: list[type[Measurement]] = [Pseudorange, CarrierPhase, StarTracker, Gyro, Navigation, Satellites]
 FORCES: list[type[Force]] = [DifferentialGravity, ReportedThrust]
 TERMS: list[type[Term]] = [
     LineBias,

@@ -20,8 +20,8 @@ from aff_onboard.estimation.model.state import POSE
 
 # The manoeuvres to try: how far the antennas may have strayed from their predicted places, in wavelengths, 1 sigma.
 # The ladder is fine up to one wavelength, where the level decides whether a slip can be seen, and coarse beyond.
-_STRAYS = (0.01, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0, 1e4)
-_ORDINARY_SIGMAS = 3.5  # the largest of a few sound readings is within this 998 times in 1,000
+STRAYS = (0.01, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0, 1e4)
+ORDINARY_SIGMAS = 3.5  # the largest of a few sound readings is within this 998 times in 1,000
 _NEEDED_SIGMAS = 0.1  # a tenth of an ordinary step, since a thrust's own noise may be ten times the level
 FEW_PHASES = 3  # one of the paper's links
 # A fit may leave out this many ranges, or this share if that is more; with the paper's 18, fewer than its 4 spare.
@@ -79,7 +79,7 @@ class _Inquiry:
         self._geometry, self._aids, self._wavelength_m = model.geometry, model.aids, model.formation.signal.wavelength_m
         self._fit, self._refit, self._present, self._dt_s = fit, cache(refit), present_m_s2, fit.problem.transition.dt_s
         self._per_stray = straying_m_s2(self._wavelength_m, self._dt_s)
-        self._levels = [stray * self._per_stray for stray in _STRAYS if stray * self._per_stray > present_m_s2]
+        self._levels = [stray * self._per_stray for stray in STRAYS if stray * self._per_stray > present_m_s2]
 
     def diagnosis(self) -> Diagnosis:
         if _blames_only_ranges(fit := self._fit):
@@ -156,7 +156,7 @@ class _Inquiry:
     def _reconciles_aids(self, trial: Fit) -> bool:
         """Any change to a fit may take a reading that barely failed the gate back under it, which explains nothing."""
         scores = (trial.solution.score[trial.rows[name]][rows] for name, rows in self._fit.others_rejected.items())
-        return not is_usable(self._fit) or all(np.abs(score).max(initial=0.0) < _ORDINARY_SIGMAS for score in scores)
+        return not is_usable(self._fit) or all(np.abs(score).max(initial=0.0) < ORDINARY_SIGMAS for score in scores)
 
     def _radio_fits_alone(self) -> bool:
         if not self._aids or not is_usable(unaided := self._refit(self._present, with_aids=False)):
@@ -216,7 +216,7 @@ class _Inquiry:
 
 def _moves_ordinarily(fit: Fit) -> bool:
     """A manoeuvre that only just passes the gate is still mostly taken for a turn, wherever a turn is weakly seen."""
-    return fit.moves_within(_ORDINARY_SIGMAS)
+    return fit.moves_within(ORDINARY_SIGMAS)
 
 
 def _faults(fit: Fit) -> float:

@@ -25,7 +25,7 @@ class MotionMonitor(Stored):
     STORED: ClassVar = {"motion_scores": "_scores"}
 
     def __init__(self, geometry: Geometry) -> None:
-        self._applies = geometry.formation.frame == "inertial"
+        self._applies = geometry.formation.frame != "array" and some(~geometry.freedom.is_angle)
         self._linear = np.flatnonzero(~geometry.freedom.is_angle)
         self._scores = np.zeros(len(self._linear))  # a fading sum, of at most unit variance along any direction
 

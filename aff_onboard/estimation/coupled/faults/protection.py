@@ -17,6 +17,7 @@ from aff_onboard.estimation.model.state import CLOCK, POSE
 from aff_onboard.estimation.model.stored import Stored
 
 _GAP_DOUBT_MEMORIES = 4  # of the range monitor, in which it finds a wrong integer
+_WITHOUT_RADIO_M = 100.0  # stands for the distance between craft, in judging whether a step is seen at all
 
 
 class HiddenErrors(Stored):
@@ -83,7 +84,9 @@ def _largest_manoeuvres(geometry: Geometry, fit: Fit, measured: slice, per_resid
     solution, motion, transition = fit.solution, fit.rows[POSE_MOTION], fit.problem.transition
     by_measurement = solution.influence[motion].dot(solution.influence[measured].T)
     scores = np.abs(by_measurement) * per_residual
-    score = np.maximum(scores.max(axis=1), np.sqrt(solution.variance[motion] - LEAST_REDUNDANCY))  # of a unit step
-    unit_rad = pose_sigma(transition) / np.where(geometry.freedom.is_angle, 1.0, smallest(fit.point.paths.distance_m))
+    # Of a unit step:
+    score = np.maximum(scores.max(axis=1, initial=0.0), np.sqrt(solution.variance[motion] - LEAST_REDUNDANCY))
+    apart_m = smallest(fit.point.paths.distance_m) if len(geometry.channels) else _WITHOUT_RADIO_M
+    unit_rad = pose_sigma(transition) / np.where(geometry.freedom.is_angle, 1.0, apart_m)
     seen = score * geometry.max_sigma_rad > GATE_SIGMAS * unit_rad
     return np.asarray(np.divide(GATE_SIGMAS, score, out=np.zeros(len(score)), where=seen))

@@ -16,7 +16,8 @@ import numpy as np
 
 from aff_onboard.epoch import QUATERNION, Epoch
 from aff_onboard.estimate import Estimate
-from aff_onboard.estimation.coupled.filter import NO_INTEGERS_FIT, CoupledFilter
+from aff_onboard.estimation.coupled.filter import CoupledFilter
+from aff_onboard.estimation.coupled.fixing import NO_INTEGERS_FIT
 from aff_onboard.estimation.coupled.watch import signals, symptoms, tags, unexplained
 from aff_onboard.estimation.coupled.watch.findings import Finding, from_json, reworded, to_json, widened
 from aff_onboard.estimation.coupled.watch.inquiry import Inquiry

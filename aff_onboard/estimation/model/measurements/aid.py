@@ -89,6 +89,8 @@ class Aid(Measurement):
 
     def without(self, epoch: Epoch, rows: Mask) -> Epoch:
         """A reading that is wrong about one axis is not trusted about the others."""
+        if self.reading not in epoch.others:
+            return epoch
         values = epoch.others[self.reading].copy()
         values[self.crafts[rows.reshape(-1, 3).any(axis=1)]] = np.nan
         return replace(epoch, others=epoch.others | {self.reading: values})

@@ -1,6 +1,6 @@
 """Gyros: the craft's inertial turn since its last packet, times a scale, plus a bias.
 
-Any frame but the inertial one may turn itself, so its rate is then a state.
+The array frame may turn itself, so its rate is then a state. The Earth's rate is known.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,6 +14,7 @@ from aff_onboard.epoch import DELTA_V, TURN, Epoch
 from aff_onboard.estimation.algebra.robust import or_zero
 from aff_onboard.estimation.algebra.rotations import matrices_of, rotation_vectors_of, skew, turn_jacobian
 from aff_onboard.estimation.model.declarations import Point, Rows, Transition
+from aff_onboard.estimation.model.earth import SPIN_RAD_S
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.hypothesis import Changes, Hypothesis, wide
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -83,7 +84,8 @@ class Gyro(Aid):
         self._offsets = self.declare("", "bias_sigma_rad_s", time_key="bias_time_s")
         self._scales, self._ramps = self.declare("scale", "scale_sigma"), self.declare("ramp", "bias_ramp_rad_s2")
         self._noise_rad_s = np.array([sensor.noise_rad_s for sensor in self.sensors])
-        self._frame_turns = geometry.formation.frame != "inertial"
+        self._frame_turns = geometry.formation.frame == "array"
+        self._frame_rad_s = np.array([0.0, 0.0, SPIN_RAD_S]) if geometry.formation.frame == "earth" else _AT_REST
         if self._frame_turns:
             self.biases += (Bias(FRAME_RATE, np.full(3, _FRAME_RATE_RAD_S), walks=True),)
 
@@ -93,7 +95,7 @@ class Gyro(Aid):
         dt_s = 1.0 if transition is None else transition.dt_s
         span_s = at.epoch.aid_spans_s(freedom.craft_count, dt_s).take(self.crafts)
         turn_rad, by_errors = self._corrected(at, span_s)
-        frame_rad_s = at.state.biases.get(FRAME_RATE, _AT_REST)
+        frame_rad_s = at.state.biases.get(FRAME_RATE, self._frame_rad_s)
         rows = self._as_turn(at, turn_rad * (dt_s / span_s)[:, None], by_errors, frame_rad_s, dt_s)
         if transition is None:
             rows.sigma = np.full(len(rows.sigma), WIDE_ANGLE_RAD)
@@ -153,7 +155,8 @@ class Gyro(Aid):
     def _as_turn(self, at: Point, turn_rad: Floats, by_errors: _ByErrors, frame_rad_s: Floats, dt_s: float) -> Rows:
         new, by_turns = at.state.kinematics, self.geometry.by_turns
         body_from_new = new.array_from_body.take(self.crafts, axis=0).swapaxes(1, 2)
-        body_from_old = body_from_new @ matrices_of(-dt_s * frame_rad_s[None]) if self._frame_turns else body_from_new
+        at_rest = frame_rad_s is _AT_REST
+        body_from_old = body_from_new if at_rest else body_from_new @ matrices_of(-dt_s * frame_rad_s[None])
         residual_rad = rotation_vectors_of(
             body_from_old @ at.previous.array_from_body.take(self.crafts, axis=0) @ matrices_of(turn_rad)
         )
