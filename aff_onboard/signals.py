@@ -74,7 +74,7 @@ class Satellites(Section):
     phase_correlated_sigma_m: NonNegative = 1.2e-3
     phase_correlated_time_s: Positive = 120.0
     # Of the difference between two craft in the delay from overhead, as a share of their distance.
-    ionosphere_gradient: Annotated[NonNegative, Field(le=1e-3)] = 1.5e-6  # on band 1, for each satellite
+    ionosphere_gradient: Annotated[NonNegative, Field(le=1e-3)] = 1e-6  # on band 1, for each satellite
     ionosphere_time_s: Positive = 300.0
     troposphere_gradient: Annotated[NonNegative, Field(le=1e-3)] = 1e-6
     least_elevation_rad: Annotated[Number, Field(ge=0, le=1.5)] = math.radians(10)

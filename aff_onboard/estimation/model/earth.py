@@ -11,6 +11,7 @@ from aff_onboard.signals import EarthOrientation
 SPIN_RAD_S = 7.2921151467e-5
 SPIN = np.array([[0.0, -SPIN_RAD_S, 0.0], [SPIN_RAD_S, 0.0, 0.0], [0.0, 0.0, 0.0]])  # ω × as a matrix
 SPACE_M = 1e5  # the height above which a receiver is taken to be falling freely
+VERTICAL_DELAY_M = 5.0  # sigma of the ionosphere's delay from overhead, on band 1
 BAND_1_M = LIGHT_M_S / 1575.42e6
 
 _RADIUS_M, _FLATTENING = 6378137.0, 1 / 298.257223563  # WGS 84
@@ -49,8 +50,10 @@ def troposphere_mapping(sine: Floats) -> Floats:
     return np.asarray(1.001 / np.sqrt(0.002001 + sine * sine))
 
 
-def ionosphere_mapping(sine: Floats) -> Floats:
-    """The same for a thin shell."""
+def ionosphere_mapping(sine: Floats, in_space: bool) -> Floats:
+    """The same for a thin shell; or from within the ionosphere (Lear)."""
+    if in_space:
+        return np.asarray(2.037 / (sine + np.sqrt(sine * sine + 0.076)))
     return np.asarray(1 / np.sqrt(1 - _SHELL_SHARE**2 * (1 - sine * sine)))
 
 

@@ -21,12 +21,12 @@ from aff_onboard.formation import MAX_SATELLITE_ANTENNAS
 from aff_onboard.satellites import BANDS, PER_SYSTEM, SYSTEMS, antenna_numbers
 
 _WIDE_CYCLES = 1e5
-_SIGNALS = len(SYSTEMS) * PER_SYSTEM * BANDS  # of all the satellites
+SIGNALS = len(SYSTEMS) * PER_SYSTEM * BANDS  # of all the satellites
 
 
 def nodes_of(channel: Ints) -> tuple[Ints, Ints]:
     """From channels' numbers: each one's antenna, system and band; and its satellite and band. No two are alike."""
-    return -1 - (channel - channel % (PER_SYSTEM * BANDS) + channel % BANDS), channel % _SIGNALS
+    return -1 - (channel - channel % (PER_SYSTEM * BANDS) + channel % BANDS), channel % SIGNALS
 
 
 @dataclass(frozen=True)

@@ -139,6 +139,9 @@ class SatelliteFilter:
         if ready := {c: s.frame_from_body for c, s in snapshots.items() if self._can_orient(c, s)}:
             prediction = self._placer.orient(epoch, prediction, ready)
             outcome = self._usable(self._fit(prediction))
+        if len(rows := self._tracking.shared.rows):
+            failed = outcome.rejected | [outcome.rejected[0], first.rejected[1] & self._tracking.opened]
+            self._scales.learn_signals(outcome.fit, self._tracking.shared.signal, failed[:, rows])
         return self._accept(prediction, outcome, snapshots, reasons)
 
     def _look(self, prediction: Prediction, sightings: Sightings) -> None:

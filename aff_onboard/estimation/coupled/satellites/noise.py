@@ -8,9 +8,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import Floats, Ints, Mask
 from aff_onboard.estimation.algebra.information import invert
+from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.satellites.arcs import SIGNALS
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.measurements.satellites import (
     IONOSPHERE,
@@ -27,15 +29,30 @@ _LEAST = np.array([0.2, 0.2, 0.5, 0.3, 0.5])
 _MOST = np.array([100.0, 8.0, 50.0, 4.0, 10.0])  # with more on the phases, wrong integers would pass for noise
 _FILE_WORTH = 10.0  # degrees of freedom
 _WHITE_EPOCHS, _LASTING_TIMES = 30, 5  # the memories
+# A signal's variance follows its squared scores with this gain, so that sound ones hold it at its floor.
+_SIGNAL_GAIN, _SOUND_SQUARE, _MOST_BY_SIGNAL = 0.1, 1.5, np.array([[30.0], [8.0]])
 
 
 class NoiseScales(Stored):
-    STORED: ClassVar = {"noise_scales": "factors", "noise_sums": "_sums"}
+    STORED: ClassVar = {"noise_scales": "factors", "noise_sums": "_sums", "noise_by_signal": "by_signal"}
 
     def __init__(self, model: Model) -> None:
         self._times_s = np.array([model.biases[name].time_s for name in _LASTING])
         self.factors = np.ones(len(_LEAST))
         self._sums = np.zeros((2, len(_LEAST)))  # of squares, in the file's variances; and of degrees of freedom
+        self.by_signal = np.ones((2, SIGNALS))  # a further factor on each one's white noise, of ranges and of phases
+
+    def learn_signals(self, fit: Fit, signal: Ints, failed: Mask) -> None:
+        """One satellite's signal may be far worse than its strength says, behind a tree or beside a wall.
+
+        `failed` has a row for the ranges that failed the gate, and one for the phases.
+        """
+        rows = fit.rows[Satellites.name]
+        score = np.where(failed, GATE_SIGMAS, (fit.solution.score[rows] * fit.solution.used[rows]).reshape(2, -1))
+        alike = signal[:, None] == signal
+        growth = np.sqrt(1 + _SIGNAL_GAIN * (np.square(score) @ alike / alike.sum(axis=0) - _SOUND_SQUARE))
+        self.by_signal = self.by_signal.copy()
+        self.by_signal[:, signal] = np.clip(self.by_signal[:, signal] * growth, 1.0, _MOST_BY_SIGNAL)
 
     def learn(self, fit: Fit, posterior: Belief, dt_s: float) -> None:
         solution, rows = fit.solution, fit.rows[Satellites.name]

@@ -13,7 +13,8 @@ from aff_onboard.estimation.algebra.rotations import matrices_of_quaternions
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.prediction import Prediction
 from aff_onboard.estimation.coupled.satellites.antennas import Antennas
-from aff_onboard.estimation.coupled.satellites.place import OwnPlace, PointFix, point_fix
+from aff_onboard.estimation.coupled.satellites.place import OwnPlace
+from aff_onboard.estimation.coupled.satellites.point_fix import PointFix, point_fix
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model

@@ -68,7 +68,7 @@ class Tracking:
         sky, signals = None, self._formation.satellites
         if len(self.shared.rows):
             parts = self.view, self.shared, self.arcs, self.errors, self._antennas
-            sky = sky_of(*parts, own, oriented, signals, self._noise.factors)
+            sky = sky_of(*parts, own, oriented, signals, self._noise)
         return replace(belief, state=replace(belief.state, sky=sky))
 
     def validated(self) -> Mask:

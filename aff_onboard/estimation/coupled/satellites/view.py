@@ -9,10 +9,11 @@ from aff_onboard.estimation.algebra.robust import column_medians, or_zero
 from aff_onboard.estimation.coupled.satellites.antennas import Antennas
 from aff_onboard.estimation.coupled.satellites.arcs import SatelliteArcs, nodes_of
 from aff_onboard.estimation.coupled.satellites.errors import LastingErrors
+from aff_onboard.estimation.coupled.satellites.noise import NoiseScales
 from aff_onboard.estimation.coupled.satellites.place import OwnPlace
 from aff_onboard.estimation.model import earth
 from aff_onboard.estimation.model.kinematics import Kinematics
-from aff_onboard.estimation.model.measurements.satellites import CYCLES, PLACE_ERROR, TROPOSPHERE
+from aff_onboard.estimation.model.measurements.satellites import CYCLES, PLACE_ERROR, TROPOSPHERE, VERTICAL_DELAY
 from aff_onboard.estimation.model.sky import Sky
 from aff_onboard.satellites import BANDS, LIGHT_M_S, Sightings, channel_numbers, wavelengths_m
 from aff_onboard.signals import Satellites
@@ -139,32 +140,27 @@ def sky_of(
     own: OwnPlace,
     oriented: Mask,
     signals: Satellites,
-    scales: Floats,
+    noise: NoiseScales,
 ) -> Sky:
-    """`scales` are the factors of `NoiseScales`."""
-    rows, count = shared.rows, len(shared.rows)
+    rows, count, scales = shared.rows, len(shared.rows), noise.factors
     sighted, sine, antenna, direction = view.sightings[rows], view.sine[rows], view.antenna[rows], view.direction[rows]
     craft, wavelength_m, arc = sighted["craft"], view.wavelength_m[rows], arcs.find(view.channel[rows])
     phase_m = (sighted["phase_cycles"] - np.append(arcs.whole_cycles, np.nan)[arc]) * wavelength_m
 
-    low = earth.elevation_factor(sine)
-    factor = np.fmax(low, 10 ** ((_STRONG_DB_HZ - sighted["strength_db_hz"]) / 20) * EXPERIMENT["weak"])
+    factor = np.fmax(earth.elevation_factor(sine), 10 ** ((_STRONG_DB_HZ - sighted["strength_db_hz"]) / 20))
     white_m = np.outer(scales[:2] * (signals.range_sigma_m, signals.phase_sigma_m), factor)
     stated_m = np.array([sighted["range_sigma_m"], sighted["phase_sigma_m"]])
     # An error that lasts has one size for all the antennas: their RMS.
-    common = np.sqrt(
-        shared.by_signal
-        @ ((factor if EXPERIMENT["both"] else low) ** 2 @ shared.by_signal / shared.by_signal.sum(axis=0))
-    )
+    common = np.sqrt(shared.by_signal @ (factor**2 @ shared.by_signal / shared.by_signal.sum(axis=0)))
     by_multipath = errors.contrasts[antenna] * common[:, None]
     range_m, lasting_m = scales[2:4] * (signals.range_correlated_sigma_m, signals.phase_correlated_sigma_m)
 
     # Each craft's atmosphere differs from the first craft's, by more the further it is.
     apart_m, is_own = np.sqrt(np.vecdot(view.about_m, view.about_m))[1:], craft[:, None] == np.arange(1, len(oriented))
-    slant = (
-        scales[4] * signals.ionosphere_gradient * earth.ionosphere_mapping(sine) * (wavelength_m / earth.BAND_1_M) ** 2
-    )
-    by_ionosphere = errors.ionosphere.partials(sighted["satellite"], is_own * apart_m * slant[:, None])
+    slant = earth.ionosphere_mapping(sine, own.is_in_space) * (wavelength_m / earth.BAND_1_M) ** 2
+    by_gradient = is_own * (scales[4] * signals.ionosphere_gradient * apart_m) * slant[:, None]
+    by_ionosphere = errors.ionosphere.partials(sighted["satellite"], by_gradient)
+    by_vertical = earth.VERTICAL_DELAY_M * slant[:, None]  # two craft see a satellite at different elevations
     wet_m = np.hypot(signals.troposphere_gradient * apart_m, _WET_PER_M * (view.height_m[1:] - view.height_m[0]))
     by_troposphere = is_own * (wet_m * (view.height_m.min() < earth.SPACE_M)) * earth.troposphere_mapping(sine)[:, None]
 
@@ -196,20 +192,18 @@ def sky_of(
         view.delay_gradient[rows],
         view.antenna_m[rows],
         np.concatenate([sighted["range_m"], phase_m]),
-        np.where(np.isnan(stated_m), white_m, stated_m).ravel(),
+        (np.where(np.isnan(stated_m), white_m, stated_m) * noise.by_signal[:, shared.signal]).ravel(),
         {
             errors.ranges.name: _of_ranges(errors.ranges.partials(shared.signal, by_multipath * range_m)),
             errors.phases.name: _of_phases(errors.phases.partials(shared.signal, by_multipath * lasting_m)),
             errors.ionosphere.name: np.concatenate([by_ionosphere, -by_ionosphere]),
+            VERTICAL_DELAY: np.concatenate([by_vertical, -by_vertical]),
             TROPOSPHERE: _of_both(by_troposphere),
             PLACE_ERROR: _of_both(by_place),
             CYCLES: _of_phases((arc[:, None] == np.flatnonzero(arcs.open)) * wavelength_m[:, None]),
         },
         errors_now,
     )
-
-
-EXPERIMENT = {"weak": 0.0, "both": False}
 
 
 def _of_ranges(partials: Floats) -> Floats:

@@ -19,10 +19,10 @@ from aff_onboard.formation import Formation
 
 # The blocks. All but the last two are in units of their own sigmas, which change with elevation and distance.
 RANGE_MULTIPATH, PHASE_MULTIPATH, IONOSPHERE = "satellite range errors", "satellite phase errors", "ionosphere"
-TROPOSPHERE, PLACE_ERROR = "troposphere", "place error"
+TROPOSPHERE, VERTICAL_DELAY, PLACE_ERROR = "troposphere", "vertical ionosphere", "place error"
 EARTH_TURN, CYCLES = "earth turn", "satellite cycles"
 
-_TROPOSPHERE_S, _PLACE_S = 1800.0, 600.0  # correlation times
+_TROPOSPHERE_S, _VERTICAL_S, _PLACE_S = 1800.0, 10_000.0, 600.0  # correlation times
 # Of the Earth's axes in the inertial frame: polar motion and UT1 − UTC, if the file gives them, and if it does not.
 _GIVEN_TURN_RAD, _UNGIVEN_TURN_RAD = (1e-7,) * 3, (2e-6, 2e-6, 3e-5)
 
@@ -44,6 +44,7 @@ class Satellites(Measurement):
             Bias(PHASE_MULTIPATH, none, signals.phase_correlated_time_s, varies=True),
             Bias(IONOSPHERE, none, signals.ionosphere_time_s, varies=True),
             Bias(TROPOSPHERE, np.ones(others), _TROPOSPHERE_S),
+            Bias(VERTICAL_DELAY, np.ones(1), _VERTICAL_S),
             Bias(PLACE_ERROR, np.ones(3), _PLACE_S),
             Bias(EARTH_TURN, np.array(turn_rad) if formation.frame == "inertial" else none),
             Bias(CYCLES, none, varies=True),
