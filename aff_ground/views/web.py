@@ -23,6 +23,7 @@ from aff_ground.views.history import History
 from aff_ground.views.markup import HEAD, STYLE, html_table, text
 from aff_ground.views.observer import Batch, Observer
 from aff_ground.views.plots import Plots
+from aff_ground.views.receipts import Receipts
 from aff_ground.views.rows import (
     channel_rows,
     event_rows,
@@ -77,15 +78,22 @@ class _Page:
             for name in ("top", "bottom")
         )
         plots = Plots(self._shown[2], live=True)
+        root = column(top, plots.errors, plots.axes, plots.residuals, bottom, sizing_mode="stretch_width")
+        receipts = Receipts(document, root)
 
-        def refresh() -> None:
+        def draw() -> None:
             top.text, bottom.text, history = self._shown
             plots.update(history)
 
-        refresh()
+        def refresh() -> None:
+            if receipts.is_due():
+                draw()
+                receipts.ask()
+
+        draw()
         document.title = "Formation monitor"
         document.template = _TEMPLATE
-        document.add_root(column(top, plots.errors, plots.axes, plots.residuals, bottom, sizing_mode="stretch_width"))
+        document.add_root(root)
         document.add_periodic_callback(refresh, round(1000 * _REFRESH_S))
 
 
