@@ -133,7 +133,8 @@ class Launcher:
         for path in (*self._earlier, self.folder / MANIFEST):
             path.unlink(missing_ok=True)
         stack.callback(lambda: note_output(self.folder, self._written) if self._written else None)
-        estimates = stack.enter_context(PoseWriter(self.folder / "estimates.csv", names, estimates=True))
+        on_earth = self.observer.formation.frame == "earth"
+        estimates = stack.enter_context(PoseWriter(self.folder / "estimates.csv", names, True, on_earth))
         truth = stack.enter_context(PoseWriter(self.folder / "truth.csv", names, estimates=False))
         self.observer.on_batch.append(lambda batch: estimates.write(batch.poses))
         self.observer.on_truth.append(truth.write)

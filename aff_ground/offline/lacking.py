@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from aff_ground.offline.radio_alone import has_radio
 from aff_ground.tables.poses import Poses
+from aff_onboard.formation import Formation
 
 _PARTS = {
     "attitude": "quaternion_xyzw",
@@ -15,8 +17,18 @@ _PARTS = {
 }
 
 
-def lacking(estimates: Poses) -> list[str]:
+def beyond_reach(formation: Formation | None) -> set[str]:
+    """The parts that no estimator could give for this formation."""
+    if formation is None:
+        return set()
+    turns = any(craft.has_attitude or craft.satellite_axes for craft in formation.craft.values())
+    parts = ["attitude", "attitude sigmas"] * (not turns) + ["clocks"] * (not has_radio(formation))
+    return {*parts, *["distance sigmas", "position correlations", "protection levels"] * (len(formation.craft) == 1)}
+
+
+def lacking(estimates: Poses, formation: Formation | None = None) -> list[str]:
     parts = [part for part, key in _PARTS.items() if not np.isfinite(estimates.fields[key]).any()]
+    parts = [part for part in parts if part not in beyond_reach(formation)]
     if "attitude" in parts and "attitude sigmas" in parts:
         parts.remove("attitude sigmas")
     return ["modes"] * bool((estimates.modes == "").any()) + parts

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from aff_ground.offline.antenna_lines import about_measured_axes, across_lines
 from aff_ground.offline.sighting import bearing_errors_rad, bearing_sigmas_rad
 from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimate import Mode, distances_of
 from aff_onboard.formation import Formation
+from aff_onboard.satellites import CARRIERS_HZ, LIGHT_M_S
 
 MISSION_POSITION_M = 0.01
 MISSION_ATTITUDE_RAD = float(np.radians(1 / 60))
@@ -30,6 +32,7 @@ SIGMAS = {
 SCORED = (*SIGMAS, "distance_m", "bearing_rad")
 PROTECTIONS = {"position_m": "position_protection_m", "attitude_rad": "attitude_protection_rad"}
 _MISSION = {"position_m": MISSION_POSITION_M, "attitude_rad": MISSION_ATTITUDE_RAD}
+_SATELLITE_FIX_M = LIGHT_M_S / CARRIERS_HZ["G"][1] / 4  # a quarter of their shortest carrier
 _ROUNDING = 1e-6  # in metres or radians: a known value has a level of 0, and a table rounds it
 _EXACT = 1e-12  # a sigma that is this small is of a known value
 _ZERO = 1e-9  # a table with no sigmas shows what defines the frame only by its zeros
@@ -49,7 +52,7 @@ class Errors:
     sigma: dict[str, Floats]
     wrong_fix: Mask  # (epoch, craft)
     unprotected: Mask  # beyond a protection level
-    can_fix: Mask | bool = True  # for each craft: it has receivers
+    can_fix: Mask | bool = True  # for each craft: it has receivers, of the radio or of satellites
     against_protection: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)  # each error's length and level
 
     def ratio(self, quantity: str) -> Floats:
@@ -65,10 +68,12 @@ def errors_of(formation: Formation | None, estimates: Poses, truth: Poses) -> Er
     if (both := np.isfinite(estimated + true).all(axis=2)).any():
         turn = Rotation.from_quat(true[both]).inv() * Rotation.from_quat(estimated[both])
         error["attitude_rad"][both] = turn.as_rotvec()
+    error["attitude_rad"] = across_lines(formation, error["attitude_rad"])
     against = {
         key: (np.linalg.norm(error[key], axis=2), estimates.fields[name][..., 0]) for key, name in PROTECTIONS.items()
     }
     unprotected = is_beyond(*against["position_m"]) | is_beyond(*against["attitude_rad"])
+    error["attitude_rad"] = about_measured_axes(formation, error["attitude_rad"])
 
     sigma = {key: estimates.fields[name] for key, name in SIGMAS.items()}
     # Zeros for every coordinate of every craft stand for no sigmas; they must not hide the errors as known values do.
@@ -85,7 +90,9 @@ def errors_of(formation: Formation | None, estimates: Poses, truth: Poses) -> Er
     for key in SCORED:
         estimated_here = np.isfinite(error[key]) & ~known[key]
         error[key], sigma[key] = (np.where(estimated_here, values[key], np.nan) for values in (error, sigma))
-    can_fix = formation is None or np.array([bool(craft.receivers) for craft in formation.craft.values()])
+    can_fix = formation is None or np.array(
+        [bool(c.receivers or c.satellite_antennas) for c in formation.craft.values()]
+    )
     wrong_fix = (modes == Mode.FIXED) & _is_astray(formation, error, sigma, has_attitude=np.asarray(both))
     return Errors(modes, error, sigma, wrong_fix, unprotected, can_fix, against)
 
@@ -109,7 +116,17 @@ def _is_astray(
     limit_m = 0.0 if formation is None else formation.signal.wavelength_m / 4
     turned = np.abs(error["attitude_rad"]) > np.fmax(limit_rad[:, None], MOST_SIGMAS * sigma["attitude_rad"])
     moved = np.abs(error["position_m"]) > np.maximum(limit_m, MOST_SIGMAS * sigma["position_m"])
+    if formation is not None and formation.has_satellites:
+        return np.asarray(turned.any(axis=2) | _is_astray_by_satellites(formation, error, sigma))
     return np.where(has_attitude, turned.any(axis=2), moved.any(axis=2))
+
+
+def _is_astray_by_satellites(formation: Formation, error: dict[str, Floats], sigma: dict[str, Floats]) -> Mask:
+    """Their integers hold the position as well as the attitude, so an error in either may show a wrong one."""
+    spans_m = [np.linalg.norm(np.ptp(craft.satellite_antennas, axis=0)) for craft in formation.craft.values()]
+    limits = {"position_m": _SATELLITE_FIX_M, "attitude_rad": _SATELLITE_FIX_M / np.maximum(spans_m, 1e-3)[:, None]}
+    beyond = [np.abs(error[key]) > np.fmax(limit, MOST_SIGMAS * sigma[key]) for key, limit in limits.items()]
+    return np.asarray(np.any(beyond, axis=(0, 3)))
 
 
 def _wrong_fix_rad(formation: Formation) -> Floats:

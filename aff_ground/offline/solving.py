@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from aff_ground.offline.closing import closing_lines
+from aff_ground.offline.places import places_in_words
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.recording.reproduction import Reproduction, recorded_identity
@@ -76,8 +77,11 @@ def write_solution(
     modes: Counter[str] = Counter()
     obstacle = "there were no measurements"
     history, untested, last = WarningHistory(), UntestedDesign(formation), None
+    on_earth = formation.frame == "earth"
     with ExitStack() as stack:
-        tables: list[PoseWriter | DistanceWriter] = [stack.enter_context(PoseWriter(out, formation.names, True))]
+        tables: list[PoseWriter | DistanceWriter] = [
+            stack.enter_context(PoseWriter(out, formation.names, True, on_earth))
+        ]
         if distances is not None:
             tables.append(stack.enter_context(DistanceWriter(distances)))
         others: list[ResidualWriter | EventWriter] = []
@@ -100,6 +104,8 @@ def write_solution(
             raise RunError("the recorded filters answered no epoch; try --fresh")
     shares = ", ".join(f"{mode} {count / modes.total():.0%}" for mode, count in modes.most_common())
     log.info("%s: %d epochs; %s", out, modes.total() // len(formation.names), shares)
+    for line in places_in_words(poses) if on_earth else ():
+        log.info("at the end, %s", line)
     if modes.keys() == {"none"}:
         causes = () if last is None else last.causes.values()
         log.warning("no epoch was solved: %s", "; ".join(dict.fromkeys(filter(None, causes))) or obstacle)

@@ -4,7 +4,18 @@ from typing import Any
 
 from aff_onboard.epoch import AID_SPAN, AID_WIDTHS
 from aff_onboard.estimate import STATE_WIDTHS, Mode
-from aff_onboard.messages import ACT, ACTUATION_KEYS, CHANNEL_NUMBERS, CORRELATION, EST, OBS, ORBIT_KEYS, TRUTH
+from aff_onboard.messages import (
+    ACT,
+    ACTUATION_KEYS,
+    CHANNEL_NUMBERS,
+    CORRELATION,
+    EST,
+    OBS,
+    ORBIT_KEYS,
+    SATELLITE_PLACE,
+    TRUTH,
+)
+from aff_onboard.satellites import SATELLITE_NUMBERS
 from simulator.truth import TRUTH_WIDTHS
 
 Schema = dict[str, Any]
@@ -29,7 +40,8 @@ def schema_of(topic: str) -> Schema:
             "rx_antenna": _INTEGER,
             "lock_lost": {"type": "boolean"},
         }
-        channel |= {key: {"type": ["number", "null"]} for key in CHANNEL_NUMBERS}
+        channel |= {key: {"type": ["number", "null"]} for key in CHANNEL_NUMBERS | SATELLITE_NUMBERS}
+        channel |= {"band": _INTEGER, SATELLITE_PLACE: _VECTOR}
         properties["channels"] = {"type": "array", "items": {"type": "object", "properties": channel}}
         for key, width in AID_WIDTHS.items():
             sized = {"items": {"type": "number"}, "minItems": width, "maxItems": width}

@@ -125,7 +125,7 @@ def _write_tables(recording: Recording, formation: Formation, folder: Path) -> l
         ("truth", recorded_truth(recording, channels.names)),
     ):
         for path, stretch in _stretches(rows, folder, name):
-            with PoseWriter(path, channels.names, estimates=name == "estimates") as table:
+            with PoseWriter(path, channels.names, name == "estimates", channels.formation.frame == "earth") as table:
                 for poses in batched(channels.names, stretch):
                     table.write(poses)
             written.append(path)

@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from aff_ground.tables.local_axes import LOCAL_COLUMNS, local_fields
 from aff_ground.tables.orbit_axes import orbit_axes, sigmas_along
 from aff_ground.tables.writer import TableWriter, cells_of
 from aff_onboard.arrays import Floats, Ints, Mask
@@ -146,13 +147,15 @@ def euler_rad(quaternion_xyzw: Floats) -> Floats:
 
 
 class PoseWriter(TableWriter):
-    def __init__(self, path: Path, names: tuple[str, ...], estimates: bool) -> None:
-        self._names, self._estimates = names, estimates
+    def __init__(self, path: Path, names: tuple[str, ...], estimates: bool, on_earth: bool = False) -> None:
+        """Estimates that are `on_earth`, in its frame, are given in local axes too."""
+        self._names, self._estimates, self._on_earth = names, estimates, estimates and on_earth
         self._rest = [
             key for key in COLUMNS if key not in _POSE and key in (STATE_WIDTHS if estimates else TRUTH_WIDTHS)
         ]
         middle = ["mode", "yaw_rad", "pitch_rad", "roll_rad"] if estimates else []
         last = [*_columns(_FURTHER), *_pair_columns(len(names)), *_ORBIT_SIGMAS] if estimates else []
+        last += itertools.chain(*LOCAL_COLUMNS.values()) if self._on_earth else []
         super().__init__(path, ["time_s", "craft", *_columns(_POSE), *middle, *_columns(self._rest), *last])
 
     def write(self, poses: Poses) -> None:
@@ -162,8 +165,9 @@ class PoseWriter(TableWriter):
         if self._estimates:
             fields = poses.fields
             rest = [euler_rad(fields["quaternion_xyzw"]), *rest, *(fields[key] for key in (*_FURTHER, *_PAIRS))]
-            axes = orbit_axes(fields["orbit"])
+            axes = orbit_axes(fields["orbit"] * (np.nan if self._on_earth else 1))  # an Earth-fixed track is no orbit
             rest.append(sigmas_along(axes, fields["position_sigma_m"], fields["position_correlation"]))
+            rest += local_fields(fields).values() if self._on_earth else []
         left, right = (
             cells_of(np.concatenate(parts, axis=2).reshape(poses.modes.size, -1))
             for parts in ([poses.fields[key] for key in _POSE], rest)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from aff_onboard.aids import DECLARED_BY, PLACES, declared
 from aff_onboard.arrays import Floats
+from aff_onboard.channels import Channels
 from aff_onboard.envelope import untested_distances, untested_values
 from aff_onboard.errors import printable
 from aff_onboard.estimate import Estimate, FileWarning, Mode
@@ -40,7 +41,7 @@ class UntestedDesign:
     """Says at once what the formation file has that is untested; and of its distances, when they are first solved."""
 
     def __init__(self, formation: Formation) -> None:
-        self._names, self._judged = formation.names, False
+        self._names, self._judged = formation.names, not len(Channels(formation))  # the distances are the radio's
         warn_of_untested(untested_values(formation))
 
     def note(self, estimate: Estimate) -> None:
