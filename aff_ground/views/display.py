@@ -24,6 +24,7 @@ from aff_ground.views.rows import (
     pair_rows,
     pose_rows,
     score_rows,
+    sky_rows,
 )
 from aff_ground.views.terminal import table
 
@@ -52,7 +53,13 @@ def styled(rows: Rows, title: str = "", left: int = 2) -> Table:
 def run_view(observer: Observer) -> RenderableType:
     if observer.latest is None:
         return Text("starting the simulator and the filters")
-    return Group(styled(pose_rows(observer, show_errors=True), headline(observer)), *_troubles(observer))
+    return Group(
+        styled(pose_rows(observer, show_errors=True), headline(observer)), *_troubles(observer), *_sky(observer)
+    )
+
+
+def _sky(observer: Observer) -> list[Table]:
+    return [styled(sky_rows(observer), left=1)] if observer.formation.has_satellites else []
 
 
 def _troubles(observer: Observer) -> list[Table]:
@@ -65,8 +72,9 @@ def monitor_view(observer: Observer) -> RenderableType:
     parts = [
         styled(pose_rows(observer, show_errors=False), headline(observer)),
         *_troubles(observer),
-        styled(pair_rows(observer), left=1),
-        styled(channel_rows(observer)),
+        *([styled(pair_rows(observer), left=1)] if len(observer.filters) > 1 else []),
+        *([styled(channel_rows(observer))] if len(observer.channels) else []),
+        *_sky(observer),
         styled(live_health_rows(observer)),
     ]
     return Group(*parts, *([styled(events, left=4)] if events.rows else []))

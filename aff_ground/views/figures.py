@@ -29,6 +29,7 @@ Columns = dict[str, Any]
 _COLOURS = Category20_20[::2] + Category20_20[1::2]
 _EVENT_COLOURS = {"fix": "#176b2c", "acquired": "#176b2c", "outlier": "#999999", "manoeuvre": "#8a6100"}
 _DECADES = [10.0**power for power in range(-3, 10)]
+_IMAGE_COLUMNS = 600
 _SPAN = """
 const [low, high, band] = ["low_", "high_", "band_"].map(name => source.data[name + format]?.[special_vars.index])
 const shown = (x, digits) => String(Number(x.toPrecision(digits))), digits = band > 0 ? 4 : 7
@@ -98,6 +99,17 @@ def compact(values: Floats) -> Any:
     known = values[np.isfinite(values)]
     coarse = len(known) and np.abs(known).max() > min(1e3 * np.ptp(known), 1e30)
     return np.ascontiguousarray(values, dtype=np.float64 if coarse else np.float32)
+
+
+def image_of(time_s: Floats, values: Floats | None) -> Columns:
+    """Pools are uneven in time, so they are laid onto even columns, again by their largest values."""
+    if values is None or len(time_s) < 2:
+        return {name: [] for name in ("image", "x", "dw")}
+    step_s = max(float(np.median(np.diff(time_s))), (time_s[-1] - time_s[0]) / _IMAGE_COLUMNS)
+    columns = np.rint((time_s - time_s[0]) / step_s).astype(int)
+    image = np.full((columns[-1] + 1, values.shape[1]), np.nan, dtype=np.float32)
+    np.fmax.at(image, columns, values)
+    return {"image": [np.maximum(image.T, 1e-6)], "x": [time_s[0] - step_s / 2], "dw": [step_s * len(image)]}
 
 
 class TimeAxis:

@@ -6,15 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from aff_ground.offline.antenna_lines import about_measured_axes
+from aff_ground.offline.lacking import beyond_reach
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, MODE_ORDER, Errors
 from aff_ground.offline.sighting import bearing_sigmas_rad
 from aff_ground.tables.actuations import Actuations
+from aff_ground.tables.local_axes import local_axes, origin_of
 from aff_ground.tables.orbit_axes import sigmas_along
 from aff_ground.tables.poses import Poses
 from aff_ground.views.markers import Marker, marker_of, thinned
 from aff_ground.views.orbit_axes import orbit_from_inertial
-from aff_ground.views.quantities import ACTUATOR_QUANTITIES, ORBIT_QUANTITIES, QUANTITIES, Quantity
+from aff_ground.views.quantities import ACTUATOR_QUANTITIES, quantities_of
 from aff_ground.views.residuals import ResidualStatistics, residuals_of
+from aff_ground.views.sky import SkyRecord
 from aff_onboard.arrays import Floats
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation.model.gravity import ReferenceOrbit
@@ -22,6 +26,7 @@ from aff_onboard.formation import Formation
 
 _MAX_CELLS = 240_000  # in all series: about a megabyte of a report
 _CHANNEL_CELLS = 6
+_SKY_CELLS = 40
 
 
 class History:
@@ -35,19 +40,27 @@ class History:
         formation: Formation | None = None,
         actuations: Actuations | None = None,
         in_orbit: bool = False,
+        on_earth: bool = False,
     ) -> None:
-        """`in_orbit` says that the estimates hold their own orbit, for want of a formation that has one."""
+        """`in_orbit` says that the estimates hold their own orbit, for want of a formation that has one; and
+        `on_earth`, that it is their place in the Earth's frame.
+        """
         self.names, self.channel_labels, self._rolling = names, channel_labels, rolling
         wavelength_m = math.inf if formation is None else formation.signal.wavelength_m
+        self.on_earth, self._formation = on_earth or (formation is not None and formation.frame == "earth"), formation
+        in_orbit &= not self.on_earth
+        self.sky = SkyRecord(len(names)) if formation is not None and formation.has_satellites else None
+        self.absent = {"attitude_arcsec"} if "attitude" in beyond_reach(formation) else set()
+        self.absent |= {"position_mm", "distance_mm", "bearing_arcsec"} if len(names) == 1 else set()
         self.inertial = in_orbit or (formation is not None and formation.frame == "inertial")
         self._orbit = None if formation is None or formation.orbit is None else ReferenceOrbit(formation.orbit)
         self._in_orbit = in_orbit or self._orbit is not None
-        self.quantities: tuple[Quantity, ...] = (*ORBIT_QUANTITIES, *QUANTITIES) if self._in_orbit else QUANTITIES
+        self.quantities = quantities_of(formation, self._in_orbit, self.on_earth)
         self._actuations = actuations
         if actuations is not None:
             self.quantities = (*self.quantities, *ACTUATOR_QUANTITIES)
         craft_cells = 10 + sum(len(q.axes) * (2 if q.sigmas is None else 3) for q in self.quantities)
-        cells = craft_cells * len(names) + _CHANNEL_CELLS * len(channel_labels)
+        cells = craft_cells * len(names) + _CHANNEL_CELLS * len(channel_labels) + _SKY_CELLS * (self.sky is not None)
         self._most = int(np.clip(_MAX_CELLS // cells, 100, 600 if rolling else 1500))
         self.residuals, self._wavelength_m = ResidualStatistics(len(channel_labels)), wavelength_m
         self.markers: list[Marker] = []
@@ -62,6 +75,7 @@ class History:
 
     def add(self, poses: Poses, errors: Errors, estimates: list[Estimate] | None) -> None:
         distance_m = errors.error["distance_m"]
+        attitude_sigma_rad = about_measured_axes(self._formation, poses.fields["attitude_sigma_rad"])
         new = {  # a pool shows its worst mode
             "mode": np.where(poses.modes == "", np.nan, (poses.modes[..., None] == MODE_ORDER).argmax(axis=2)),
             "integer_cycles": poses.fields["integer_sigma_cycles"][..., 0],
@@ -73,9 +87,10 @@ class History:
             "distance_mm_band": 3e3 * _largest(poses.fields["distance_sigma_m"]),
             "bearing_arcsec_band": 3 * ARCSEC_PER_RAD * bearing_sigmas_rad(poses)[..., 0],
             "position_mm_band": 3e3 * _largest(poses.fields["position_sigma_m"]),
-            "attitude_arcsec_band": 3 * ARCSEC_PER_RAD * _largest(poses.fields["attitude_sigma_rad"]),
+            "attitude_arcsec_band": 3 * ARCSEC_PER_RAD * _largest(attitude_sigma_rad),
         }
         axes = orbit_from_inertial(self._orbit, poses.time_ns, poses) if self._in_orbit else None
+        axes = local_axes(origin_of(poses.fields)) if self.on_earth else axes
         if self._actuations is not None:
             asked = self._actuations.at(poses.time_ns)
             poses = replace(poses, fields=poses.fields | {"force_n": asked[..., :3], "torque_n_m": asked[..., 3:]})
@@ -94,6 +109,7 @@ class History:
             new["range_residual"], new["phase_residual"] = 1e3 * np.abs(residual_m).swapaxes(0, 1)
             new |= _signed("used", np.where(used, residual_m, np.nan))
             new |= _signed("left_out", np.where(used, np.nan, residual_m))
+            new |= {} if self.sky is None else self.sky.add(estimates)
             timed = zip(onward_s.tolist(), estimates, strict=True)
             self.markers = self.markers + [marker_of(time_s, event) for time_s, e in timed for event in e.events]
         starts = np.arange(0, len(poses), max(1, len(poses) // 2) if self._rolling else self._pool_epochs)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from aff_ground.offline.lacking import beyond_reach
 from aff_ground.offline.scoring import DESIGN_SIGMAS, MISSION_POSITION_M, MOST_SIGMAS
 from aff_ground.views.provenance import flown_scenario
 from aff_ground.views.requirements import NOT_JUDGED, OUTSIDE, Requirement, Result, mission
@@ -30,6 +31,8 @@ def judged(review: Review, required: list[Requirement]) -> tuple[str, list[Resul
     else:
         distance = Requirement("distance_m" if has_truth else "distance_sigma_m", False, MISSION_POSITION_M)
         whose, limits = PAPERS, [distance] * math.isfinite(distance.value(review)) + mission(has_truth)
+        absent = ("attitude",) * ("attitude" in beyond_reach(review.formation))
+        limits = [limit for limit in limits if not limit.key.startswith(absent)]
         results = [_by_the_paper(limit, review) for limit in limits]
     for check in _SOUND:
         if check.key not in {limit.key for limit in limits} and math.isfinite(check.value(review)):

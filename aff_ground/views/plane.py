@@ -16,12 +16,17 @@ class Plane(NamedTuple):
     axes: Floats  # (2, 3): to the right, and up
 
 
-def plane_of(names: list[str], position_m: Floats, orbit_axes: Floats | None = None) -> Plane:
-    """The orbit's plane or the frame's if the craft lie near it, since those axes mean more; or else their own."""
+def plane_of(names: list[str], position_m: Floats, orbit_axes: Floats | None = None, on_earth: bool = False) -> Plane:
+    """The orbit's plane or the frame's if the craft lie near it, since those axes mean more; or else their own.
+
+    `on_earth` says that the axes are east, north and up, and the horizon stands for the orbit's plane.
+    """
     frames = Plane("from +z", ("x", "y"), np.eye(3)[:2])
     orbits = None
     if orbit_axes is not None and np.isfinite(orbit_axes).all():
         orbits = Plane("in the orbit's plane", ("along-track", "radial"), orbit_axes[[1, 0]])
+        if on_earth:
+            orbits = Plane("from above", ("east", "north"), orbit_axes[:2])
     if len(position_m) < 2 or not np.ptp(position_m, axis=0).any():
         return orbits or frames
     _, extents_m, own = np.linalg.svd(position_m - position_m.mean(axis=0))

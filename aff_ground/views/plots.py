@@ -17,9 +17,20 @@ from scipy.spatial.transform import Rotation
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD, MISSION_POSITION_M, MODE_ORDER
 from aff_ground.views.axis_plots import AxisPlots
 from aff_ground.views.channel_plots import ChannelPlots
-from aff_ground.views.figures import TimeAxis, add_hover, add_legend, colour_of, compact, in_decades, in_pairs, plot
+from aff_ground.views.figures import (
+    TimeAxis,
+    add_hover,
+    add_legend,
+    colour_of,
+    compact,
+    image_of,
+    in_decades,
+    in_pairs,
+    plot,
+)
 from aff_ground.views.history import History
 from aff_ground.views.plane import plane_of
+from aff_ground.views.sky_plots import SkyPlots
 from aff_onboard.errors import printable
 
 _PAPERS_MM = 1e3 * MISSION_POSITION_M
@@ -37,7 +48,6 @@ _LINES = {  # title, the least value shown, and a limit to draw
     "sigmas": ("Error ÷ sigma, worst axis; dashed, 3", 0.1, 3.0),
 }
 _RESIDUALS = {"range_residual": ("Range", 1.0, 1e3), "phase_residual": ("Phase", 1e-3, 10.0)}
-_COLUMNS = 600
 _FLOORED = 'return !isFinite(value) ? "–" : (value < 1.001 * floor ? "≤ " : "") + Number(value.toPrecision(3))'
 
 
@@ -54,11 +64,14 @@ class Plots:
         self._details: list[AxisPlots | ChannelPlots] = [axes, *channels]
         self._craft = ColumnDataSource(name="craft")
         self._images = {key: ColumnDataSource(name=key) for key in _RESIDUALS if with_residuals}
+        self._sky = SkyPlots(history, self._time_axis) if history.sky and (live or history.sky.has_any) else None
         self._picture, self._labels, self._live = self._formation(), ("", ""), live
         self._draw(history)
         lines = [self._lines(key) for key in _LINES if (with_truth or key != "sigmas") and self._has(key)]
-        self.errors = in_pairs([*lines, *([self._modes()] if self._has("mode") else []), self._picture])
-        self.axes = axes.layout
+        self.errors = in_pairs(
+            [*lines, *([self._modes()] if self._has("mode") else []), *[self._picture] * (len(history.names) > 1)]
+        )
+        self.axes, self.sky = axes.layout, None if self._sky is None else self._sky.layout
         self.residuals = in_pairs([self._residuals(key) for key in self._images])
         self.residuals.children += [each.layout for each in channels]
 
@@ -68,7 +81,9 @@ class Plots:
             self._draw(history)
 
     def _has(self, key: str) -> bool:
-        """A report leaves out what its estimates do not give. A live page cannot know yet."""
+        """A report leaves out what its estimates do not give. A live page knows only what the formation cannot have."""
+        if key in self._history.absent:
+            return False
         series = (self._history.series.get(name, np.nan) for name in (key, f"{key}_band"))
         return self._live or any(np.isfinite(values).any() for values in series)
 
@@ -93,13 +108,15 @@ class Plots:
         self._time.data = data
         self._draw_formation()
         for key, source in self._images.items():
-            source.data = self._image_data(key)
+            source.data = image_of(history.time_s, history.series.get(key))
+        if self._sky is not None:
+            self._sky.update(history)
 
     def _draw_formation(self) -> None:
         history = self._history
         shown = np.flatnonzero(np.isfinite(history.position_m).all(axis=1))
         names, quaternion_xyzw = [history.names[i] for i in shown], history.quaternion_xyzw[shown]
-        plane = plane_of(names, history.position_m[shown], history.orbit_axes)
+        plane = plane_of(names, history.position_m[shown], history.orbit_axes, history.on_earth)
         place_m, nose = history.position_m[shown] @ plane.axes.T, np.zeros((len(shown), 2))
         if (turned := np.isfinite(quaternion_xyzw).all(axis=1)).any():
             nose[turned] = Rotation.from_quat(quaternion_xyzw[turned]).apply([1, 0, 0]) @ plane.axes.T
@@ -111,17 +128,6 @@ class Plots:
         if plane.labels != self._labels:
             self._labels = plane.labels
             self._picture.xaxis.axis_label, self._picture.yaxis.axis_label = map(_plain, plane.labels)
-
-    def _image_data(self, key: str) -> dict[str, Any]:
-        """Pools are uneven in time, so they are laid onto even columns, again by their largest values."""
-        time_s, values = self._history.time_s, self._history.series.get(key)
-        if values is None or len(time_s) < 2:
-            return {name: [] for name in ("image", "x", "dw")}
-        step_s = max(float(np.median(np.diff(time_s))), (time_s[-1] - time_s[0]) / _COLUMNS)
-        columns = np.rint((time_s - time_s[0]) / step_s).astype(int)
-        image = np.full((columns[-1] + 1, values.shape[1]), np.nan, dtype=np.float32)
-        np.fmax.at(image, columns, values)
-        return {"image": [np.maximum(image.T, 1e-6)], "x": [time_s[0] - step_s / 2], "dw": [step_s * len(image)]}
 
     def _lines(self, key: str) -> Any:
         title, floor, limit = _LINES[key]

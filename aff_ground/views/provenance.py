@@ -14,7 +14,14 @@ def provenance(review: Review) -> list[tuple[str, str]]:
         made_by = f"aff {version('aff-onboard')}"
     except PackageNotFoundError:
         made_by = "aff, not installed, so of no known version"
-    return [("report by", made_by), *_scenario(review), ("formation", _formation(review))]
+    return [("report by", made_by), *_scenario(review), ("formation", _formation(review)), *_satellites(review)]
+
+
+def _satellites(review: Review) -> list[tuple[str, str]]:
+    if (formation := review.formation) is None or not formation.has_satellites:
+        return []
+    antennas = ", ".join(f"{name} {len(craft.satellite_antennas)}" for name, craft in formation.craft.items())
+    return [("satellite antennas", antennas)]
 
 
 def flown_scenario(review: Review) -> tuple[Scenario | None, str]:
@@ -43,6 +50,8 @@ def _scenario(review: Review) -> list[tuple[str, str]]:
 
 
 def _frame(formation: Formation) -> str:
+    if formation.frame == "earth":
+        return "Earth-fixed frame"
     if formation.frame == "inertial":
         return "inertial frame" + ", in orbit" * (formation.orbit is not None)
     return "array frame" if formation.uses_array_frame else "the frame of its known values"
@@ -50,6 +59,8 @@ def _frame(formation: Formation) -> str:
 
 def _formation(review: Review) -> str:
     names, formation = ", ".join(review.history.names), review.formation
+    if formation is not None and not review.history.channel_labels:
+        return f"{names}; {_frame(formation)}; no radio"
     if formation is None:
         return f"{names}; no formation file was given"
     signal, origin = (

@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from aff_ground.offline.lacking import beyond_reach
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, SIGMAS, Errors
+from aff_ground.tables.local_axes import local_fields, origin_of
 from aff_ground.tables.poses import Poses, euler_rad
 from aff_onboard.arrays import Floats
+from aff_onboard.formation import Formation
 
 Reader = Callable[[Poses, Errors], Floats]  # gives (epoch, craft, axis), NaN where unknown
 
@@ -30,7 +33,7 @@ class Quantity:
     unit: str
     values: Reader
     sigmas: Reader | None = None
-    in_orbit_axes: bool = False  # the readers give inertial vectors, which the history turns
+    in_orbit_axes: bool = False  # the readers give vectors in the frame's axes, which the history turns
 
 
 def _state(name: str, axes: tuple[str, ...], unit: str, key: str, scale: float = 1.0) -> Quantity:
@@ -51,6 +54,21 @@ def _distance_error_mm(_: Poses, errors: Errors) -> Floats:
     """From the first craft. A pair's error is under one of its two craft, and NaN under the other."""
     error_m = errors.error["distance_m"]
     return np.asarray(1e3 * np.fmax(error_m[:, 0], error_m[:, :, 0])[..., None])
+
+
+def _own_place(poses: Poses, _: Errors) -> Floats:
+    place = np.full_like(poses.fields["position_m"], np.nan)
+    place[:, 0] = origin_of(poses.fields) * (np.degrees(1), np.degrees(1), 1)
+    return place
+
+
+def quantities_of(formation: Formation | None, in_orbit: bool, on_earth: bool) -> tuple[Quantity, ...]:
+    """Without those that the formation cannot have. A craft that is alone has no position but its own place."""
+    first = (*LOCAL_QUANTITIES, *EARTH_QUANTITIES) if on_earth else ORBIT_QUANTITIES if in_orbit else ()
+    beyond, is_alone = beyond_reach(formation), formation is not None and len(formation.craft) == 1
+    absent = ("Attitude", "Angular", "Heading") * ("attitude" in beyond) + ("Clock",) * ("clocks" in beyond)
+    absent += ("Position", "Distance", "Velocity") * is_alone
+    return tuple(each for each in (*first, *QUANTITIES) if not each.name.startswith(absent)) or QUANTITIES[:1]
 
 
 _FRAME, _BODY, _CLOCK = ("x", "y", "z"), ("about u", "about v", "about w"), ("offset",)
@@ -82,6 +100,20 @@ _ORBIT = ("radial", "along-track", "cross-track")
 ORBIT_QUANTITIES = (
     replace(_error("Position error in orbit axes", _ORBIT, "mm", "position_m", 1e3), in_orbit_axes=True),
     replace(_state("Position in orbit axes", _ORBIT, "m", "position_m"), in_orbit_axes=True),
+)
+_LOCAL = ("east", "north", "up")
+LOCAL_QUANTITIES = (
+    replace(_state("Position in local axes", _LOCAL, "m", "position_m"), in_orbit_axes=True),
+    replace(_error("Position error in local axes", _LOCAL, "mm", "position_m", 1e3), in_orbit_axes=True),
+)
+EARTH_QUANTITIES = (
+    Quantity(
+        "Heading and pitch",
+        ("heading", "pitch"),
+        "°",
+        lambda poses, _: np.degrees(local_fields(poses.fields)["pointing_rad"]),
+    ),
+    Quantity("The first craft's place", ("latitude, °", "longitude, °", "height, m"), "WGS 84", _own_place),
 )
 ACTUATOR_QUANTITIES = (  # the history puts these fields beside the poses' own
     _state("Commanded force", ("along u", "along v", "along w"), "mN", "force_n", 1e3),

@@ -11,6 +11,7 @@ from bokeh.resources import Resources
 
 from aff_ground.offline.closing import unfixed_at_the_end, unsolved_at_the_end, unsolved_craft
 from aff_ground.offline.lacking import in_words
+from aff_ground.offline.places import places_in_words
 from aff_ground.offline.scoring import ARCSEC_PER_RAD
 from aff_ground.views.channel_plots import MAX_EMBEDDED_CHANNELS
 from aff_ground.views.figures import add_legend, colour_of, plot
@@ -74,6 +75,7 @@ def report_html(review: Review, results: list[Result], whose: str = PAPERS) -> s
     if not review.never_solved:
         plots = Plots(review.history, review.has_truth, has_residuals)
         models |= {"errors": plots.errors, "axes": plots.axes, "residuals": plots.residuals if has_residuals else None}
+        models["sky"] = plots.sky
     models = {key: model for key, model in models.items() if model is not None}
     script, places = components(models) if models else ("", dict[str, str]())
     body = [
@@ -120,7 +122,9 @@ def _solution(review: Review, places: dict[str, str]) -> list[str]:
             residuals = f"<p>The menu holds the {MAX_EMBEDDED_CHANNELS} channels that fit worst.</p>{residuals}"
     elif review.last is not None:
         residuals = "<p>The estimates hold none.</p>"
+    by_channel = ["<h2>Residuals by channel</h2>", residuals]
     return [
+        *_places(review),
         "<h2>Time to fix</h2>",
         html_table(["craft", "seconds"], [*fixes, ["all at once", number(review.all_fixed_s, 1)]]),
         "<h2>Errors and sigmas</h2>",
@@ -131,9 +135,30 @@ def _solution(review: Review, places: dict[str, str]) -> list[str]:
         "<p>An error is the estimate minus the truth. Its scale suits the bulk of the run, so zoom out for the peaks. "
         "Triangles mark events: point at one for its cause.</p>",
         places["axes"],
-        "<h2>Residuals by channel</h2>",
-        residuals,
+        *_satellites(review, places),
+        *(by_channel if review.formation is None or review.history.channel_labels else []),
     ]
+
+
+def place_lines(review: Review) -> list[str]:
+    """Where the craft were last found, if the frame is the Earth's."""
+    if not review.history.on_earth or (last := review.last_solved) is None or not (lines := places_in_words(last)):
+        return []
+    return [f"At {format_time(int(last.time_ns[0]))} s; ± is one sigma:", *lines]
+
+
+def _places(review: Review) -> list[str]:
+    lines = place_lines(review)
+    return ["<h2>Places</h2>", f"<p>{'<br>'.join(map(text, lines))}</p>"] if lines else []
+
+
+def _satellites(review: Review, places: dict[str, str]) -> list[str]:
+    if (sky := review.history.sky) is None:
+        return []
+    if "sky" in places:
+        return ["<h2>Satellites</h2>", places["sky"], html_table(*sky.rows())]
+    cause = "An estimates table does not hold these; a recording or the observations do."
+    return ["<h2>Satellites</h2>", f"<p>{cause if review.last is None else 'The estimates hold none.'}</p>"]
 
 
 def _events(review: Review) -> str:

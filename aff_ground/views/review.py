@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aff_ground.offline.antenna_lines import about_measured_axes
 from aff_ground.offline.closing import unsolved_craft
 from aff_ground.offline.lacking import lacking, with_unsolved_marked
 from aff_ground.offline.scoring import Score, errors_of
@@ -17,6 +18,7 @@ from aff_ground.recording.contents import recorded_actuations, recorded_estimate
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.recording.sources import is_table_folder, load_truth, observations_in, own_file, table_in
 from aff_ground.tables.actuations import Actuations
+from aff_ground.tables.local_axes import LOCAL_COLUMNS
 from aff_ground.tables.poses import SAME_TIME_NS, Poses, batched, in_batches, read_poses
 from aff_ground.views.history import History
 from aff_ground.views.rows import status_number
@@ -53,7 +55,8 @@ class Review:
         self._sigma_sums = {key: np.zeros(2) for key in ("position_sigma_m", "attitude_sigma_rad", "distance_sigma_m")}
         self.lacks: list[str] | None = None  # what no solved epoch gave
         self.epochs_without_truth, self.formation_origin = 0, "from --formation"
-        self._in_orbit = False
+        self._in_orbit = self._on_earth = False
+        self.last_solved: Poses | None = None  # the last epoch at which the most craft had a position
         self._truth: Poses | None = None
         self._actuations: Actuations | None = None
 
@@ -61,7 +64,7 @@ class Review:
         channels = None if formation is None else Channels(formation)
         labels = [] if channels is None else [channels.label(c) for c in range(len(channels))]
         self.formation = formation
-        self.history = History(names, labels, False, formation, self._actuations, self._in_orbit)
+        self.history = History(names, labels, False, formation, self._actuations, self._in_orbit, self._on_earth)
         for poses, estimates in batches:
             self._add(formation, poses, estimates)
         if not self.score.epochs:
@@ -115,6 +118,7 @@ class Review:
                 raise InputError(f"{source}: has no mode column and no sigmas; if it holds estimates, give --truth")
             self._truth = None if truth is None else load_truth(truth, poses.names, needs_attitude=False)
             self._in_orbit = bool(np.isfinite(poses.fields["orbit"]).any())
+            self._on_earth = has_columns(source, ("time_s", *LOCAL_COLUMNS["position_m"]))
             return poses.names, formation, iter([(with_unsolved_marked(poses), None)])
         names = formation.names
         self._truth = self._truth if truth is None else load_truth(truth, names, needs_attitude=False)
@@ -125,8 +129,9 @@ class Review:
         errors = errors_of(formation, poses, truth.at(poses.time_ns, SAME_TIME_NS))
         self.epochs_without_truth += int((~truth.has(poses.time_ns, SAME_TIME_NS)).sum())
         if (poses.modes != "none").any():
-            self.lacks = [part for part in lacking(poses) if self.lacks is None or part in self.lacks]
+            self.lacks = [part for part in lacking(poses, formation) if self.lacks is None or part in self.lacks]
         self.score.add(errors)
+        self._note_last_solved(poses)
         self.history.add(poses, errors, estimates)
         fixed, time_s = poses.modes == "fixed", (poses.time_ns - self.history.origin_ns) / 1e9
         for craft in np.flatnonzero(fixed.any(axis=0)):
@@ -134,7 +139,8 @@ class Review:
         if math.isnan(self.all_fixed_s) and fixed.all(axis=1).any():
             self.all_fixed_s = float(time_s[fixed.all(axis=1).argmax()])
         for key, sums in self._sigma_sums.items():
-            sigma = poses.fields[key][fixed]
+            sigma = poses.fields[key]
+            sigma = (about_measured_axes(formation, sigma) if key == "attitude_sigma_rad" else sigma)[fixed]
             sums += (sigma > 1e-12).sum(), np.nansum(sigma**2)
         if estimates is not None:
             for estimate in estimates:
@@ -144,6 +150,11 @@ class Review:
             events = [(estimate.time_ns, event) for estimate in estimates for event in estimate.events]
             self.event_counts.update(event.kind for _, event in events)
             self.events += events[: MAX_EVENTS - len(self.events)]
+
+    def _note_last_solved(self, poses: Poses) -> None:
+        solved = (poses.modes != "none").sum(axis=1)
+        if solved.max() >= (1 if self.last_solved is None else (self.last_solved.modes != "none").sum()):
+            self.last_solved = poses.at(poses.time_ns[solved == solved.max()][-1:])
 
     def _read_statuses(self, recording: Recording, names: tuple[str, ...]) -> None:
         first_ns = None

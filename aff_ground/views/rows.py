@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aff_ground.offline.antenna_lines import about_measured_axes
 from aff_ground.offline.closing import unsolved_craft, waiting_craft, when
+from aff_ground.offline.places import origin_in_words
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, MODE_ORDER, Score
+from aff_ground.tables.local_axes import local_fields
 from aff_ground.tables.poses import euler_rad
 from aff_ground.views.observer import Observer
 from aff_ground.views.pairs import distance_rows
 from aff_ground.views.quantities import SHOWN
+from aff_ground.views.sky import antenna_rows
 from aff_ground.views.terminal import number
 from aff_onboard.estimate import Estimate, Event
 from aff_onboard.live.counters import BAD_KINDS
@@ -40,7 +44,7 @@ def status_number(status: Any, *keys: str) -> float:
 
 def pose_rows(observer: Observer, show_errors: bool) -> Rows:
     """Each craft's mode and pose; and its error against the truth, if asked for and there is one, or else its sigma."""
-    batch, rows = observer.latest, []
+    batch, rows, on_earth = observer.latest, [], observer.formation.frame == "earth"
     show_errors = show_errors and batch is not None and bool(np.isfinite(batch.errors.error["position_m"][-1]).any())
     for craft, name in enumerate(observer.formation.names):
         mode = (
@@ -53,18 +57,30 @@ def pose_rows(observer: Observer, show_errors: bool) -> Rows:
         rows.append([name, mode])
         if batch is not None and mode not in ("none", "SILENT"):
             estimate = batch.estimates[-1]
+            place_m, angles_rad = estimate.position_m, euler_rad(estimate.quaternion_xyzw)
+            if on_earth:
+                local = local_fields(batch.poses.last().fields)
+                place_m, angles_rad = local["position_m"][0], local["pointing_rad"][0]
             farthest_m = np.nan_to_num(np.abs(estimate.position_m)).max()
-            sizes = [estimate.position_sigma_m[craft], estimate.attitude_sigma_rad[craft]]
+            sizes = [
+                estimate.position_sigma_m[craft],
+                about_measured_axes(observer.formation, estimate.attitude_sigma_rad)[craft],
+            ]
             if show_errors:  # a known value has none; one that the filter does not give stays NaN
                 errors = (batch.errors.error[key][-1, craft] for key in ("position_m", "attitude_rad"))
                 sizes = [np.where(sigma == 0, 0.0, error) for sigma, error in zip(sizes, errors, strict=True)]
             position_m, attitude_rad = (float(np.fmax.reduce(np.abs(size))) for size in sizes)
-            rows[-1] += [number(value, 3 if farthest_m < _FAR_M else 0) for value in estimate.position_m[craft]]
-            rows[-1] += [number(value, 2) for value in np.degrees(euler_rad(estimate.quaternion_xyzw)[craft])]
+            rows[-1] += [number(value, 3 if farthest_m < _FAR_M else 0) for value in place_m[craft]]
+            rows[-1] += [number(value, 2) for value in np.degrees(angles_rad[craft])]
             rows[-1] += [number(1e3 * position_m, int(position_m < 1)), number(ARCSEC_PER_RAD * attitude_rad, 0)]
     word = "err" if show_errors else "σ"
     first = "inertial x m" if observer.formation.frame == "inertial" else "x m"
-    return Rows(["craft", "mode", first, "y m", "z m", "yaw°", "pitch°", "roll°", f"{word} mm", f"{word} ″"], rows)
+    pose = (
+        ["east m", "north m", "up m", "heading°", "pitch°"]
+        if on_earth
+        else [first, "y m", "z m", "yaw°", "pitch°", "roll°"]
+    )
+    return Rows(["craft", "mode", *pose, f"{word} mm", f"{word} ″"], rows)
 
 
 def pair_rows(observer: Observer) -> Rows:
@@ -77,7 +93,12 @@ def headline(observer: Observer) -> str:
     age_s = time.monotonic() - max(process.answered_s for process in observer.filters.values())
     stale = f"; NO NEW EPOCH for {age_s:.0f} s" if age_s > 3 else ""
     unread = f"; {observer.bad_messages} unreadable messages" if observer.bad_messages else ""
-    return f"t = {format_time(observer.latest.estimates[-1].time_ns)} s{stale}{unread}"
+    origin = origin_in_words(observer.latest.poses) if observer.formation.frame == "earth" else ""
+    return f"t = {format_time(observer.latest.estimates[-1].time_ns)} s{stale}{unread}" + f"; {origin}" * bool(origin)
+
+
+def sky_rows(observer: Observer) -> Rows:
+    return Rows(*antenna_rows(observer.formation.names, observer.latest.estimates[-1] if observer.latest else None))
 
 
 def channel_rows(observer: Observer) -> Rows:

@@ -7,7 +7,7 @@ from aff_ground.offline.closing import unfixed_at_the_end
 from aff_ground.tables.destination import write_file
 from aff_ground.views.display import errors_view, styled
 from aff_ground.views.judging import headline, judged, whose_limits
-from aff_ground.views.report import gaps, report_html, unsolved_lines, verdict_rows
+from aff_ground.views.report import gaps, place_lines, report_html, unsolved_lines, verdict_rows
 from aff_ground.views.requirements import Requirement, junit_xml
 from aff_ground.views.review import Review
 from aff_ground.views.terminal import console
@@ -27,6 +27,8 @@ def write_report(review: Review, name: str, required: list[Requirement], out: Pa
         print("No craft was ever solved.", *(printable(line, 1000) for line in unsolved_lines(review)), sep="\n")
     for line in unfixed_at_the_end(review.history.names, review.last):
         print(line)
+    for line in place_lines(review):
+        console.print(printable(line, 1000))
     if review.has_truth:
         console.print(errors_view(review.score))
     console.print(styled(verdict_rows(results, review.never_solved), left=3))

@@ -25,6 +25,7 @@ from aff_ground.views.observer import Batch, Observer
 from aff_ground.views.plots import Plots
 from aff_ground.views.receipts import Receipts
 from aff_ground.views.rows import (
+    CHANNEL_LEGEND,
     channel_rows,
     event_rows,
     headline,
@@ -32,7 +33,9 @@ from aff_ground.views.rows import (
     live_trouble_rows,
     pair_rows,
     pose_rows,
+    sky_rows,
 )
+from aff_ground.views.sky import satellite_rows
 from aff_onboard.errors import InputError
 from aff_onboard.live.tokens import matches
 
@@ -63,12 +66,15 @@ class _Page:
             self._snapshot = None
         if time.monotonic() - self._published_s >= _REFRESH_S:
             observer, self._published_s = self._observer, time.monotonic()
-            parts = pose_rows(observer, show_errors=False), pair_rows(observer), live_health_rows(observer)
+            parts = [pose_rows(observer, show_errors=False), pair_rows(observer), live_health_rows(observer)]
+            parts += [sky_rows(observer)] if observer.formation.has_satellites else []
+            if len(observer.filters) == 1:
+                del parts[1]
             tables = (html_table(*rows) for rows in parts)
             top = f"<h2>{text(headline(observer))}</h2><div class='side-by-side'>{''.join(tables)}</div>"
             if (troubles := live_trouble_rows(observer)).rows:
                 top += html_table(*troubles)
-            bottom = html_table(*channel_rows(observer)) + html_table(*event_rows(list(observer.events)[:-16:-1]))
+            bottom = _channel_tables(observer) + html_table(*event_rows(list(observer.events)[:-16:-1]))
             self._snapshot = self._snapshot or self._history.snapshot()
             self._shown = top, bottom, self._snapshot
 
@@ -77,8 +83,9 @@ class _Page:
             Div(name=name, disable_math=True, stylesheets=[STYLE], sizing_mode="stretch_width")
             for name in ("top", "bottom")
         )
-        plots = Plots(self._shown[2], live=True)
-        root = column(top, plots.errors, plots.axes, plots.residuals, bottom, sizing_mode="stretch_width")
+        plots = Plots(self._shown[2], with_residuals=len(self._observer.channels) > 0, live=True)
+        sky = [] if plots.sky is None else [plots.sky]
+        root = column(top, plots.errors, plots.axes, *sky, plots.residuals, bottom, sizing_mode="stretch_width")
         receipts = Receipts(document, root)
 
         def draw() -> None:
@@ -95,6 +102,14 @@ class _Page:
         document.template = _TEMPLATE
         document.add_root(root)
         document.add_periodic_callback(refresh, round(1000 * _REFRESH_S))
+
+
+def _channel_tables(observer: Observer) -> str:
+    tables = html_table(*channel_rows(observer)) if len(observer.channels) else ""
+    if observer.formation.has_satellites and observer.latest is not None:
+        tables += f"<p>Satellites, by band ({CHANNEL_LEGEND})</p>"
+        tables += html_table(*satellite_rows(observer.formation.names, observer.latest.estimates[-1]))
+    return tables
 
 
 class _Guard(AuthProvider):  # type: ignore[misc]
