@@ -11,6 +11,7 @@ import numpy as np
 from aff_ground.recording.contents import recorded_estimates, recorded_truth
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.tables import kinds
+from aff_ground.tables.local_axes import LOCAL_COLUMNS
 from aff_ground.tables.poses import Poses, in_batches, read_poses
 from aff_onboard.arrays import Floats
 from aff_onboard.channels import Channels
@@ -44,6 +45,20 @@ class Source:
     truth: Track | None
     is_trajectory: bool = False  # its truth is inertial, from an origin of its own
     labels: tuple[str, ...] = ("", "")
+    has_local_axes: bool = False  # its table is in the Earth's frame, though no formation may be there to say so
+
+    @property
+    def on_earth(self) -> bool:
+        return self.has_local_axes or (self.formation is not None and self.formation.frame == "earth")
+
+    @property
+    def has_satellites(self) -> bool:
+        return self.on_earth or (self.formation is not None and self.formation.has_satellites)
+
+    @property
+    def has_own_place(self) -> bool:
+        """The first craft has a place of its own, from a body's centre."""
+        return self.on_earth or (self.formation is not None and self.formation.orbit is not None)
 
 
 def load_source(path: Path, formation: Formation | None = None) -> Source:
@@ -61,7 +76,8 @@ def load_source(path: Path, formation: Formation | None = None) -> Source:
         return Source(path, formation, estimates, truth)
     track = _read(path, formation.names if formation else None)
     if has_columns(path, ("time_s", "mode")):
-        return Source(path, formation or _formation_beside(path, track.poses), track, None)
+        local = has_columns(path, ("time_s", *LOCAL_COLUMNS["position_m"]))
+        return Source(path, formation or _formation_beside(path, track.poses), track, None, has_local_axes=local)
     if kinds.TRUTH.matches(path):
         return Source(path, formation or _formation_beside(path, track.poses), None, track)
     block = next(read_blocks(path, ("time_s", "craft"), LABELS))
@@ -82,7 +98,7 @@ def true_orbit(source: Source) -> Floats | None:
     """A truth table holds no orbit; but the scenario that `aff simulate` left beside them flies the same one again."""
     assert source.truth is not None
     path = (source.path if source.path.is_dir() else source.path.parent) / "scenario.toml"
-    if source.truth.orbit is not None or not (source.formation and source.formation.orbit and path.is_file()):
+    if source.truth.orbit is not None or not (source.has_own_place and path.is_file()):
         return source.truth.orbit
     poses, orbit = source.truth.poses, []
     try:

@@ -10,6 +10,7 @@ from scipy.interpolate import make_interp_spline
 from aff_ground.exchange.ccsds import dates, writing
 from aff_ground.exchange.ccsds.placing import placing
 from aff_ground.exchange.flights import Source, true_orbit
+from aff_ground.offline.antenna_lines import antenna_lines
 from aff_ground.recording.folder import require_folder
 from aff_ground.tables.destination import write_file
 from aff_ground.tables.poses import Poses
@@ -20,6 +21,8 @@ from aff_onboard.estimate import covariances_of
 from aff_onboard.estimation.model import orbit_error
 from aff_onboard.formation import Formation, Name
 from aff_onboard.orbit import Orbit
+
+_LEVELLED = "The turn about the line of its antennas is not measured; it is taken as level."
 
 log = logging.getLogger(__name__)
 
@@ -46,13 +49,15 @@ def export_messages(
         states = states - states[:, :1]
     elif orbit is not None:
         states = states + orbit.reshape(-1, 1, 6)
-    elif not relative and not source.is_trajectory and source.formation and source.formation.orbit:
+    elif not relative and not source.is_trajectory and source.has_own_place:
         log.warning("%s does not hold the first craft's orbit at each epoch; a recording does", source.path)
     if not np.isfinite(states).all(axis=2).any():
         raise InputError(
             f"{source.path}: no craft has a position and a velocity at any epoch, so there is no ephemeris"
         )
     placed = placing(source, poses, states, orbit is not None, center, frame)
+    if zero_ns and source.has_satellites:
+        raise InputError("--epoch: with satellites, the times are Unix time already")
     system, labels, notes = _dated(poses.time_ns, zero_ns, source.formation)
     notes = [f"These are {'estimates' if estimated else 'true or given values'}.", *placed.notes, *notes]
     covariance, orbit_notes = _covariance(source, poses, orbit) if estimated else (None, [])
@@ -63,11 +68,12 @@ def export_messages(
         meta = writing.Metadata(name, placed.center, placed.frame, system, labels)
         quaternion, rate = (poses.fields[key][:, craft] for key in ("quaternion_xyzw", "angular_rate_rad_s"))
         present = _present(poses, craft, estimated)
+        levelled = [_LEVELLED] * (estimated and craft in antenna_lines(source.formation))
         if stretches := _stretches(np.isfinite(states[:, craft].sum(axis=1)), present):
             own = None if covariance is None or not np.nan_to_num(covariance[:, craft]).any() else covariance[:, craft]
             texts[paths[name, "oem"]] = writing.oem(meta, stretches, states[:, craft], own, notes + orbit_notes)
         if stretches := _stretches(np.isfinite(quaternion.sum(axis=1)), present):
-            texts[paths[name, "aem"]] = writing.aem(meta, stretches, quaternion, rate, notes)
+            texts[paths[name, "aem"]] = writing.aem(meta, stretches, quaternion, rate, notes + levelled)
     for (name, suffix), path in paths.items():
         if path not in texts:
             log.warning(
@@ -146,6 +152,13 @@ def _covariance(source: Source, poses: Poses, orbit: Floats | None) -> tuple[Flo
     sigma = np.concatenate([poses.fields["position_sigma_m"], poses.fields["velocity_sigma_m_s"]], axis=2)
     if not np.isfinite(sigma).all(axis=2).any():
         return None, []
+    if orbit is not None and source.has_satellites:
+        note = (
+            "There are no covariances: every craft shares the error of the first one's own place, which is some metres "
+            "and is not published. --relative gives the covariances between them."
+        )
+        log.warning("%s", note)
+        return None, [note]
     covariance, correlations = sigma[..., None] ** 2 * np.eye(6), poses.fields["position_correlation"]
     covariance[..., :3, :3] = covariances_of(sigma[..., :3], np.nan_to_num(correlations))
     lacking = "with the velocity" if np.isfinite(correlations).any() else "between axes"

@@ -15,6 +15,7 @@ from aff_onboard.errors import InputError
 from simulator.attraction import attraction_of
 
 _OTHER_ORIGIN, _OTHER_BODY = "FORMATION ORIGIN", "CENTRAL BODY"
+_EARTH_AXES = "ITRF2020"  # broadcast orbits keep to it within centimetres
 _NATURAL = re.compile(r"SUN|MERCURY|VENUS|EARTH|MOON|MARS|JUPITER|SATURN|URANUS|NEPTUNE|PLUTO|.*BARYCENTER|EARTH_MOON")
 
 log = logging.getLogger(__name__)
@@ -42,6 +43,8 @@ def placing(
             raise InputError(f"--center {center}: these positions are from {poses.names[0]}, not from that body")
     elif source.labels[0] and not on_first:
         center = source.labels[0]
+    elif in_orbit and source.on_earth:
+        center = "EARTH"
     elif in_orbit and orbit is not None:
         center = orbit.central_body.upper() if isinstance(orbit.central_body, str) else _OTHER_BODY
     elif on_first:
@@ -65,6 +68,12 @@ def _body_of(poses: Poses, states: Floats) -> str | None:
 
 
 def _frame(source: Source, poses: Poses, center: str, given: str | None, notes: list[str]) -> str:
+    if source.on_earth and not source.is_trajectory:
+        if given is not None and not normalised(given).startswith(("ITRF", "WGS")):
+            raise InputError(
+                f"--frame {given}: this flight's axes are Earth-fixed, and nothing is turned; name an ITRF"
+            )
+        return given or _EARTH_AXES
     formation = source.formation
     orbit = formation.orbit if formation else None
     if formation is not None:

@@ -16,6 +16,7 @@ _COLOURS = {
     "coast": (0.85, 0.2, 0.2, 0.9),
     "transmitter": (0.9, 0.2, 0.8, 1.0),
     "receiver": (0.95, 0.9, 0.2, 1.0),
+    "satellite": (0.2, 0.9, 0.9, 1.0),
 }
 _HALF = 0.5**0.5
 _ALONG_AXES = ((0.0, 0.0, 0.0, 1.0), (0.0, 0.0, _HALF, _HALF), (0.0, -_HALF, 0.0, _HALF))  # an arrow points along x
@@ -36,10 +37,11 @@ def pose(position_m: Iterable[float], quaternion_xyzw: Iterable[float] = _ALONG_
     return fox.Pose(position=vector(position_m), orientation=quaternion(quaternion_xyzw))
 
 
-def shapes(name: str, craft: Craft | None, mode: str) -> dict[str, Any]:
+def shapes(name: str, craft: Craft | None, mode: str, has_attitude: bool = True) -> dict[str, Any]:
     """A scene entity's primitives: a box that the antennas span, the body axes, the antennas, and a label."""
     antennas = [] if craft is None else [("transmitter", at) for at in craft.transmitters]
     antennas += [] if craft is None else [("receiver", at) for at in craft.receivers]
+    antennas += [] if craft is None else [("satellite", at) for at in craft.satellite_antennas]
     reach_m = np.abs([at for _, at in antennas] or [(0.5, 0.5, 0.5)]).max(axis=0)
     size_m = float(reach_m.max()) or 0.5
     alpha = _COLOURS[mode][3]
@@ -68,6 +70,9 @@ def shapes(name: str, craft: Craft | None, mode: str) -> dict[str, Any]:
         color=_colour(*_COLOURS[mode][:3], 1.0),
         text=f"{name}: {mode}",
     )
+    if not has_attitude:  # a ball claims none
+        ball = fox.SpherePrimitive(pose=pose((0, 0, 0)), size=vector([size_m] * 3), color=_colour(*_COLOURS[mode]))
+        return {"spheres": [ball], "texts": [label]}
     box = fox.CubePrimitive(pose=pose((0, 0, 0)), size=vector(box_m), color=_colour(*_COLOURS[mode]))
     return {"cubes": [box], "arrows": arrows, "spheres": spheres, "texts": [label]}
 

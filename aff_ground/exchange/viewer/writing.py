@@ -37,7 +37,7 @@ class _Drawn:
         self._scene = channels.SceneUpdateChannel(f"/scene/{side}", context=context)
         self._places = [channels.PoseInFrameChannel(f"/{side}/{name}", context=context) for name in self._topics]
         crafts = source.formation.craft if source.formation else {}
-        self._shapes = cache(lambda name, mode: scene.shapes(name, crafts.get(name), mode))
+        self._shapes = cache(lambda name, mode, turned: scene.shapes(name, crafts.get(name), mode, turned))
 
     def log(self, time_ns: int, stamp: fox.Timestamp) -> list[fox.FrameTransform]:
         """The whole scene goes with every epoch, since a viewer that seeks reads only each topic's last message."""
@@ -47,14 +47,16 @@ class _Drawn:
             position_m, xyzw = fields["position_m"][row, craft], fields["quaternion_xyzw"][row, craft]
             frame = f"{self._side}/{name}"
             mode = "truth" if self._side == "truth" else str(self._poses.modes[row, craft])
-            if mode in ("", "none") or not np.isfinite([*position_m, *xyzw]).all():
+            if mode in ("", "none") or not np.isfinite(position_m).all():
                 gone.append(fox.SceneEntityDeletion(timestamp=stamp, id=name))
                 continue
+            if not (has_attitude := bool(np.isfinite(xyzw).all())):
+                xyzw = np.array([0.0, 0.0, 0.0, 1.0])
             turn: dict[str, Any] = {"translation": scene.vector(position_m), "rotation": scene.quaternion(xyzw)}
             transforms.append(fox.FrameTransform(timestamp=stamp, parent_frame_id=_ROOT, child_frame_id=frame, **turn))
             place = fox.PoseInFrame(timestamp=stamp, frame_id=_ROOT, pose=scene.pose(position_m, xyzw))
             self._places[craft].log(place, log_time=time_ns)
-            shapes = self._shapes(name, mode)
+            shapes = self._shapes(name, mode, has_attitude)
             entities.append(fox.SceneEntity(timestamp=stamp, frame_id=frame, id=name, frame_locked=True, **shapes))
         self._scene.log(fox.SceneUpdate(deletions=gone, entities=entities), log_time=time_ns)
         return transforms
