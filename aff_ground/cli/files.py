@@ -89,7 +89,8 @@ def calibrate(
     aids: AidsOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Learn each antenna's direction-dependent error from a run with truth."""
+    """Learn each radio antenna's direction-dependent error from a run with truth."""
+    from aff_ground.offline.radio_alone import require_radio
     from aff_ground.receivers.calibrating import calibrate
     from aff_ground.receivers.printing import show_fits
     from aff_ground.recording.sources import load_truth, read_epochs
@@ -99,6 +100,7 @@ def calibrate(
 
     refuse_overwriting(out, source, formation, truth, aids, kind=kinds.CALIBRATION)
     flying = formation_for(source, formation)
+    require_radio(flying, "the calibration", "Satellite antennas have no map")
     epochs = (epoch for epoch, _ in read_epochs(source, flying, aids))
     calibration, fits = calibrate(flying, epochs, load_truth(truth or source, flying.names))
     write_file(out, to_toml(calibration))

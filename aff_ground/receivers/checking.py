@@ -10,6 +10,7 @@ import numpy as np
 from aff_ground.receivers.aids import judge_aids
 from aff_ground.receivers.diagnosis import diagnose, unseen_swaps
 from aff_ground.receivers.finding import Finding
+from aff_ground.receivers.satellites import judge_satellites
 from aff_ground.receivers.timing import judge_epochs
 from aff_ground.receivers.units import judge_units
 from aff_ground.recording.reader import Recorded
@@ -58,7 +59,9 @@ def check(
         findings += unseen_swaps(formation, name)
     by_name = dict(zip(names, streams.values(), strict=True))
     arrivals = {name: stream.arrival_of_tag() for name, stream in by_name.items()}
-    findings += judge_epochs(arrivals, deadline_s, [name for name in names if not formation.craft[name].receivers])
+    # A satellite receiver tags by its own clock, and may log only now and then; but it must meet the others.
+    unbound = [name for name in names if not formation.craft[name].receivers and not formation.has_satellites]
+    findings += judge_epochs(arrivals, deadline_s, unbound)
     receiving = [by_name.get(name, _Stream()).kept for name in senders(formation)]
     if not all(receiving):
         return [*findings, Finding("", "formation", True, "not compared with the data: it takes every craft's packets")]
@@ -88,7 +91,10 @@ def _take(stream: _Stream, message: Recorded, channels: Channels) -> None:
         stream.fault("runs", f"run changes at packet {stream.count}")
         if packet.time_ns <= last.time_ns:
             stream.fault("restarts", _step_back(last, packet))
-    if len(stream.kept) * max(packet.values.size, len(packet.values)) < _KEPT_VALUES / len(channels.names):
+    size = max(packet.values.size, len(packet.values)) + (
+        0 if packet.satellites is None else 6 * len(packet.satellites)
+    )
+    if len(stream.kept) * size < _KEPT_VALUES / len(channels.names):
         stream.kept.append(packet)
         stream.arrivals_ns.append(message.arrival_ns)
 
@@ -117,6 +123,8 @@ def _judge(stream: _Stream, channels: Channels, craft: int, live: bool) -> Itera
     if len(stream.kept) > 2:
         yield _rate(stream, live)
     yield from judge_aids(stream.kept, channels.formation, channels.names[craft])
+    if stream.kept and channels.formation.has_satellites:
+        yield from judge_satellites(stream.kept, channels.formation, craft)
     if stream.kept and channels.count_at[craft]:
         values = np.array([packet.values for packet in stream.kept])
         yield from _measurements(values, channels, craft)

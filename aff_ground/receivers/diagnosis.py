@@ -39,7 +39,8 @@ def diagnose(channels: Channels, streams: list[list[Packet]], untested: Untested
             untested.note(last)
             solved |= {craft for craft, mode in enumerate(last.modes) if mode is not Mode.NONE}
             # The cause at a partial epoch, as a stream's last may be, would be only that it is partial.
-            if (measured := int(np.isfinite(epoch.range_m).sum())) >= most:
+            heard = 0 if epoch.satellites is None else len(np.unique(epoch.satellites["craft"]))
+            if (measured := int(np.isfinite(epoch.range_m).sum()) + heard) >= most:
                 most, causes = measured, last.causes
     if last is None:
         return []
@@ -54,7 +55,9 @@ def diagnose(channels: Channels, streams: list[list[Packet]], untested: Untested
 
 def _epochs(channels: Channels, streams: list[list[Packet]]) -> Iterator[Epoch]:
     packets = list(heapq.merge(*(_onward(with_spans(own)) for own in streams), key=lambda packet: packet.time_ns))
-    epochs = joined(channels, (_part(channels, p) for p in packets if p.values.size and not p.is_fix_alone))
+    epochs = joined(
+        channels, (_part(channels, p) for p in packets if (p.values.size or p.measures) and not p.is_fix_alone)
+    )
     if not (aided := [(p.time_ns, p.source, p.aids) for p in packets if p.aids is not None]):
         return epochs
     time_ns, craft, values = (np.array(column) for column in zip(*aided, strict=True))
@@ -78,7 +81,7 @@ def _part(channels: Channels, packet: Packet) -> Part:
 def unseen_swaps(formation: Formation, name: str) -> Iterator[Finding]:
     """The pairs of a craft's receivers whose swap leaves every distance between its antennas as it was."""
     craft = formation.craft[name]
-    if craft.star_tracker is not None:  # its attitude does not rest on the antennas alone
+    if craft.star_tracker is not None or not craft.receivers:  # its attitude does not rest on those antennas
         return
     antennas_m = np.array([*craft.receivers, *craft.transmitters])
     distance_m = np.linalg.norm(antennas_m[:, None] - antennas_m, axis=2)

@@ -74,6 +74,10 @@ def steps_back_in_table(path: Path, channels: Channels) -> list[Finding]:
     rows, findings = np.concatenate(blocks), []
     for name, own in zip(channels.names, channels.received_by, strict=True):
         each = [rows[rows["channel"] == channel] for channel in range(own.start, own.stop)]
+        if channels.formation.has_satellites:
+            sighted = rows[rows["channel"] >= len(channels)]
+            sighted = sighted[sighted["sighting"]["craft"] == channels.names.index(name)]
+            each += [sighted[sighted["channel"] == channel] for channel in np.unique(sighted["channel"])]
         steps = [step for step in map(_step_back, each) if step is not None]
         if 2 * len(steps) > sum(len(channel) > 0 for channel in each):
             line, from_ns, to_ns = min(steps)

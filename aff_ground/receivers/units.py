@@ -59,7 +59,7 @@ def _agreement(range_m: Floats, cycles: Floats, locks: Floats, sigma_m: float, w
                 continue
             if abs(ratio - 1) <= _RATIO_TOLERANCE:
                 agrees = True
-            elif (cause := _unit_mistake(ratio, wavelength_m)) or telling or abs(ratio) < 0.01:
+            elif (cause := unit_mistake(ratio, wavelength_m)) or telling or abs(ratio) < 0.01:
                 cause = cause or "check both units and wavelength_m"
                 return "phase", False, f"changes {ratio:.3g} times as much as the range; {cause}"
     if moved and np.nanmax(np.abs(cycles)) <= 1:
@@ -81,7 +81,7 @@ def _ratio(changes_m: Floats, sigma_m: float) -> float | None:
     return float(ratio) if high - low <= _RATIO_SCATTER * scale else None
 
 
-def _unit_mistake(ratio: float, wavelength_m: float) -> str:
+def unit_mistake(ratio: float, wavelength_m: float) -> str:
     units = {
         "cycles": 1.0,
         "metres": wavelength_m,

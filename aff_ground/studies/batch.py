@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import chdtri
 
+from aff_ground.offline.radio_alone import refuse_satellites
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.recording.sources import read_epochs
 from aff_ground.studies.chain import Chain
@@ -37,6 +38,7 @@ def batch(
     if method not in METHODS:
         raise InputError(f"no method {method!r}; {suggestion(method, METHODS)}")
     formation = formation if isinstance(formation, Formation) else load_formation(formation)
+    refuse_satellites(formation, "the batch solution", "`aff solve` uses the satellites")
     if method != "smooth" and (aids is not None or formation.frame == "inertial"):
         needed = ", which the inertial frame needs" * (formation.frame == "inertial")
         raise InputError(f"the method {method} is the paper's, and uses no aids{needed}; use smooth")

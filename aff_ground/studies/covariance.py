@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aff_ground.offline.radio_alone import refuse_satellites
 from aff_ground.recording.sources import load_truth
 from aff_ground.studies.chain import Chain
 from aff_ground.studies.stages import BatchProblem, Stage
@@ -34,6 +35,7 @@ def covariance(truth: Poses | str | Path, formation: Formation | str | Path, dat
     if data not in DATA:
         raise InputError(f"no data {data!r}; {suggestion(data, DATA)}")
     formation = formation if isinstance(formation, Formation) else load_formation(formation)
+    refuse_satellites(formation, "the covariance analysis")
     truth = truth if isinstance(truth, Poses) else load_truth(Path(truth), formation.names)
     problem = BatchProblem(formation)
     stages = stages_along(problem, truth, data)

@@ -13,6 +13,7 @@ from scipy.optimize import differential_evolution
 from scipy.spatial.transform import Rotation
 from scipy.special import ndtri
 
+from aff_ground.offline.radio_alone import refuse_satellites
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.studies.chain import Chain
 from aff_ground.studies.covariance import earliest_fix, fix_risk, stages_along, trajectory_of
@@ -147,6 +148,7 @@ def best_manoeuvre(
     on_progress: Callable[[int], object] = lambda generation: None,
 ) -> Manoeuvre:
     """From the scenario's starting poses, torques and inertias; its own turns are replaced."""
+    refuse_satellites(scenario.formation, "the search for a manoeuvre", "Satellites need no manoeuvre to fix")
     still = {"nod": None, "attitude_rate_rad_s": (0, 0, 0), "slews": (), "burns": ()}
     scenario = scenario.changed({"faults": (), "random_faults": 0, "craft": dict.fromkeys(scenario.craft, still)})
     search, problem = _Search(scenario, beam_half_angle_rad), BatchProblem(scenario.formation)

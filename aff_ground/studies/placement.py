@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aff_ground.offline.radio_alone import refuse_satellites
 from aff_ground.studies.covariance import covariance, trajectory_of
 from aff_onboard.arrays import Floats
 from aff_onboard.config import validate
@@ -52,6 +53,7 @@ def _with_a_receiver(craft: Craft, place_m: Floats) -> dict[str, object]:
 
 def compare_layouts(scenario: Scenario, layouts: dict[str, Formation] | None = None) -> list[Layout]:
     """Each formation along the scenario's trajectory, by covariance analysis."""
+    refuse_satellites(scenario.formation, "the comparison of layouts")
     trajectory, rows = trajectory_of(scenario), []
     for name, formation in (layouts or standard_layouts(scenario.formation)).items():
         if formation.names != scenario.formation.names:

@@ -1,9 +1,11 @@
 """Tuning on a file, and showing what was found."""
 
 import itertools
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from aff_ground.offline.radio_alone import require_radio, with_satellites_of, without_satellites
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.receivers.tuning.tune import MOST_MEASUREMENTS, Tuning, tune
 from aff_ground.recording.sources import load_truth, read_epochs
@@ -18,11 +20,16 @@ from aff_onboard.formation import AIDS, Formation
 def tune_file(
     source: Path, formation: Formation, truth: Path | None, out: Path, as_json: bool, aids: Path | None = None
 ) -> None:
+    require_radio(formation, "tuning", "The filter measures the scale of the satellites' noise as it runs")
+    radio = without_satellites(formation)
     most = max(MOST_MEASUREMENTS // len(Channels(formation)), 1)
     first_run = itertools.takewhile(lambda item: not item[1], read_epochs(source, formation, aids))
-    epochs = [epoch for epoch, _ in itertools.islice(first_run, most)]
+    epochs = [replace(epoch, satellites=None) for epoch, _ in itertools.islice(first_run, most)]
     with one_blas_thread():
-        tuning = tune(formation, epochs, None if truth is None else load_truth(truth, formation.names))
+        tuning = tune(radio, epochs, None if truth is None else load_truth(truth, formation.names))
+    if formation.has_satellites:
+        tuning = replace(tuning, formation=with_satellites_of(formation, tuning.formation))
+        tuning.notes.append("the satellites were not used, and [satellites] is left as it was")
     if len(epochs) == most:
         tuning.notes.append(f"only the first {most} epochs were used")
     write_file(out, to_toml(tuning.formation))
