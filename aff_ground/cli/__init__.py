@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from aff_ground.cli import exchange, files, live, studies, watching
+from aff_ground.cli import exchange, files, gnss, live, studies, watching
 from aff_ground.cli.grouping import GroupedCommands
 from aff_ground.tables.destination import standard_output_restored
 
@@ -22,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (live, watching, files, exchange, studies):
+for group in (live, watching, files, exchange, gnss, studies):
     app.add_typer(group.app)
 
 

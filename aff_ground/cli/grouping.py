@@ -18,7 +18,7 @@ _GROUPS = {
     ),
     "Work on tables and recordings": ("simulate", "solve", "batch", "diff", "compare", "log"),
     "Exchange files with other tools": ("ccsds", "foxglove"),
-    "Bring in real receivers": ("check", "tune", "calibrate"),
+    "Bring in real receivers": ("gnss", "check", "tune", "calibrate"),
     "Design a mission": ("link", "slew", "covariance", "manoeuvre", "placement", "montecarlo", "paper"),
 }
 

@@ -1,0 +1,1 @@
+"""Satellite receivers' files and streams, as the channels of `aff_onboard.satellites`."""

@@ -1,0 +1,117 @@
+"""A u-blox receiver's stream: its raw measurements and navigation messages, among whatever else it sends."""
+
+import math
+import struct
+from collections.abc import Iterator
+from itertools import accumulate
+
+from aff_ground.gnss.ephemeris import Ephemeris
+from aff_ground.gnss.records import MOST_CYCLES, MOST_DB_HZ, MOST_RANGE_M, Measurements, Reading
+from aff_ground.gnss.subframes import SFRB, SFRBX, Subframes
+from aff_ground.gnss.times import LAST_WEEK, WEEK_S, week_ns
+
+SYNC = b"\xb5\x62"
+RAW, RAWX = b"\x02\x10", b"\x02\x15"
+_LONGEST = 16 + 32 * 255  # a payload; a false start that claims more is not waited for
+_SYSTEMS = {0: "G", 1: "S", 2: "E", 3: "C", 5: "J", 6: "R", 7: "I"}  # by gnssId
+_CODES = {  # by sigId
+    "G": {0: "1C", 3: "2L", 4: "2S", 6: "5I", 7: "5Q"},
+    "E": {0: "1C", 1: "1B", 3: "5I", 4: "5Q", 5: "7I", 6: "7Q", 8: "6B", 9: "6C"},
+    "J": {0: "1C", 4: "2S", 5: "2L", 8: "5I", 9: "5Q"},
+}
+_RANGE_VALID, _PHASE_VALID, _HALF_CYCLE_VALID, _HALF_CYCLE_SUBTRACTED = 1, 2, 4, 8  # bits of trkStat
+_WORST_PHASE = 5  # cpStdev, in steps of 0.004 cycles. Beyond it, as RTKLIB has it too, slips go unflagged
+_LOCK_SLACK_MS = 100  # the lock time is counted more coarsely than the tag
+
+
+def checksum(body: bytes) -> bytes:
+    return bytes((sum(body) & 0xFF, sum(accumulate(body)) & 0xFF))
+
+
+class Framer:
+    def __init__(self) -> None:
+        self._buffer = b""
+        self.whole = self.damaged = 0
+
+    @property
+    def is_mid_frame(self) -> bool:
+        return self._buffer.startswith(SYNC)
+
+    def feed(self, data: bytes) -> list[bytes]:
+        """The frames that these bytes complete."""
+        buffer, at, frames = self._buffer + data, 0, []
+        while (start := buffer.find(SYNC, at)) >= 0:
+            length = int.from_bytes(buffer[start + 4 : start + 6], "little")
+            end = start + length + 8
+            if length <= _LONGEST and end > len(buffer):
+                break
+            if length <= _LONGEST and checksum(buffer[start + 2 : end - 2]) == buffer[end - 2 : end]:
+                frames.append(buffer[start:end])
+                at = end
+            else:
+                self.damaged += buffer[start + 2 : start + 4] in (RAW, RAWX, SFRB, SFRBX)
+                at = start + 2
+        self._buffer = buffer[start:] if start >= 0 else buffer[max(at, len(buffer) - 1) :]
+        self.whole += len(frames)
+        return frames
+
+
+class Decoder:
+    def __init__(self, other_systems: set[str]) -> None:
+        self.framer, self._subframes, self._other_systems = Framer(), Subframes(), other_systems
+        self._locks: dict[tuple[str, str], tuple[int, int, int]] = {}  # the last tag, lock time and half cycle
+        self._damaged = 0
+        self.timeless = 0  # epochs from before the receiver knew the week
+
+    def feed(self, data: bytes) -> Iterator[Measurements | Ephemeris]:
+        for frame in self.framer.feed(data):
+            kind, payload = frame[2:4], frame[6:-2]
+            if kind == RAWX and len(payload) >= 16 and len(payload) == 16 + 32 * payload[11]:
+                if (tag_ns := self._tag_ns(*struct.unpack_from("<dH", payload))) is not None:
+                    yield Measurements(tag_ns, list(self._rawx(tag_ns, payload)))
+            elif kind == RAW and len(payload) >= 8 and len(payload) == 8 + 24 * payload[6]:
+                of_week_ms, week = struct.unpack_from("<ih", payload)
+                if (tag_ns := self._tag_ns(of_week_ms / 1000, week)) is not None:
+                    # With no lock time, a slip is told once, perhaps in a frame that was lost.
+                    yield Measurements(tag_ns, list(_raw(payload)), self.framer.damaged > self._damaged)
+                    self._damaged = self.framer.damaged
+            elif kind in (SFRB, SFRBX) and (ephemeris := self._subframes.add(frame)) is not None:
+                yield ephemeris
+
+    def _tag_ns(self, of_week_s: float, week: int) -> int | None:
+        if 0 < week <= LAST_WEEK and -1 <= of_week_s <= WEEK_S + 1:
+            return week_ns(week, of_week_s)
+        self.timeless += 1
+        return None
+
+    def _rawx(self, tag_ns: int, payload: bytes) -> Iterator[Reading]:
+        for fields in struct.iter_unpack("<dd4xBBBxHBxBxBx", payload[16:]):
+            range_m, cycles, gnss, prn, signal, lock_ms, strength, noise, status = fields
+            if (system := _SYSTEMS.get(gnss, "")) not in _CODES:
+                self._other_systems.update(system)
+            elif (code := _CODES[system].get(signal)) and 0 < prn < 100:
+                name, half = f"{system}{prn:02d}", status & _HALF_CYCLE_SUBTRACTED
+                last_ns, last_ms, last_half = self._locks.get((name, code), (tag_ns, 0, half))
+                self._locks[name, code] = tag_ns, lock_ms, half
+                held = lock_ms >= max(1, last_ms, (tag_ns - last_ns) // 10**6 - _LOCK_SLACK_MS) and half == last_half
+                counted = bool(status & _PHASE_VALID and status & _HALF_CYCLE_VALID and noise & 15 <= _WORST_PHASE)
+                range_m = range_m if status & _RANGE_VALID else math.nan
+                yield _reading(name, code, range_m, cycles if counted else math.nan, strength, not (held and counted))
+
+
+def _raw(payload: bytes) -> Iterator[Reading]:
+    for cycles, range_m, prn, quality, strength, lli in struct.iter_unpack("<dd4xBbbB", payload[8:]):
+        if 0 < prn <= 32 and quality >= 4:  # from 4 the code is locked, and from 5 the carrier
+            counted = quality >= 5 and not lli & 2
+            yield _reading(f"G{prn:02d}", "1C", range_m, cycles if counted else math.nan, strength, lli & 1 or not counted)
+
+
+def _reading(name: str, code: str, range_m: float, cycles: float, strength: int, lost: int) -> Reading:
+    return Reading(
+        name,
+        code,
+        range_m if 0 < abs(range_m) < MOST_RANGE_M else math.nan,
+        cycles if 0 < abs(cycles) < MOST_CYCLES else math.nan,
+        float(strength) if 0 < strength <= MOST_DB_HZ else math.nan,
+        bool(lost),
+    )
