@@ -45,8 +45,9 @@ def _log_formatter(command: str | None) -> logging.Formatter:
     """A long-lived process's lines start with the UTC time and its name, unless a launcher relays them."""
     from aff_onboard.live.process import LIFELINE
 
+    command = "receive" if command == "gnss" and "receive" in sys.argv else command
     if (
-        command not in ("filter", "control", "sim", "record", "replay", "monitor", "montecarlo")
+        command not in ("filter", "control", "sim", "record", "replay", "monitor", "montecarlo", "receive")
         or LIFELINE in os.environ
     ):
         return _PlainFormatter("%(message)s")

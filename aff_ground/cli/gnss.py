@@ -38,8 +38,8 @@ def import_(
     from aff_ground.gnss.receivers import receivers_named
     from aff_onboard.errors import printable
 
-    given = None if formation is None else formation_of(formation)
-    summary = import_files(receivers_named(receivers, given), nav or (), out, given, Path(formation or ""))
+    given, file = (None, None) if formation is None else (formation_of(formation), Path(formation))
+    summary = import_files(receivers_named(receivers, given), nav or (), out, given, file)
     for line in (*summary, f"wrote {out}; next: aff solve {out} --out estimates.csv"):
         print(printable(line, 1000))
 
@@ -69,4 +69,5 @@ def receive(
 
     flying = formation_of(formation)
     with Network(craft, keys, insecure) as network:
-        receive(network, flying, craft, sources, Options(nav or (), baud, band or (), speed, subscribers), stop)
+        sent = receive(network, flying, craft, sources, Options(nav or (), baud, band or (), speed, subscribers), stop)
+    print(f"sent {sent} epochs")

@@ -24,19 +24,18 @@ class Antenna:
         self.signals: set[str] = set()  # those to send
         self.without_ephemeris: set[str] = set()
         self.unhealthy: set[str] = set()
-        self._counting: dict[tuple[str, str], str] = {}  # by satellite and band: the code, if it held since last sent
+        self._counting: set[tuple[str, str]] = set()  # the satellites and codes whose lock has held since last sent
 
     def pass_over(self, measurements: Measurements) -> None:
         """Remember the slips of an epoch that is not sent."""
-        if measurements.after_break:
-            self._counting.clear()
-        for reading in measurements.readings:
-            if reading.lock_lost and self._counting.get(key := (reading.satellite, reading.code[0])) == reading.code:
-                del self._counting[key]
+        # Not every receiver flags a phase that comes back, so one that is missing from an epoch counts as lost.
+        held = {r[:2] for r in measurements.readings if not (r.lock_lost or math.isnan(r.phase_cycles))}
+        self._counting = set() if measurements.after_break else self._counting & held
 
     def sightings(self, measurements: Measurements, time_ns: int) -> Sightings:
         """For the epoch at this GPS time, which is near their tag."""
         self.pass_over(measurements)
+        self._counting = {(name, code) for name, code in self._counting if name[0] + code in self.signals}
         heard: defaultdict[str, dict[str, Reading]] = defaultdict(dict)
         for reading in measurements.readings:
             if reading.satellite[0] + reading.code in self.signals:
@@ -58,9 +57,9 @@ class Antenna:
         rows: list[tuple[object, ...]] = []
         for _, code, range_m, cycles, strength_db_hz, _ in readings:
             band, has_phase = int(code[0]), not math.isnan(cycles)
-            lock_lost = has_phase and self._counting.get((satellite, code[0])) != code
+            lock_lost = has_phase and (satellite, code) not in self._counting
             if has_phase:
-                self._counting[satellite, code[0]] = code
+                self._counting.add((satellite, code))
             if has_phase or not math.isnan(range_m):
                 channel = *self._place, satellite_number(satellite), band
                 range_m += LIGHT_M_S * (clock_s - ephemeris.group_delay_s(band))

@@ -7,6 +7,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from aff_ground.gnss.records import SYSTEM_NAMES, Reading
+from aff_onboard.errors import InputError
 
 Tally = dict[str, float]  # how much a receiver has measured of each signal, named by its system and code: G2W
 _SECOND_BANDS = {"G": "25", "E": "7586", "J": "25"}  # those that most receivers have come first
@@ -20,6 +21,18 @@ def count(tally: Tally, readings: Iterable[Reading]) -> None:
         if not math.isnan(range_m):
             signal = satellite[0] + code
             tally[signal] = tally.get(signal, 0.0) + (_RANGE_ALONE if math.isnan(cycles) else 1.0)
+
+
+def second_bands_named(names: Iterable[str]) -> dict[str, str]:
+    """By system, from names such as G5. G1 leaves the system with its first band alone."""
+    known = [system + band for system, bands in _SECOND_BANDS.items() for band in sorted("1" + bands)]
+    bands: dict[str, str] = {}
+    for name in map(str.upper, names):
+        if name not in known:
+            raise InputError(f"--band {name}: give one of {', '.join(known)}: a system and a band, as RINEX has them")
+        if bands.setdefault(name[0], name[1]) != name[1]:
+            raise InputError(f"--band {name}: {SYSTEM_NAMES[name[0]]} already has band {bands[name[0]]} as its second")
+    return bands
 
 
 def choose(tallies: Sequence[Tally], second_bands: Mapping[str, str], as_good: float = _AS_GOOD) -> list[set[str]]:

@@ -45,7 +45,8 @@ def read_receiver(path: Path, ephemerides: Ephemerides, other_systems: set[str])
     kind, chunks = _opened(path)
     if kind == "navigation":
         raise InputError(f"{path}: holds ephemerides, not a receiver's observations; give it with --nav")
-    records = _ubx(path, chunks, other_systems) if kind == "ubx" else read_epochs(path, rinex.lines_of(chunks), other_systems)
+    lines = rinex.lines_of(chunks)
+    records = _ubx(path, chunks, other_systems) if kind == "ubx" else read_epochs(path, lines, other_systems)
     count = 0
     for record in records:
         if isinstance(record, Ephemeris):

@@ -6,17 +6,16 @@ from pathlib import Path
 
 from aff_ground.gnss.extra import rtklib
 from aff_ground.gnss.files import read_navigation
-from aff_ground.gnss.formation_file import formation_text, formation_with
+from aff_ground.gnss.formation_file import formation_of_receivers
 from aff_ground.gnss.receivers import Receiver, place_in
 from aff_ground.gnss.session import Session
 from aff_ground.gnss.spool import Spool
-from aff_ground.gnss.survey import measured_places
 from aff_ground.recording.folder import earlier_output, note_output, require_no_recording
 from aff_ground.tables.observations import ObservationWriter
 from aff_ground.tables.sightings import lines_of
 from aff_onboard.config import to_toml
-from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
+from aff_onboard.satellites import Sightings
 from simulator.tables.cells import format_time
 
 
@@ -30,50 +29,32 @@ def import_files(
     """Returns a summary. An earlier import in the folder is replaced as a set, once the new one is whole."""
     rtklib()
     require_no_recording(folder)
-    counts = {} if formation else _antenna_counts(files)
-    unmeasured = formation or formation_with({name: [[0, 0, 0]] * count for name, count in counts.items()})
-    places = {receiver: place_in(unmeasured, receiver) for receiver in files}
+    formation, text = formation_of_receivers(files) if formation is None else (formation, to_toml(formation))
+    places = {receiver: place_in(formation, receiver) for receiver in files}
     own = folder / "formation.toml"
-    keep = [own.name] if formation_file and own.exists() and formation_file.exists() and own.samefile(formation_file) else []
-    earlier_output(folder, unmeasured, None, [own.name])  # before the long work
+    is_input = formation_file is not None and formation_file.resolve() == own.resolve()
+    earlier = earlier_output(folder, formation, None, [own.name] * is_input)
     ephemerides = read_navigation(navigation)
     with tempfile.TemporaryFile() as store:
         session = Session({each: Spool(paths, ephemerides, store) for each, paths in files.items()}, ephemerides)
-        if formation is None:
-            places_m = measured_places(session, counts)
-            formation, text = formation_with(places_m), formation_text(places_m)
-        else:
-            text = to_toml(formation)
-        earlier = earlier_output(folder, formation, None, keep)
-        _write(session, places, formation, text, folder, earlier)
+        _write(session.epochs(places), formation, text, folder, earlier)
     absent = [name for name in formation.names if all(receiver.craft != name for receiver in files)]
-    return [*session.summary(), *(f"{name}: is in the formation, but was given no file" for name in absent)]
-
-
-def _antenna_counts(receivers: Iterable[Receiver]) -> dict[str, int]:
-    antennas: dict[str, list[int]] = {}
-    for name, antenna in receivers:
-        antennas.setdefault(name, []).append(antenna)
-    for name, numbers in antennas.items():
-        if missing := set(range(1, max(numbers))) - set(numbers):
-            raise InputError(f"{name}.{min(missing)} has no file: number the antennas from 1, or give --formation")
-    return {name: len(numbers) for name, numbers in antennas.items()}
+    return [
+        *session.summary(),
+        *(f"{name}: is in the formation, but was given no file" for name in absent),
+        *[f"replaced the earlier {', '.join(path.name for path in earlier)}"] * bool(earlier),
+    ]
 
 
 def _write(
-    session: Session,
-    places: Mapping[Receiver, tuple[int, int]],
-    formation: Formation,
-    text: str,
-    folder: Path,
-    earlier: list[Path],
+    epochs: Iterable[tuple[int, Sightings]], formation: Formation, text: str, folder: Path, earlier: list[Path]
 ) -> None:
     is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with tempfile.TemporaryDirectory(prefix=".aff-", dir=folder) as name:
             with ObservationWriter((drafts := Path(name)) / "observations.csv", formation) as table:
-                for time_ns, sightings in session.epochs(places):
+                for time_ns, sightings in epochs:
                     table.write_lines(lines_of(format_time(time_ns), formation.names, sightings))
             (drafts / "formation.toml").write_text(text, encoding="utf-8")
             for path in earlier:

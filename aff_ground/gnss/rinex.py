@@ -32,7 +32,7 @@ def version_of(path: Path, line: str) -> float:
         version = 0.0
     if label_of(line) != FIRST_LABEL or not version:
         raise InputError(
-            f"{path}: its first line is not in RINEX's fixed columns; use the file as the receiver or converter wrote it"
+            f"{path}: its first line is not in RINEX's fixed columns; use the file as it was first written"
         )
     if not 2 <= version < 5:
         raise InputError(f"{path}: is RINEX {version:g}; convert it to version 2, 3 or 4")

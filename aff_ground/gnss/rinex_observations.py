@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from aff_ground.gnss.records import MOST_DB_HZ, OTHER_SYSTEMS, Measurements, Reading
+from aff_ground.gnss.records import OTHER_SYSTEMS, Measurements, Reading
 from aff_ground.gnss.rinex import FIRST_LABEL, Damage, blocks_of
 from aff_ground.gnss.rinex_header import Columns, Header
 from aff_ground.gnss.times import calendar_ns
@@ -16,12 +16,12 @@ _FIELD = re.compile(r" *-?\d*\.\d{3}", re.ASCII)
 _POWER_FAILED, _SLIPS = 1, 6  # epoch flags; those between are events
 _LOST, _HALF_CYCLE = 1, 2  # bits of the loss-of-lock indicator
 _WIDTH = 16
-_LEAST_DB_HZ = 10  # below this, a strength is on some receiver's own scale
+_LEAST_DB_HZ, _MOST_DB_HZ = 10, 70  # beyond these, a strength is on some receiver's own scale
 
 
 def read_epochs(path: Path, lines: Iterable[str], other_systems: set[str]) -> Iterator[Measurements]:
     header: Header | None = None
-    damage, after_break = Damage(path, "epoch"), False
+    damage, after_break, is_own_scale = Damage(path, "epoch"), False, False
 
     def epoch_in(line: str) -> re.Match[str] | None:
         return (_OLD_EPOCH if header is None or header.version < 3 else _NEW_EPOCH).match(line)
@@ -36,7 +36,7 @@ def read_epochs(path: Path, lines: Iterable[str], other_systems: set[str]) -> It
         try:
             if epoch is None:
                 raise ValueError("it has no time")
-            tag_ns, readings = header.gps_ns(_tag_ns(epoch[1])), []
+            tag_ns, readings = header.gps_ns(_tag_ns(epoch[1])), list[Reading]()
             for satellite, record in _records(header, block.lines, int(epoch[3].replace(" ", ""))):
                 if satellite[0] in OTHER_SYSTEMS:
                     other_systems.add(satellite[0])
@@ -46,6 +46,12 @@ def read_epochs(path: Path, lines: Iterable[str], other_systems: set[str]) -> It
             damage.note(block, error)
             after_break = True  # it may have told of a slip
             continue
+        # Receivers in orbit give a ratio of voltages, whose low values would pass for decibels.
+        is_own_scale = is_own_scale or sum(reading.strength_db_hz > _MOST_DB_HZ for reading in readings) > 1
+        readings = [
+            r._replace(strength_db_hz=math.nan) if is_own_scale or r.strength_db_hz > _MOST_DB_HZ else r
+            for r in readings
+        ]
         if int(epoch[2]) == _SLIPS:
             after_break = True
         else:
@@ -98,7 +104,7 @@ def _reading(satellite: str, record: str, columns: Columns) -> Reading | None:
         columns.code,
         range_m,
         math.nan if bits & _HALF_CYCLE or columns.is_squared else cycles,
-        strength if _LEAST_DB_HZ <= strength <= MOST_DB_HZ else math.nan,
+        strength if strength >= _LEAST_DB_HZ else math.nan,
         bool(bits & (_LOST | _HALF_CYCLE)),
     )
 

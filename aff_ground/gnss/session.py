@@ -22,17 +22,27 @@ from aff_onboard.satellites import BANDS, SIGHTING, Sightings, satellite_name
 class Session:
     """With several receivers, it spans the time from the first epoch that two of them share to the last."""
 
-    def __init__(self, spools: Mapping[Receiver, Spool], ephemerides: Ephemerides) -> None:
+    def __init__(
+        self, spools: Mapping[Receiver, Spool], ephemerides: Ephemerides, second_bands: Mapping[str, str] | None = None
+    ) -> None:
+        """`second_bands` is given, even if empty, where other receivers are out of sight."""
         self._spools, self._ephemerides, self._labels = spools, ephemerides, labels_of(spools)
-        self._signals = dict(zip(spools, codes.choose([spool.tally for spool in spools.values()], {}), strict=True))
-        self._times_ns = {each: list(map(Grid().rounded, spool.tags_ns)) for each, spool in spools.items()}
+        tallies = [spool.tally for spool in spools.values()]
+        chosen = codes.choose(tallies, {}) if second_bands is None else codes.choose(tallies, second_bands, as_good=0)
+        self._signals = dict(zip(spools, chosen, strict=True))
+        self._times_ns = {
+            each: np.fromiter(map(Grid().rounded, map(int, spool.tags_ns)), np.int64) for each, spool in spools.items()
+        }
         self._company = min(2, len(spools))
-        logged = Counter(time_ns for times_ns in self._times_ns.values() for time_ns in set(times_ns))
-        shared_ns = {time_ns for time_ns, count in logged.items() if count >= self._company}
-        if any(shared_ns.isdisjoint(times_ns) for times_ns in self._times_ns.values()):
-            spans = (f"{self._labels[r]} logs {span_shown(t[0], t[-1])}" for r, t in self._times_ns.items())
-            raise InputError(f"the receivers have no epoch in common: {'; '.join(spans)} (GPS time)")
-        self._span_ns = min(shared_ns), max(shared_ns)
+        logged_ns, counts = np.unique(np.concatenate([*map(np.unique, self._times_ns.values())]), return_counts=True)
+        shared_ns = logged_ns[counts >= self._company]
+        if not all(np.isin(times_ns, shared_ns).any() for times_ns in self._times_ns.values()):
+            spans = (f"{self._labels[r]} logs {span_shown(int(t[0]), int(t[-1]))}" for r, t in self._times_ns.items())
+            raise InputError(
+                f"the receivers have no epoch in common: {'; '.join(spans)} (GPS time). "
+                "Give files that were logged together, at the same seconds"
+            )
+        self._span_ns = int(shared_ns[0]), int(shared_ns[-1])
         if not ephemerides:
             raise InputError(
                 "there is no ephemeris: give --nav FILE, a RINEX navigation file for "
@@ -60,8 +70,8 @@ class Session:
             if not self._sent[receiver]:
                 raise InputError(f"{self._labels[receiver]}: {self._why_silent(self._antennas[receiver])}")
         if len(accompanied) < len(places):
-            heard_by = (f"{self._labels[r]} has {codes.described(self._signals[r])} from {self._names(r)}" for r in places)
-            raise InputError(f"the receivers have no satellite in common, at one time and band: {'; '.join(heard_by)}")
+            heard_by = "; ".join(map(self._heard_by, places))
+            raise InputError(f"the receivers have no satellite in common, at one time and band: {heard_by}")
 
     def summary(self) -> list[str]:
         """Of the last run through `epochs`."""
@@ -70,7 +80,7 @@ class Session:
             label, sent, used = self._labels[receiver], self._sent[receiver], self._used[receiver]
             signals = [s for s in self._signals[receiver] if s[0] in {satellite_name(number)[0] for number in used}]
             lines.append(f"{label}: {sent} epochs, {len(used)} satellites; {codes.described(signals)}")
-            outside = sum(not self._span_ns[0] <= t <= self._span_ns[1] for t in self._times_ns[receiver])
+            outside = int((self._times_ns[receiver].clip(*self._span_ns) != self._times_ns[receiver]).sum())
             counts = {
                 "before or after the others' time": outside,
                 "with no usable satellite, or no time of their own": len(spool.tags_ns) - outside - sent,
@@ -92,14 +102,15 @@ class Session:
     def _of(self, receiver: Receiver) -> Iterator[tuple[int, Receiver, Sightings]]:
         antenna, last_ns = self._antennas[receiver], 0
         antenna.signals = self._signals[receiver]
-        for time_ns, measurements in zip(self._times_ns[receiver], self._spools[receiver], strict=True):
+        for time_ns, measurements in zip(map(int, self._times_ns[receiver]), self._spools[receiver], strict=True):
             if not self._span_ns[0] <= time_ns <= self._span_ns[1] or (unix_ns := unix_of_gps(time_ns)) <= last_ns:
                 antenna.pass_over(measurements)
             elif len(sightings := antenna.sightings(measurements, time_ns)):
                 yield (last_ns := unix_ns), receiver, sightings
 
-    def _names(self, receiver: Receiver) -> str:
-        return " ".join(map(satellite_name, sorted(self._used[receiver])))
+    def _heard_by(self, receiver: Receiver) -> str:
+        names = " ".join(map(satellite_name, sorted(self._used[receiver])))
+        return f"{self._labels[receiver]} has {codes.described(self._signals[receiver])} from {names}"
 
     def _why_silent(self, antenna: Antenna) -> str:
         if antenna.without_ephemeris:

@@ -60,8 +60,13 @@ class Decoder:
     def __init__(self, other_systems: set[str]) -> None:
         self.framer, self._subframes, self._other_systems = Framer(), Subframes(), other_systems
         self._locks: dict[tuple[str, str], tuple[int, int, int]] = {}  # the last tag, lock time and half cycle
-        self._damaged = 0
+        self._damaged = -1  # when the last epoch came; the first is after a break too
         self.timeless = 0  # epochs from before the receiver knew the week
+        self.subframes = 0
+
+    def interrupt(self) -> None:
+        """Bytes were lost, perhaps many."""
+        self.framer, self._damaged = Framer(), -1
 
     def feed(self, data: bytes) -> Iterator[Measurements | Ephemeris]:
         for frame in self.framer.feed(data):
@@ -75,8 +80,10 @@ class Decoder:
                     # With no lock time, a slip is told once, perhaps in a frame that was lost.
                     yield Measurements(tag_ns, list(_raw(payload)), self.framer.damaged > self._damaged)
                     self._damaged = self.framer.damaged
-            elif kind in (SFRB, SFRBX) and (ephemeris := self._subframes.add(frame)) is not None:
-                yield ephemeris
+            elif kind in (SFRB, SFRBX):
+                self.subframes += 1
+                if (ephemeris := self._subframes.add(frame)) is not None:
+                    yield ephemeris
 
     def _tag_ns(self, of_week_s: float, week: int) -> int | None:
         if 0 < week <= LAST_WEEK and -1 <= of_week_s <= WEEK_S + 1:
@@ -91,7 +98,7 @@ class Decoder:
                 self._other_systems.update(system)
             elif (code := _CODES[system].get(signal)) and 0 < prn < 100:
                 name, half = f"{system}{prn:02d}", status & _HALF_CYCLE_SUBTRACTED
-                last_ns, last_ms, last_half = self._locks.get((name, code), (tag_ns, 0, half))
+                last_ns, last_ms, last_half = self._locks.get((name, code), (0, 0, half))  # nothing held since 1970
                 self._locks[name, code] = tag_ns, lock_ms, half
                 held = lock_ms >= max(1, last_ms, (tag_ns - last_ns) // 10**6 - _LOCK_SLACK_MS) and half == last_half
                 counted = bool(status & _PHASE_VALID and status & _HALF_CYCLE_VALID and noise & 15 <= _WORST_PHASE)
@@ -103,7 +110,8 @@ def _raw(payload: bytes) -> Iterator[Reading]:
     for cycles, range_m, prn, quality, strength, lli in struct.iter_unpack("<dd4xBbbB", payload[8:]):
         if 0 < prn <= 32 and quality >= 4:  # from 4 the code is locked, and from 5 the carrier
             counted = quality >= 5 and not lli & 2
-            yield _reading(f"G{prn:02d}", "1C", range_m, cycles if counted else math.nan, strength, lli & 1 or not counted)
+            lost = lli & 1 or not counted
+            yield _reading(f"G{prn:02d}", "1C", range_m, cycles if counted else math.nan, strength, lost)
 
 
 def _reading(name: str, code: str, range_m: float, cycles: float, strength: int, lost: int) -> Reading:
