@@ -10,6 +10,7 @@ from pathlib import Path
 from aff_ground.gnss import rinex, ubx
 from aff_ground.gnss.ephemerides import Ephemerides
 from aff_ground.gnss.ephemeris import Ephemeris
+from aff_ground.gnss.frames import Framer
 from aff_ground.gnss.records import Measurements
 from aff_ground.gnss.rinex_navigation import read_ephemerides
 from aff_ground.gnss.rinex_observations import read_epochs
@@ -107,7 +108,7 @@ def _kind(path: Path, head: bytes) -> str:
             if line[20] not in "ONGHLEJ":
                 raise InputError(f"{path}: is RINEX of {line[20:40].strip()!r}, neither observations nor ephemerides")
             return "observations" if line[20] == "O" else "navigation"
-    if ubx.Framer().feed(head):
+    if Framer().feed(head):
         return "ubx"
     if name := stream_format(head):
         raise InputError(f"{path}: seems to be {name}, which is not read; {_CONVERT}")

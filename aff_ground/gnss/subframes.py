@@ -4,8 +4,8 @@ import weakref
 
 from aff_ground.gnss.ephemeris import ELEMENTS, Ephemeris
 from aff_ground.gnss.extra import rtklib
+from aff_ground.gnss.frames import SFRB, framed
 
-SFRB, SFRBX = b"\x02\x11", b"\x02\x13"
 # By gnssId: the system, its last satellite, the sigIds that carry LNAV or I/NAV, and the words of a subframe or page.
 _MESSAGES = {0: ("G", 32, (0,), (10,)), 2: ("E", 36, (0, 1, 5), (8, 9)), 5: ("J", 10, (0,), (10,))}
 _EPHEMERIS_READY = 2
@@ -20,10 +20,13 @@ class Subframes:
         for place, letter in enumerate("-EPHALL"):  # or it would keep a change of health to itself
             self._state.opt[place] = letter
 
-    def add(self, frame: bytes) -> Ephemeris | None:
-        """The ephemeris that a frame completes."""
-        if (satellite := _satellite_of(frame[2:4], frame[6:-2])) is None:
+    def add(self, kind: bytes, payload: bytes) -> Ephemeris | None:
+        """The ephemeris that a message completes."""
+        if (satellite := _satellite_of(kind, payload)) is None:
             return None
+        if satellite[0] == "E":  # newer receivers leave off the ninth word, which is spare; RTKLIB would drop the page
+            payload = payload.ljust(8 + 4 * 9, b"\0")
+        frame = framed(kind, payload)
         library, state = rtklib(), self._state
         if [library.input_ubx(state, byte) for byte in frame][-1] != _EPHEMERIS_READY:
             return None

@@ -3,16 +3,13 @@
 import math
 import struct
 from collections.abc import Iterator
-from itertools import accumulate
 
 from aff_ground.gnss.ephemeris import Ephemeris
+from aff_ground.gnss.frames import RAW, RAWX, SFRB, SFRBX, Framer
 from aff_ground.gnss.records import MOST_CYCLES, MOST_DB_HZ, MOST_RANGE_M, Measurements, Reading
-from aff_ground.gnss.subframes import SFRB, SFRBX, Subframes
+from aff_ground.gnss.subframes import Subframes
 from aff_ground.gnss.times import LAST_WEEK, WEEK_S, week_ns
 
-SYNC = b"\xb5\x62"
-RAW, RAWX = b"\x02\x10", b"\x02\x15"
-_LONGEST = 16 + 32 * 255  # a payload; a false start that claims more is not waited for
 _SYSTEMS = {0: "G", 1: "S", 2: "E", 3: "C", 5: "J", 6: "R", 7: "I"}  # by gnssId
 _CODES = {  # by sigId
     "G": {0: "1C", 3: "2L", 4: "2S", 6: "5I", 7: "5Q"},
@@ -22,38 +19,6 @@ _CODES = {  # by sigId
 _RANGE_VALID, _PHASE_VALID, _HALF_CYCLE_VALID, _HALF_CYCLE_SUBTRACTED = 1, 2, 4, 8  # bits of trkStat
 _WORST_PHASE = 5  # cpStdev, in steps of 0.004 cycles. Beyond it, as RTKLIB has it too, slips go unflagged
 _LOCK_SLACK_MS = 100  # the lock time is counted more coarsely than the tag
-
-
-def checksum(body: bytes) -> bytes:
-    return bytes((sum(body) & 0xFF, sum(accumulate(body)) & 0xFF))
-
-
-class Framer:
-    def __init__(self) -> None:
-        self._buffer = b""
-        self.whole = self.damaged = 0
-
-    @property
-    def is_mid_frame(self) -> bool:
-        return self._buffer.startswith(SYNC)
-
-    def feed(self, data: bytes) -> list[bytes]:
-        """The frames that these bytes complete."""
-        buffer, at, frames = self._buffer + data, 0, []
-        while (start := buffer.find(SYNC, at)) >= 0:
-            length = int.from_bytes(buffer[start + 4 : start + 6], "little")
-            end = start + length + 8
-            if length <= _LONGEST and end > len(buffer):
-                break
-            if length <= _LONGEST and checksum(buffer[start + 2 : end - 2]) == buffer[end - 2 : end]:
-                frames.append(buffer[start:end])
-                at = end
-            else:
-                self.damaged += buffer[start + 2 : start + 4] in (RAW, RAWX, SFRB, SFRBX)
-                at = start + 2
-        self._buffer = buffer[start:] if start >= 0 else buffer[max(at, len(buffer) - 1) :]
-        self.whole += len(frames)
-        return frames
 
 
 class Decoder:
@@ -82,7 +47,7 @@ class Decoder:
                     self._damaged = self.framer.damaged
             elif kind in (SFRB, SFRBX):
                 self.subframes += 1
-                if (ephemeris := self._subframes.add(frame)) is not None:
+                if (ephemeris := self._subframes.add(kind, payload)) is not None:
                     yield ephemeris
 
     def _tag_ns(self, of_week_s: float, week: int) -> int | None:

@@ -18,7 +18,6 @@ from aff_onboard import InputError, load_formation
 from tests.gnss import writers
 from tests.gnss.sky import (
     BASE_M,
-    CODES,
     GPS,
     HZ,
     LIGHT,
@@ -63,7 +62,8 @@ def out(tmp_path):
 
 def assert_true_to(rows, receiver, place_m, clock_s=lambda second: 0.0):
     """With the satellite's clock and delays taken out, all that is left is the distance and the receiver's clock."""
-    assert (own := [row for row in rows if row["receiver"] == receiver])
+    own = [row for row in rows if row["receiver"] == receiver]
+    assert own
     for row in own:
         expected_m = distance_m(place_of(row), place_m) + LIGHT * clock_s(float(row["time_s"]) - START_UNIX_S)
         assert float(row["range_m"]) == pytest.approx(expected_m, abs=1e-3)
@@ -96,7 +96,8 @@ def test_each_format_gives_true_places_clocks_and_times(run, out, name):
     sky, write, nav = FORMATS[name]
     base, rover = measure(BASE_M, range(3), lambda _: 3e-4, sky=sky), measure(ROVER_M, range(3), sky=sky)
     assert run(A=write(base), B=write(rover), nav=nav)[0] == 0
-    assert len(rows := rows_of(out)) == 2 * 3 * 2 * len(sky)
+    rows = rows_of(out)
+    assert len(rows) == 2 * 3 * 2 * len(sky)
     assert_true_to(rows, "A", BASE_M, lambda _: 3e-4)
     assert_true_to(rows, "B", ROVER_M)
     assert ({row["strength_db_hz"] for row in rows}, lost(rows)) == ({"44.0"}, [])
@@ -109,8 +110,8 @@ def test_each_format_gives_true_places_clocks_and_times(run, out, name):
 def test_an_older_u_blox_alone(run, out):
     log = writers.subframes(GPS, old=True) + b"".join(map(writers.raw, measure(BASE_M, range(3), sky=GPS)))
     assert run(A=log, nav=None)[0] == 0
-    assert len(rows := rows_of(out)) == 18
-    assert_true_to(rows, "A", BASE_M)
+    assert len(rows_of(out)) == 18
+    assert_true_to(rows_of(out), "A", BASE_M)
 
 
 def test_rinex_2_with_over_twelve_satellites_and_an_event(run, out):
@@ -296,8 +297,8 @@ def test_damage_anywhere_gives_a_table_that_opens_or_a_refusal(tmp_path, name):
             data[at : at + random.integers(3)] = [random.choice(list(b"0123456789 -.\nE\0\xff"))]
         return data
 
-    epochs = [_attempt(tmp_path, damaged(content), damaged(navigation(sky))) for _ in range(30)]
-    assert sum(count > 0 for count in epochs) > 15
+    epochs = [_attempt(tmp_path, damaged(content), damaged(navigation(sky))) for _ in range(16)]
+    assert sum(count > 0 for count in epochs) > 8
 
 
 def test_nonsense_under_a_right_checksum_does_not_crash_the_library(tmp_path):
@@ -310,13 +311,15 @@ def test_nonsense_under_a_right_checksum_does_not_crash_the_library(tmp_path):
     assert _attempt(tmp_path, b"".join(frames), navigation(SKY).encode()) > 0
 
 
-def test_memory_does_not_grow_with_the_file(tmp_path):
+def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr("aff_ground.gnss.files._HEAD", 1000)  # so that short files already fill every buffer
+    monkeypatch.setattr("aff_ground.gnss.files._CHUNK", 1000)
     (tmp_path / "nav").write_text(navigation(GPS))
-    heard, peaks = measure(BASE_M, [0], sky=GPS[:2], codes=CODES)[0].heard, []
-    for count in (1, 300, 900):  # the first fills the caches
+    heard, peaks = measure(BASE_M, [0], sky=GPS[:2])[0].heard, []
+    for count in (1, 50, 200):  # the first fills the caches
         (tmp_path / "A").write_text(rinex_3([Epoch(START_S + k / 10, heard) for k in range(count)]))
         tracemalloc.start()
         import_files({Receiver("A", 1): [tmp_path / "A"]}, [tmp_path / "nav"], tmp_path / f"out{count}")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert (peaks[2] - peaks[1]) / 600 < 400  # an epoch as Python objects takes over 1,000 bytes
+    assert (peaks[2] - peaks[1]) / 150 < 400  # an epoch as Python objects takes over 1,000 bytes

@@ -147,6 +147,7 @@ def _inav(s, words):
     bodies = {
         2: (10, s.issue, 32, "node", 32, "i0", 32, "perigee", 14, "i_rate"),
         4: (10, s.issue, 6, int(s.name[1:]), 16, "cic", 16, "cis", 14, toe, *clock),
+        6: (),
         1: (10, s.issue, 14, toe, 32, "m0", 32, "e", 32, "root_a"),
         3: (10, s.issue, 24, "node_rate", 16, "dn", 16, "cuc", 16, "cus", 16, "crc", 16, "crs", 8, 107),
         5: (41, 0, *delays, 6, s.health, 12, WEEK - 1024, 20, s.sent_s),
