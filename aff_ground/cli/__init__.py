@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from aff_ground.cli import exchange, files, live, studies, watching
+from aff_ground.cli import exchange, files, gnss, live, studies, watching
 from aff_ground.cli.grouping import GroupedCommands
 from aff_ground.tables.destination import standard_output_restored
 
@@ -22,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (live, watching, files, exchange, studies):
+for group in (live, watching, files, exchange, gnss, studies):
     app.add_typer(group.app)
 
 
@@ -45,8 +45,9 @@ def _log_formatter(command: str | None) -> logging.Formatter:
     """A long-lived process's lines start with the UTC time and its name, unless a launcher relays them."""
     from aff_onboard.live.process import LIFELINE
 
+    command = "receive" if command == "gnss" and "receive" in sys.argv else command
     if (
-        command not in ("filter", "control", "sim", "record", "replay", "monitor", "montecarlo")
+        command not in ("filter", "control", "sim", "record", "replay", "monitor", "montecarlo", "receive")
         or LIFELINE in os.environ
     ):
         return _PlainFormatter("%(message)s")
