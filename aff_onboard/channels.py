@@ -4,11 +4,24 @@ import re
 
 import numpy as np
 
-from aff_onboard.arrays import Floats
+from aff_onboard.arrays import Floats, Mask
 from aff_onboard.errors import InputError, suggestion
 from aff_onboard.formation import Formation
+from aff_onboard.signals import Band, Signal
 
 ChannelKey = tuple[str, int, str, int]  # receiver, rx_antenna, transmitter, tx_antenna
+
+
+def signal_on(signal: Signal, band: int) -> Signal:
+    """That of a radio with only this band, counted from 0."""
+    own = {key: signal.of_each_band(key)[band] for key in Band.model_fields}
+    own["wavelength_sigma_m"] = signal.wavelength_sigma_m * (own["wavelength_m"] / signal.wavelength_m)
+    return signal.model_copy(update=own | {"more_bands": ()})
+
+
+def key_on(band: int, key: str) -> str:
+    """The dotted name of a band's key in the formation file."""
+    return f"signal.more_bands.{band - 1}.{key}" if band else f"signal.{key}"
 
 
 class Channels:
@@ -36,6 +49,9 @@ class Channels:
         self.receiver, self.rx_antenna, self.transmitter, self.tx_antenna, self.band = columns  # each from 0
         self.wavelength_m = self.of_band("wavelength_m")
         self.link = np.cumsum(self.rx_antenna == 0) - 1
+        # The bands share their geometry: these numbers are alike for links, and channels, between the same antennas.
+        self.sight = self.link // self.band_count
+        self.path = np.searchsorted(self.sight, self.sight) + self.rx_antenna  # the index of its channel on band 1
         self.rx_body_m = np.array([crafts[r].receivers[j] for r, j, *_ in rows]).reshape(-1, 3)
         self.tx_body_m = np.array([crafts[t].transmitters[i] for _, _, t, i, _ in rows]).reshape(-1, 3)
         self.keys: list[ChannelKey] = [(self.names[r], j + 1, self.names[t], i + 1) for r, j, t, i, _ in rows]
@@ -54,6 +70,20 @@ class Channels:
     def of_band(self, key: str) -> Floats:
         """For each channel, its band's value of a key of `[signal]`."""
         return np.array(self.formation.signal.of_each_band(key))[self.band]
+
+    def on_any_band(self, chosen: Mask) -> Mask:
+        """The chosen channels, and the others between the same antennas."""
+        return chosen if self.band_count == 1 else np.bincount(self.path, chosen, len(self))[self.path] > 0
+
+    def known_line_bias_m(self) -> Floats:
+        """For each channel. `line_biases_m` is band 1's: a delay that is known only within its cycle fits no other."""
+        lines_m = [craft.line_biases_m or (0.0,) * len(craft.receivers) for craft in self.formation.craft.values()]
+        known_m = [lines_m[r][j] for r, j in zip(self.receiver, self.rx_antenna, strict=True)]
+        return np.where(self.band == 0, known_m, 0.0)
+
+    def on_band(self, band: int) -> str:
+        """Words for a message, if there is more than one band."""
+        return f" on band {band + 1}" if self.band_count > 1 else ""
 
     def label(self, index: int) -> str:
         receiver, rx_antenna, transmitter, tx_antenna = self.keys[index]

@@ -45,7 +45,7 @@ class Link(Section):
             return np.full_like(off_axis_rad, self.gain)
         return np.maximum(self.gain / (1 + (off_axis_rad / self.beam_half_angle_rad) ** 24), _SIDE_GAIN)
 
-    def budget(self, wavelength_m: float, distance_m: Floats, gains: Floats, craft_count: int = 3) -> Budget:
+    def budget(self, wavelength_m: Floats | float, distance_m: Floats, gains: Floats, craft_count: int = 3) -> Budget:
         """`gains` is the product of the two antennas' gains."""
         signal_w = (wavelength_m / (4 * np.pi * distance_m)) ** 2 * gains * self.power_w  # Eq. 4
         own_w = self.leakage * self.power_w

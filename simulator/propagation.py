@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask
+from aff_onboard.arrays import Floats, Ints, Mask
 from aff_onboard.channels import Channels
 from aff_onboard.formation import Beam
 from simulator.link_budget import Budget
@@ -63,7 +63,7 @@ class Propagation:
                         self._least_cosine[end, 0, channel] = np.cos(beam.half_angle_rad)
         self._has_beams = bool(np.isfinite(self._least_cosine).any())
         if (multipath := scenario.multipath) is not None:
-            self._draws = [_multipath_draws(multipath, end, *ends[end]) for end in (0, 1)]
+            self._draws = [_multipath_draws(multipath, end, *ends[end], channels.band) for end in (0, 1)]
 
     def paths(self, poses: Poses) -> Paths:
         scenario, channels, antennas_m, instant = self._scenario, self._channels, self.antennas_m, self._instant
@@ -94,13 +94,15 @@ class Propagation:
         unheard = (cosines[0] < self._least_cosine[0]) | (cosines[1] < self._least_cosine[1])
         if (link := scenario.link) is not None:
             gains = link.gain_at(np.arccos(np.clip(cosines, -1, 1))).prod(axis=0)
-            budget = link.budget(scenario.formation.signal.wavelength_m, distance_m, gains, len(self._boresight))
+            budget = link.budget(channels.wavelength_m, distance_m, gains, len(self._boresight))
             unheard |= budget.snr < link.least_snr
         return Paths(range_m, phase_m, cycles, budget, unheard)
 
 
-def _multipath_draws(multipath: Multipath, end: int, craft: np.ndarray, antenna: np.ndarray) -> Floats:
-    streams = (np.random.default_rng([multipath.seed, end, *key]) for key in zip(craft, antenna, strict=True))
+def _multipath_draws(multipath: Multipath, end: int, craft: Ints, antenna: Ints, band: Ints) -> Floats:
+    """Each further band has its own."""
+    keys = ([c, a, b] if b else [c, a] for c, a, b in zip(craft, antenna, band, strict=True))
+    streams = (np.random.default_rng([multipath.seed, end, *key]) for key in keys)
     return np.array([stream.normal(size=(2, _WAVES, 4)) for stream in streams])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
+from aff_onboard.signals import Band
 from simulator.propagation import Paths, sampling_offsets_s
 from simulator.scenario import Scenario
 
@@ -24,7 +25,7 @@ class Signals:
         self._free, self._jumped_m = np.isnan(known_m), np.zeros(len(known_m))
         self._clock_m = np.where(self._free, random.normal(0, scenario.errors.clock_offset_m, len(known_m)), known_m)
         # Biases and drifts are kept in sigmas, so that their size can be changed in flight.
-        self._lines = random.normal(size=(len(known_m), channels.rx_antenna.max() + 1))
+        self._lines = random.normal(size=(channels.band_count, len(known_m), channels.rx_antenna.max() + 1))
         self._ranges, self._drifts = random.normal(size=len(channels)), random.normal(size=len(known_m))
         self._constant_cycles = random.random(channels.link.max() + 1)[channels.link]
         self._constant_cycles += random.integers(-10_000, 10_000, len(channels))
@@ -33,9 +34,7 @@ class Signals:
         ends = (channels.receiver, channels.rx_antenna), (channels.transmitter, channels.tx_antenna)
         self._survey = np.array([survey.normal(size=(len(known_m), n.max() + 1, 3))[craft, n] for craft, n in ends])
         self._correlated = np.array([stream.normal(size=len(channels)) for stream in self._correlated_random])
-        crafts = list(scenario.formation.craft.values())
-        lines_m = [craft.line_biases_m or (0.0,) * len(craft.receivers) for craft in crafts]
-        self._known_lines_m = np.array([lines_m[r][j] for r, j in zip(*ends[0], strict=True)])
+        self._known_lines_m = channels.known_line_bias_m()
         self._range_drift_m_s = channels.incidence @ [scenario.craft[name].range_drift_m_s for name in channels.names]
 
     @property
@@ -57,6 +56,12 @@ class Signals:
         self._steps_s = np.diff(instants_s, append=scenario.interval_s)[:, None]
         self._instant = instant[self._channels.receiver]
         self.real = signal.model_copy(update={k: v for k, v in errors if v is not None and hasattr(signal, k)})
+        # By channel. A band keeps the sigmas that it states; and one oscillator drives all the carriers.
+        band = self._channels.band
+        self._real_m = {key: np.array(self.real.of_each_band(key))[band] for key in Band.model_fields}
+        self._real_m["wavelength_m"][band > 0] *= self.real.wavelength_m / signal.wavelength_m
+        self._correlated_sigma_m = np.array([self._real_m[f"{kind}_correlated_sigma_m"] for kind in ("range", "phase")])
+        self._is_correlated = self._correlated_sigma_m.any(axis=1).tolist()
 
     def jump_clock(self, craft: int, size_m: float) -> None:
         """Clocks are told relative to a known one, so a jump of that one shows in all the others."""
@@ -78,20 +83,20 @@ class Signals:
         self._lines = self._drifted(self._lines, real.line_bias_time_s, self._random)
         self._ranges = self._drifted(self._ranges, real.range_bias_time_s, self._random)
         correlated_m = self._correlated_errors_m()
-        range_sigma_m: Floats | float = real.range_sigma_m
-        phase_sigma_m: Floats | float = real.phase_sigma_m
+        real_m = self._real_m
+        range_sigma_m, phase_sigma_m = real_m["range_sigma_m"], real_m["phase_sigma_m"]
         if paths.budget is not None:
             range_sigma_m = np.hypot(paths.budget.range_sigma_m[k], errors.range_sigma_m or 0.0)
             phase_sigma_m = np.hypot(paths.budget.phase_sigma_m[k], errors.phase_sigma_m or 0.0)
         noise = self._random.normal(size=(2, len(channels)))
-        range_m = paths.range_m[k] + clocks_m + real.range_bias_sigma_m * self._ranges + range_sigma_m * noise[0]
+        range_m = paths.range_m[k] + clocks_m + real_m["range_bias_sigma_m"] * self._ranges + range_sigma_m * noise[0]
         range_m += correlated_m[0] + self._range_drift_m_s * (time_ns - self._scenario.start_time_ns) / NS_PER_S
-        line_bias_m = self._known_lines_m + (
-            real.line_bias_sigma_m * self._lines[channels.receiver, channels.rx_antenna] * (channels.rx_antenna > 0)
-        )
-        noise_cycles = phase_sigma_m * noise[1] / real.wavelength_m
-        cycles = (paths.phase_m[k] + clocks_m + line_bias_m) / real.wavelength_m + self._constant_cycles + noise_cycles
-        cycles += correlated_m[1] / real.wavelength_m
+        lines = self._lines[channels.band, channels.receiver, channels.rx_antenna]
+        line_bias_m = self._known_lines_m + real_m["line_bias_sigma_m"] * lines * (channels.rx_antenna > 0)
+        wavelength_m = real_m["wavelength_m"]
+        noise_cycles = phase_sigma_m * noise[1] / wavelength_m
+        cycles = (paths.phase_m[k] + clocks_m + line_bias_m) / wavelength_m + self._constant_cycles + noise_cycles
+        cycles += correlated_m[1] / wavelength_m
         if paths.wind_up_cycles is not None:
             self._wind_up_cycles = paths.wind_up_cycles[k] + np.rint(self._wind_up_cycles - paths.wind_up_cycles[k])
             cycles += self._wind_up_cycles
@@ -117,11 +122,10 @@ class Signals:
 
     def _correlated_errors_m(self) -> Floats:
         real = self.real
-        sigma_m = np.array([real.range_correlated_sigma_m, real.phase_correlated_sigma_m])
         for row, time_s in enumerate((real.range_correlated_time_s, real.phase_correlated_time_s)):
-            if sigma_m[row]:
+            if self._is_correlated[row]:
                 self._correlated[row] = self._drifted(self._correlated[row], time_s, self._correlated_random[row])
-        errors_m: Floats = sigma_m[:, None] * self._correlated
+        errors_m: Floats = self._correlated_sigma_m * self._correlated
         return errors_m
 
     def _drifted(self, values: Floats, time_s: float | None, random: np.random.Generator) -> Floats:
