@@ -6,12 +6,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from aff_onboard.arrays import Floats
+from aff_onboard.channels import key_on, signal_on
 from aff_onboard.formation import Formation
+from aff_onboard.signals import Signal
 
 WAVELENGTH_M = (0.008, 0.14)
 RANGE_SIGMA_M = (0.01, 1.0)
 RANGE_SIGMA_CYCLES = (0.8, 10.0)  # a radio's code is coarser where its carrier is longer
 PHASE_SIGMA_CYCLES = (0.001, 0.015)
+FURTHER_PHASE_SIGMA_CYCLES = (7e-5, 0.015)  # a further band may be as sharp in metres as the first
 SPAN_M = (0.25, 2.0)  # a craft's widest extent of receivers along a body axis
 DISTANCE_M = (20.0, 250e3)
 FARTHEST_OF_THREE_M = 20e3  # with more than a pair
@@ -36,7 +39,17 @@ def untested_values(formation: Formation) -> list[str]:
         *(absolute or _outside(code, RANGE_SIGMA_CYCLES, "cycles")),
         *_outside({phase: signal.phase_sigma_m / signal.wavelength_m}, PHASE_SIGMA_CYCLES, "cycles"),
         *_outside(spans_m, SPAN_M, "m"),
+        *(words for band in range(1, len(signal.more_bands) + 1) for words in _untested_band(signal, band)),
     ]
+
+
+def _untested_band(signal: Signal, band: int) -> Iterator[str]:
+    own = signal_on(signal, band)
+    yield from _outside({key_on(band, "wavelength_m"): own.wavelength_m}, WAVELENGTH_M, "m")
+    if own.range_sigma_m != signal.range_sigma_m:
+        yield from _outside({key_on(band, "range_sigma_m"): own.range_sigma_m}, RANGE_SIGMA_M, "m")
+    phase = f"{key_on(band, 'phase_sigma_m')}, {own.phase_sigma_m:g} m,"
+    yield from _outside({phase: own.phase_sigma_m / own.wavelength_m}, FURTHER_PHASE_SIGMA_CYCLES, "cycles")
 
 
 def untested_distances(names: Sequence[str], position_m: Floats) -> list[str]:

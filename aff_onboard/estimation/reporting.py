@@ -58,7 +58,7 @@ class Reporter:
         coordinates = 13 * freedom.craft_of + freedom.index % 6
         self._row_of_state = np.concatenate([13 * freedom.free_clocks + _CLOCK, coordinates, coordinates + 6])
         self._all_receive = bool(geometry.channels.count_at.all())
-        self._wrong_rad = _WRONG_CYCLES * geometry.formation.signal.wavelength_m / geometry.lever_m
+        self._wrong_rad = _WRONG_CYCLES * geometry.least_wavelength_m / geometry.lever_m
         self._protection_sigmas = float(-ndtri(geometry.formation.integrity.wrong_fix_risk / _TAILS))
 
     def estimate(
@@ -117,7 +117,7 @@ class Reporter:
             variance[:, _ATTITUDE] += _EULER_PRODUCT * np.vecdot(euler_rad2, np.roll(euler_rad2, 1, axis=1))[:, None]
         if uncertainty.attitude_doubt_rad is not None:
             variance[:, _ATTITUDE] += uncertainty.attitude_doubt_rad[:, None] ** 2
-        negligible_m = _NEGLIGIBLE_SHARE * self._geometry.formation.signal.phase_sigma_m
+        negligible_m = _NEGLIGIBLE_SHARE * self._geometry.least_phase_sigma_m
         if not isinstance(curvature_m := uncertainty.curvature_m, float) or curvature_m > negligible_m:
             variance[:, _POSITION] += curvature_m**2 * freedom.free[:, _POSITION]
         return rows, variance

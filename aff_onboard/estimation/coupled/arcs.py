@@ -34,7 +34,8 @@ class ArcFollower(Stored):
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._channels = geometry, geometry.channels
-        self._wavelength_m = geometry.formation.signal.wavelength_m
+        self._wavelength_m = geometry.channels.wavelength_m
+        self._most_stray_m = _MAX_GAP_STRAY * geometry.least_wavelength_m
         self._silent_s = np.zeros(len(self._channels))  # since each phase was last heard
         self._interval_s = 0.0
         self._resuming = False  # the next gap is the filter's own: the receivers kept lock through it
@@ -92,7 +93,7 @@ class ArcFollower(Stored):
     def _strays(self, prediction: Prediction, silent_s: Floats, coordinates: Mask | bool) -> Mask:
         """Whether these coordinates' unmodelled motion could hide a slip in each channel's silence."""
         acceleration_m_s2 = largest(prediction.transition.acceleration * self._geometry.metres_per_unit * coordinates)
-        return np.asarray(acceleration_m_s2 * stray_s2(silent_s) > _MAX_GAP_STRAY * self._wavelength_m)
+        return np.asarray(acceleration_m_s2 * stray_s2(silent_s) > self._most_stray_m)
 
     def _carried_by_aids(self, belief: Belief, prediction: Prediction) -> Mask:
         """The validated phases whose receiver's attitude, and line of sight, a gyro or a tracker still holds."""
@@ -115,9 +116,7 @@ class ArcFollower(Stored):
         bearing_rad = freedom.worst_position(sigma)[geometry.ends].max(axis=0) / prediction.distance_m
         stray_m = geometry.lever_m * np.hypot(turn_rad[self._channels.receiver], bearing_rad)
         return np.asarray(
-            (turned | seen)[self._channels.receiver]
-            & (stray_m < _MAX_GAP_STRAY * self._wavelength_m)
-            & belief.ambiguities.validated
+            (turned | seen)[self._channels.receiver] & (stray_m < self._most_stray_m) & belief.ambiguities.validated
         )
 
     def reopen(
@@ -133,7 +132,7 @@ class ArcFollower(Stored):
         else:
             how = "unflagged" if certain else "or else a turn"
             events = [
-                channel_event(self._channels, "slip", c, f"{jump_m[c] / self._wavelength_m:+.2f} cycles, {how}")
+                channel_event(self._channels, "slip", c, f"{jump_m[c] / self._wavelength_m[c]:+.2f} cycles, {how}")
                 for c in np.flatnonzero(slipped)
             ]
         return Followed(self._opened(belief.dropping(slipped), prediction, slipped), slipped, events)

@@ -76,7 +76,13 @@ class Belief:
 
     @property
     def wavelength_m(self) -> float:
-        return self.model.formation.signal.wavelength_m
+        """The shortest, which gives the least slip."""
+        return self.model.geometry.least_wavelength_m
+
+    @property
+    def constant_wavelength_m(self) -> Floats:
+        """Of each constant's band."""
+        return self.model.channels.wavelength_m[self.ambiguities.leader]
 
     def save(self) -> dict[str, Any]:
         state = self.state
@@ -173,7 +179,8 @@ class Belief:
         ambiguities, rest_cycles = self.ambiguities.adding(chosen, constant_cycles)
         root = np.eye(len(self.root) + len(rest_cycles)) / WIDE_CLOCK_M
         root[: len(self.root), : len(self.root)] = self.root
-        return self._regrouped(ambiguities, np.append(self.state.constant_m, self.wavelength_m * rest_cycles), root)
+        rest_m = self.model.channels.wavelength_m[chosen] * rest_cycles
+        return self._regrouped(ambiguities, np.append(self.state.constant_m, rest_m), root)
 
     def dropping(self, chosen: Mask) -> "Belief":
         """Without these channels' constants."""
@@ -204,13 +211,14 @@ class Belief:
         geometry, freedom, poses = self.model.geometry, self.model.freedom, covariance_root[self.columns[POSE]]
         (position_variance_m2, attitude_variance_rad2), leader = freedom.total_variances(poses), self.ambiguities.leader
         bearing_variance_rad2 = position_variance_m2[geometry.ends] / self.distance_m**2
+        wavelength_m = self.constant_wavelength_m
         return FloatSolution(
-            self.state.constant_m / self.wavelength_m,
-            covariance_root[self.columns[CONSTANT]] / self.wavelength_m,
+            self.state.constant_m / wavelength_m,
+            covariance_root[self.columns[CONSTANT]] / wavelength_m[:, None],
             poses,
             attitude_variance_rad2,
             float(bearing_variance_rad2[:, leader].max()),
-            lambda step: self.curvature(freedom.moved(self.kinematics, step), step)[0][leader] / self.wavelength_m,
+            lambda step: self.curvature(freedom.moved(self.kinematics, step), step)[0][leader] / wavelength_m,
         )
 
     def curvature(self, kinematics: Kinematics, pose_step: Floats) -> tuple[Floats, Floats]:
@@ -224,7 +232,7 @@ class Belief:
         paths = geometry.paths(kinematics)
         beyond_m, tilt = paths.distance_m - self.distance_m - self.partials @ pose_step, paths.partials - self.partials
         moved_m = kinematics.coordinates - self.partials_at.coordinates
-        negligible_m = _NEGLIGIBLE_SHARE * geometry.formation.signal.phase_sigma_m
+        negligible_m = _NEGLIGIBLE_SHARE * geometry.least_phase_sigma_m
         if np.square(moved_m[:, :3]).max() > negligible_m * self.distance_m.min():
             start, end = geometry.centre_paths(self.partials_at), geometry.centre_paths(kinematics)
             beyond_m = beyond_m - (
@@ -240,7 +248,9 @@ class Belief:
         columns = np.zeros((len(self.root), len(self.distance_m)))
         columns[:, self.ambiguities.leader] = self.root[:, self.columns[CONSTANT]]
         if lasting := [bias for bias in self.model.biases.values() if bias.of_each_range]:
-            columns += self.root[:, self.columns[max(lasting, key=lambda bias: bias.sigma[0]).name]] * measured
+            starts = np.array([self.columns[bias.name].start for bias in lasting])
+            largest = starts[np.argmax([bias.sigma for bias in lasting], axis=0)] + np.arange(len(self.distance_m))
+            columns += self.root[:, largest] * measured
         return columns
 
     def holding(self, fix: Fix) -> "Belief":
@@ -254,7 +264,7 @@ class Belief:
         # The first pass finds where the fix leads; the second allows for the curvature on the way there.
         for _ in range(2):
             straight_m = constant_m - beyond_m
-            miss_m = straight_m[groups] - straight_m[references] - fix.integers * self.wavelength_m
+            miss_m = straight_m[groups] - straight_m[references] - fix.integers * self.constant_wavelength_m[groups]
             factor = triangularise(np.column_stack([merged, self.root[:, first + groups] @ miss_m]))
             step = invert(factor[:-1, :-1]) @ factor[:-1, -1]
             moved = self.model.freedom.moved(self.kinematics, step[poses])

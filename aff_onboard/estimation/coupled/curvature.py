@@ -10,6 +10,7 @@ A craft that has lost channels may be free to turn about an axis that nothing se
 the tilting partials make it seem to be measured, and its sigma would shrink while its error grows.
 """
 
+import math
 from typing import ClassVar
 
 import numpy as np
@@ -68,15 +69,16 @@ def second_root_allowance_m(geometry: Geometry, poses: list[Kinematics], range_s
     variance_rad2 = freedom.worst_angle(variance[: freedom.size]) * (_checks(geometry, np.isfinite(range_sigma_m)) <= 1)
     turn_rad = np.minimum(np.linalg.norm(attitudes - attitudes[-1], axis=(2, 3)) / np.sqrt(2), _MAX_TURN_RAD)
     curvature_m: Floats = geometry.lever_m * np.minimum(variance_rad2, geometry.max_sigma_rad**2) * turn_rad
-    return curvature_m[:, geometry.channels.receiver]
+    # The bands share this error, so it must not shrink as they are averaged.
+    return curvature_m[:, geometry.channels.receiver] * math.sqrt(geometry.channels.band_count)
 
 
 def _checks(geometry: Geometry, heard: Mask) -> Floats:
     """For each craft, the independent differences between its receivers, less its unknown angles."""
     channels = geometry.channels
     checks: Floats = -1.0 * geometry.freedom.free[:, 3:].sum(axis=1)
-    for link in np.unique(channels.link[heard]):
-        own = np.flatnonzero(heard & (channels.link == link))
+    for sight in np.unique(channels.sight[heard]):  # a further band checks nothing new
+        own = np.flatnonzero(heard & (channels.sight == sight))
         arms_m = channels.rx_body_m[own] - channels.rx_body_m[own[0]]
         checks[channels.receiver[own[0]]] += np.linalg.matrix_rank(arms_m, rtol=_FLAT_SHARE)
     return checks
@@ -89,10 +91,11 @@ def blind_turn_allowance(belief: Belief, sigma: Floats, heard: Mask, tracked: Ma
     """
     geometry = belief.model.geometry
     channels, freedom, lever_m = geometry.channels, geometry.freedom, geometry.lever_m
+    heard = channels.on_any_band(heard)
     error_m = _BLIND_SAFETY * lever_m * freedom.worst_angle(sigma**2) * (~heard @ channels.touches)
-    if error_m.max() < NEGLIGIBLE_SHARE * geometry.formation.signal.phase_sigma_m:
+    if error_m.max() < NEGLIGIBLE_SHARE * geometry.least_phase_sigma_m:
         return None
-    design = np.hstack([belief.partials, geometry.clock_partials])[heard]
+    design = np.hstack([belief.partials, geometry.clock_partials])[heard & (channels.band == 0)]
     prior = np.full(design.shape[1], _UNIT_REGULARISER)
     prior[: freedom.size] += freedom.is_angle * tracked[freedom.craft_of] * _GIVEN_RAD**-2
     variance = np.linalg.inv(design.T @ design + np.diag(prior)).diagonal()
@@ -100,7 +103,7 @@ def blind_turn_allowance(belief: Belief, sigma: Floats, heard: Mask, tracked: Ma
     if not error_m.any():
         return None
     received_m, sent_m = error_m[geometry.ends]
-    by_link = (channels.link[:, None] == np.unique(channels.link[sent_m > 0])) * sent_m[:, None]
+    by_link = (channels.sight[:, None] == np.unique(channels.sight[sent_m > 0])) * sent_m[:, None]
     return np.hypot(received_m, sent_m * lever_m / belief.distance_m), by_link  # a link's receivers differ by parallax
 
 
@@ -142,11 +145,12 @@ class TurnAllowance(Stored):
         self._total_m = before_m + curvature_m * np.sqrt(spin_squared) * dt_s
         sigma_m = np.sqrt(self._total_m**2 - before_m**2)
         receiver, transmitter = geometry.ends[:, leader]
-        link = geometry.channels.link[leader]
+        link, path = geometry.channels.sight[leader], geometry.channels.path[leader]  # the bands share these errors
         # Ranges pin a link's constant whatever the attitudes, so a large curvature, when it is put right, would spoil
         # that. A cold start's stays well below a tenth of a range's sigma.
-        vague_m = curvature_m * (curvature_m > NEGLIGIBLE_SHARE * geometry.formation.signal.range_sigma_m)
+        vague_m = curvature_m * (curvature_m > NEGLIGIBLE_SHARE * geometry.least_range_sigma_m)
         link_sigma_m = np.hypot(sigma_m[transmitter], vague_m[transmitter] + vague_m[receiver])
         by_link = (link[:, None] == np.unique(link)) * link_sigma_m[:, None]
         untied_m = curvature_m[receiver] * returning * (belief.ambiguities.size == 1)
-        return belief.with_constant_noise(np.hstack([np.diag(np.hypot(sigma_m[receiver], untied_m)), by_link]))
+        by_path = (path[:, None] == list(dict.fromkeys(path.tolist()))) * np.hypot(sigma_m[receiver], untied_m)[:, None]
+        return belief.with_constant_noise(np.hstack([by_path, by_link]))

@@ -23,7 +23,7 @@ from aff_onboard.estimation.integers.resolution import (
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.health import channel_event
 from aff_onboard.estimation.model.stored import Stored
-from aff_onboard.estimation.model.terms.line_bias import are_free
+from aff_onboard.estimation.model.terms.line_bias import free_bands
 
 # Epochs in a row that a float solution may refute every integer. Right integers are refused once in 1,000, but much
 # alike from one epoch to the next. It doubles each time, so that a lasting cause does not reset for ever.
@@ -51,11 +51,12 @@ class Fixer(Stored):
         self._halved = self._left_out.copy()  # seen to jump by half a cycle, and not validated since
         self._refusals, self._patience = 0, _FIRST_PATIENCE
         self._held_back = False
-        self._free = are_free(geometry.formation)
-        self._trusts_line_biases = self._free  # else once a fix has borne out the file's
+        free = free_bands(geometry.formation)
+        self._free = bool(free.any())
+        self._trusts_line_biases = bool(free.all())  # else once a fix has borne out the file's
 
     def note_slips(self, slipped: Mask, jump_m: Floats) -> None:
-        cycles = jump_m / self._geometry.formation.signal.wavelength_m
+        cycles = jump_m / self._channels.wavelength_m
         self._halved = self._halved | (slipped & (np.abs(cycles % 1 - 0.5) < _HALF_WITHIN_CYCLES))
 
     def resolve(self, belief: Belief, motion_root: Floats, used: Mask, ranges_are_biased: bool) -> Resolved:
@@ -94,7 +95,7 @@ class Fixer(Stored):
                     ambiguities.leader[decision.group],
                 )
                 events += self._leave_out(channel, decision.cycles)
-                off_m[int(channel)] = decision.cycles * self._geometry.formation.signal.wavelength_m
+                off_m[int(channel)] = decision.cycles * float(self._channels.wavelength_m[channel])
             else:
                 break
         if belief is not given:

@@ -31,7 +31,7 @@ class ProcessNoise(Stored):
 
     def __init__(self, model: Model) -> None:
         self._geometry, self._freedom, self._motion = model.geometry, model.freedom, model.motion
-        self._wavelength_m, self._manoeuvre_m_s2 = model.formation.signal.wavelength_m, 0.0
+        self._wavelength_m, self._manoeuvre_m_s2 = model.geometry.least_wavelength_m, 0.0
         self._unheard_s = np.zeros(model.freedom.craft_count)  # since each craft was measured about all its axes
         self._regained_rad = np.zeros(model.freedom.size)
         # For each free coordinate: whether it is an angle that a gyro measures.

@@ -29,6 +29,7 @@ from aff_onboard.estimation.algebra.lattice import Candidate, Lattice, SearchToo
 from aff_onboard.estimation.integers.ambiguities import Ambiguities, Differences
 from aff_onboard.estimation.integers.line_biases import bear_out_the_file
 from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.terms.line_bias import free_bands
 
 _REFUSAL_RATE = 1e-3  # of right integers, by the chi-square test
 _HALF_CYCLE_PRIOR = 1e-4  # that a given channel is half a cycle off just when the fix is due
@@ -86,8 +87,9 @@ class Resolver:
         channels, formation = geometry.channels, geometry.formation
         self._risk_per_integer = formation.integrity.wrong_fix_risk / max(1, (channels.rx_antenna > 0).sum())
         self._receiver, self._line_partials = channels.receiver, geometry.line_partials
-        self._line_sigma_cycles = formation.signal.line_bias_sigma_m / formation.signal.wavelength_m
-        self._lever_cycles = geometry.lever_m / formation.signal.wavelength_m
+        sigmas_m, wavelengths_m = map(formation.signal.of_each_band, ("line_bias_sigma_m", "wavelength_m"))
+        self._line_sigma_cycles = float(np.divide(sigmas_m, wavelengths_m)[~free_bands(formation)].max(initial=0.0))
+        self._lever_cycles, self._path = geometry.lever_m / channels.wavelength_m, channels.path
 
     def decide(
         self,
@@ -102,9 +104,9 @@ class Resolver:
         The `halved` channels are as likely as not to be half a cycle off.
         """
         refuted = False
-        gap_cycles = self._gap_cycles(ambiguities, solution)
+        gap_cycles2 = self._gap_cycles2(ambiguities, solution)
         for subset in _subsets(ambiguities.open, fixed):
-            search = _Search(subset, solution, gap_cycles)
+            search = _Search(subset, solution, gap_cycles2)
             lone = np.flatnonzero(search.selector.any(axis=0) & (ambiguities.size == 1))
             try:
                 decision = self._judge(
@@ -126,17 +128,20 @@ class Resolver:
         with the others'. Infinite if it has none open, or they are too vague to tell.
         """
         factors = np.full(len(solution.attitude_variance_rad2), np.inf)
-        gap_cycles = self._gap_cycles(ambiguities, solution)
+        gap_cycles2 = self._gap_cycles2(ambiguities, solution)
         for subset in _subsets(ambiguities.open, np.zeros(len(factors), dtype=bool)):
             with suppress(ValueError, ArithmeticError):  # LinAlgError is a ValueError
-                lattice = Lattice(_Search(subset, solution, gap_cycles).covariance)
+                lattice = Lattice(_Search(subset, solution, gap_cycles2).covariance)
                 factor = lattice.shortfall(self._risk_per_integer * len(subset))
                 factors[subset.craft] = np.minimum(factors[subset.craft], factor)
         return factors
 
-    def _gap_cycles(self, ambiguities: Ambiguities, solution: FloatSolution) -> Floats:
+    def _gap_cycles2(self, ambiguities: Ambiguities, solution: FloatSolution) -> Floats:
+        """The groups' gaps, as a covariance. Between the same antennas, the bands have one gap in metres."""
+        leader, path = ambiguities.leader, self._path[ambiguities.leader]
         variance_rad2 = solution.attitude_variance_rad2 + solution.bearing_variance_rad2
-        return np.asarray(self._lever_cycles * variance_rad2[self._receiver[ambiguities.leader]])
+        gap_cycles = self._lever_cycles[leader] * variance_rad2[self._receiver[leader]]
+        return np.asarray(np.outer(gap_cycles, gap_cycles) * (path[:, None] == path))
 
     def _judge(
         self, subset: Differences, search: "_Search", lone: Ints, halved: Ints
@@ -169,14 +174,14 @@ class Resolver:
 class _Search:
     """Integer candidates for one subset, scored on the curved model."""
 
-    def __init__(self, subset: Differences, solution: FloatSolution, gap_cycles: Floats) -> None:
+    def __init__(self, subset: Differences, solution: FloatSolution, gap_cycles2: Floats) -> None:
         self._solution = solution
         identity = np.eye(len(solution.cycles))
         self.selector = identity[subset.group] - identity[subset.reference]
         self.floats = self.selector @ solution.cycles
         # Differences before products: what a link's constants share may be unknown to 1e6 m.
         self._rows = self.selector @ solution.constant_rows
-        self._gap = (self.selector * gap_cycles**2) @ self.selector.T
+        self._gap = self.selector @ gap_cycles2 @ self.selector.T
         self.covariance = self._rows @ self._rows.T + LASTING_GAPS**2 * self._gap
 
     def decorrelate(self) -> float:
@@ -234,10 +239,12 @@ def _subsets(integers: Differences, fixed: Mask) -> Iterator[Differences]:
 def resting_on_integers(geometry: Geometry, usable: Mask, attitude_variance_rad2: Floats) -> Mask:
     """The craft to call fixed, given the channels that are both validated and measured.
 
-    A craft is fixed when it has them all; or some, and an attitude as sharp as only integers can make it.
+    A craft is fixed when it has all of one band's; or some, and an attitude as sharp as only integers can make it.
     """
     channels = geometry.channels
-    count = np.bincount(channels.receiver, usable, len(channels.names))
+    bands, crafts = channels.band_count, len(channels.names)
+    by_band = np.bincount(channels.band * crafts + channels.receiver, usable, bands * crafts).reshape(bands, crafts)
+    count = by_band.max(axis=0) * bands
     return np.asarray((count > 0) & ((count == channels.count_at) | is_sharp(geometry, attitude_variance_rad2)))
 
 
@@ -249,6 +256,4 @@ def sighting_variance_rad2(geometry: Geometry, attitude_variance_rad2: Floats, b
 
 
 def is_sharp(geometry: Geometry, attitude_variance_rad2: Floats) -> Mask:
-    return np.asarray(
-        attitude_variance_rad2 < (_SHARP_CYCLES * geometry.formation.signal.wavelength_m / geometry.lever_m) ** 2
-    )
+    return np.asarray(attitude_variance_rad2 < (_SHARP_CYCLES * geometry.least_wavelength_m / geometry.lever_m) ** 2)

@@ -18,6 +18,7 @@ _LEAST_DISTANCE_M2 = 1e-24  # so that two antennas in one place still have a dir
 _MAX_SIGMA_RAD, _MAX_BIASED_SIGMA_RAD = 0.3, 0.38
 _BIASED_START = 2.0  # that sigma × lever ÷ range bias: 1.3 for the paper's layout, and half as much again for room
 _SATELLITE_M = 1.5e7  # the least distance to a navigation satellite
+_NO_ERROR_SHARE = 1e-3  # of a phase's sigma: a prior that stands for none, yet has a finite weight
 _LEAST_LEVER_M = 1e-3  # so that craft with every antenna at the centre still have a scale
 
 
@@ -51,8 +52,12 @@ class Geometry:
         # For each craft, three rows that pick its angles from the free coordinates.
         self._angles_of = np.eye(freedom.free.size).reshape(freedom.craft_count, 6, -1)[:, 3:].take(freedom.index, 2)
         signal = formation.signal
-        self.nominal_sigma_m = np.outer([signal.range_sigma_m, signal.phase_sigma_m], np.ones(len(channels)))
+        self.nominal_sigma_m = np.array([channels.of_band("range_sigma_m"), channels.of_band("phase_sigma_m")])
         self.nominal_sigma_m.flags.writeable = False
+        # Over the bands. The shortest wavelength gives the least slip, and the least sigmas say what is negligible.
+        self.least_wavelength_m, self.least_range_sigma_m, self.least_phase_sigma_m = (
+            min(signal.of_each_band(key)) for key in ("wavelength_m", "range_sigma_m", "phase_sigma_m")
+        )
         self.clock_partials = channels.incidence[:, freedom.free_clocks]
         # The longest arm from a reference point to an antenna turns radians into metres.
         arms_m = [math.hypot(*arm_m) for craft in formation.craft.values() for arm_m in craft.satellite_antennas]
@@ -61,17 +66,24 @@ class Geometry:
         self.metres_per_unit = np.where(freedom.is_angle, self.lever_m, 1.0)  # of each free coordinate
         turning_m_s2 = self.lever_m * formation.motion.angular_acceleration_rad_s2
         self.acceleration_m_s2 = math.hypot(formation.motion.acceleration_m_s2, turning_m_s2)  # of an antenna
-        lasting_m = math.hypot(signal.range_bias_sigma_m, signal.range_correlated_sigma_m)
+        lasting_m = min(map(math.hypot, *map(signal.of_each_band, ("range_bias_sigma_m", "range_correlated_sigma_m"))))
         self.max_sigma_rad = min(max(_MAX_SIGMA_RAD, _BIASED_START * lasting_m / self.lever_m), _MAX_BIASED_SIGMA_RAD)
         tracked = np.isin(np.arange(freedom.craft_count), formation.crafts_with("star_tracker"))
         self.attitude_is_given = tracked | ~freedom.free[:, 3:].any(axis=1)
         self._curvature_from = cache(self._curvature_at_octave)
 
         receivers = [(r, j) for r, craft in enumerate(formation.craft.values()) for j in range(len(craft.receivers))]
-        craft_of, antenna = np.array(receivers, dtype=np.int64).reshape(-1, 2).T
-        # A column for each receiver, marking its channels; and the same without each craft's receiver 1.
-        self.rx_antennas = 1.0 * ((channels.receiver[:, None] == craft_of) & (channels.rx_antenna[:, None] == antenna))
-        self.line_partials = self.rx_antennas[:, antenna > 0]
+        lines = [(band, *receiver) for band in range(channels.band_count) for receiver in receivers]
+        band, craft_of, antenna = np.array(lines, dtype=np.int64).reshape(-1, 3).T
+        # A column for each receiver on each band, marking its channels; and the same without each craft's receiver 1.
+        own = (channels.receiver[:, None] == craft_of) & (channels.rx_antenna[:, None] == antenna)
+        self.rx_antennas = 1.0 * (own & (channels.band[:, None] == band))
+        self.line_partials, self.line_band = self.rx_antennas[:, antenna > 0], band[antenna > 0]
+
+    def priors_m(self, key: str) -> Floats:
+        """Each band's sigma of a lasting error. One that has none still has states, so that all share one block."""
+        sigma_m = np.array(self.formation.signal.of_each_band(key))
+        return np.where(sigma_m > 0, sigma_m, _NO_ERROR_SHARE * self.least_phase_sigma_m)
 
     def paths(self, state: Kinematics) -> Paths:
         arm_m = np.matvec(state.array_from_body.take(self.ends, axis=0), self._body_m)  # Q u, at both ends

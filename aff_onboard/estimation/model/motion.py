@@ -105,7 +105,7 @@ class Motion:
 
     def _thrust_m_s2(self, manoeuvre_m_s2: float, dt_s: float) -> float:
         """Where the phases no longer watch the distances, a thrust could grow a long way before the ranges object."""
-        unwatched = hides_slips(manoeuvre_m_s2, self._geometry.formation.signal.wavelength_m, dt_s)
+        unwatched = hides_slips(manoeuvre_m_s2, self._geometry.least_wavelength_m, dt_s)
         return manoeuvre_m_s2 * (_UNWATCHED_GROWTH if unwatched else 1.0)
 
     def linearise(

@@ -36,7 +36,7 @@ class Bias:
 
     name: str
     sigma: Floats  # the prior, which also gives the block's size
-    time_s: float | None = None  # the correlation time; None for a constant
+    time_s: Floats | float | None = None  # the correlation time, of all or of each; None for a constant
     of_each_range: bool = False  # it has a value for each channel, which adds to its range
     key: str = ""  # of the formation file, which sets the prior
     walks: bool = False  # it changes as its declaration's `random_walk` or `propagation` says
@@ -57,8 +57,10 @@ class Bias:
     def step_between(self, start: Floats, end: Floats) -> Floats:
         return self.moved(-start, end)
 
-    def drift(self, dt_s: float) -> tuple[float, Floats]:
+    def drift(self, dt_s: float) -> tuple[Floats | float, Floats]:
         """First-order Gauss-Markov: the share of each error that lasts, and the sigma of what is new."""
+        if isinstance(self.time_s, np.ndarray):
+            return np.diag(np.exp(-dt_s / self.time_s)), self.sigma * np.sqrt(-np.expm1(-2 * dt_s / self.time_s))
         decay = dt_s / (self.time_s or math.inf)
         return math.exp(-decay), self.sigma * math.sqrt(-math.expm1(-2 * decay))
 

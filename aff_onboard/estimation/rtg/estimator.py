@@ -66,6 +66,10 @@ class RtgEstimator(Stored):
             raise InputError(
                 f"rtg is the paper's radio-only scheme, and cannot use {unknown[0]}; use the estimator coupled"
             )
+        if formation.signal.more_bands:
+            raise InputError(
+                "rtg is the paper's scheme for one carrier, and cannot use signal.more_bands; use the estimator coupled"
+            )
         self.formation = formation
         self.model = model = Model(formation)
         self.geometry, self._freedom = model.geometry, model.freedom

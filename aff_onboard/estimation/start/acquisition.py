@@ -25,7 +25,7 @@ class Acquisition(Stored):
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
-        by_ranges_rad = _CONE_RANGE_SIGMAS * geometry.formation.signal.range_sigma_m / geometry.lever_m
+        by_ranges_rad = _CONE_RANGE_SIGMAS * geometry.least_range_sigma_m / geometry.lever_m
         self._cone_margin_rad = max(by_ranges_rad, _LEAST_CONE_RAD)
         self._boresights = Sides.from_boresights(geometry)
         self.held = np.zeros(geometry.freedom.craft_count, dtype=bool)

@@ -81,8 +81,14 @@ def refine(
 
 def _near_a_fold(geometry: Geometry, sigma_rad: Floats, sigma_m: Floats, used: Mask) -> Mask:
     """A craft that misses ranges may be near a fold of the model: a turn that is barely seen there has a twin."""
-    if every(used):
+    channels = geometry.channels
+    if every(heard := channels.on_any_band(used)):
         return np.zeros(len(sigma_rad), dtype=bool)
-    noise_rad = float(np.median(sigma_m[used] if used.any() else sigma_m)) / geometry.lever_m
+    if channels.band_count > 1 and used.any():  # the bands between two antennas make one range
+        weight = np.bincount(channels.path, used / sigma_m**2)
+        sigma_m = weight[weight > 0] ** -0.5
+    elif used.any():
+        sigma_m = sigma_m[used]
+    noise_rad = float(np.median(sigma_m)) / geometry.lever_m
     barely_seen = sigma_rad > _MAX_START_DILUTION * noise_rad
-    return np.asarray(barely_seen & (~used @ geometry.channels.touches))
+    return np.asarray(barely_seen & (~heard @ channels.touches))

@@ -40,6 +40,10 @@ class Node:
 class Window:
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._signal = geometry, geometry.formation.signal
+        self._wavelength_m = geometry.channels.wavelength_m
+        self._range_correlated_m, self._phase_correlated_m, self._range_bias_m = map(
+            geometry.channels.of_band, ("range_correlated_sigma_m", "phase_correlated_sigma_m", "range_bias_sigma_m")
+        )
         self.nodes: list[Node] = []
         self.has_rolled = False  # the last node to come pushed out the oldest
 
@@ -78,7 +82,7 @@ class Window:
 
     def _offsets_m(self, nodes: list[Node]) -> tuple[Floats, Floats]:
         """Each channel's mean of range less phase, and its weight."""
-        apart_m = np.array([n.epoch.range_m - n.epoch.phase_cycles * self._signal.wavelength_m for n in nodes])
+        apart_m = np.array([n.epoch.range_m - n.epoch.phase_cycles * self._wavelength_m for n in nodes])
         weights = np.isfinite(apart_m) / np.array([node.white_m[0] for node in nodes]) ** 2
         weight = weights.sum(axis=0)
         return (weights * or_zero(apart_m)).sum(axis=0) / np.where(weight > 0, weight, np.nan), weight
@@ -86,7 +90,7 @@ class Window:
     def _averaged(self, nodes: list[Node]) -> tuple[Floats, Floats]:
         """The last node's ranges and their white sigmas, with the others' carried along the phases to it (Hatch)."""
         (offset_m, weight), last = self._offsets_m(nodes), nodes[-1]
-        range_m = last.epoch.phase_cycles * self._signal.wavelength_m + offset_m
+        range_m = last.epoch.phase_cycles * self._wavelength_m + offset_m
         carried = np.isfinite(range_m)
         white_m = np.where(carried, np.where(carried, weight, 1.0) ** -0.5, last.white_m[0])
         return np.where(carried, range_m, last.epoch.range_m), white_m
@@ -104,9 +108,9 @@ class Window:
         if not span_s:
             return node.white_m
         drifting = (
-            (signal.range_correlated_sigma_m, signal.range_correlated_time_s),
-            (signal.phase_correlated_sigma_m, signal.phase_correlated_time_s),
-            (signal.range_bias_sigma_m, signal.range_bias_time_s or np.inf),
+            (self._range_correlated_m, signal.range_correlated_time_s),
+            (self._phase_correlated_m, signal.phase_correlated_time_s),
+            (self._range_bias_m, signal.range_bias_time_s or np.inf),
         )
         # A random walk's end differs from its mean by a third of its variance.
         moved_m2 = sum(sigma_m**2 * min(1.0, 2 * span_s / time_s / 3) for sigma_m, time_s in drifting)
@@ -120,20 +124,20 @@ class Window:
     def _phase_jumps(self, three: list[Node]) -> Mask:
         """A phase less the rest of its link's follows the craft's turn, and so cannot bend suddenly."""
         geometry, link = self._geometry, self._geometry.channels.link
-        phase_m = np.array([node.epoch.phase_cycles for node in three]) * self._signal.wavelength_m
+        phase_m = np.array([node.epoch.phase_cycles for node in three]) * self._wavelength_m
         dt_s = np.diff([node.epoch.time_ns for node in three]) / NS_PER_S
         rate_m_s = np.diff(phase_m, axis=0) / dt_s[:, None]
         same_link = link[:, None] == np.unique(link)
         rate_m_s -= [column_medians(np.where(same_link, row[:, None], np.nan))[0][link] for row in rate_m_s]
         span_m, turning = 2 * geometry.lever_m, geometry.formation.motion.angular_acceleration_rad_s2
         bend_m_s = (span_m * turning + rate_m_s[0] ** 2 / span_m) * max(dt_s.mean(), dt_s.mean() ** 0.5)
-        noise_m_s = np.sqrt(12) * np.hypot(three[-1].white_m[1], self._signal.phase_correlated_sigma_m) / dt_s.min()
+        noise_m_s = np.sqrt(12) * np.hypot(three[-1].white_m[1], self._phase_correlated_m) / dt_s.min()
         return np.asarray(np.abs(rate_m_s[1] - rate_m_s[0]) > GATE_SIGMAS * np.hypot(bend_m_s, noise_m_s))
 
     def _range_jumps(self, newest: Node) -> Mask:
         """Range less phase is constant."""
         (before_m, weight), (now_m, _) = self._offsets_m(self.nodes), self._offsets_m([newest])
-        variance_m2 = newest.white_m[0] ** 2 + 2 * self._signal.range_correlated_sigma_m**2
+        variance_m2 = newest.white_m[0] ** 2 + 2 * self._range_correlated_m**2
         return np.asarray(weight * (now_m - before_m) ** 2 > GATE_SIGMAS**2 * (weight * variance_m2 + 1))
 
     def forget(self, ranges: Mask | bool = False, phases: Mask | bool = False) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from aff_onboard.arrays import NS_PER_S, Floats, Mask, every, some
+from aff_onboard.channels import key_on
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, Mode
 from aff_onboard.estimation.model.geometry import Geometry
@@ -35,7 +36,12 @@ class Wait:
     def __init__(self, geometry: Geometry, floors: Collection[str] = _FLOORS, learns_line_biases: bool = True) -> None:
         """`floors` are the keys of `signal` for the lasting errors that the estimator models."""
         formation, self._channels = geometry.formation, geometry.channels
-        self._floors = [f"signal.{key}" for key in floors if getattr(formation.signal, key)]
+        self._floors = [
+            key_on(band, key)
+            for band, own in enumerate((formation.signal, *formation.signal.more_bands))
+            for key in floors
+            if getattr(own, key, None)
+        ]
         self._free, self._learns_line_biases = are_free(formation), learns_line_biases
         self._without_integers = {
             craft: (wording.NO_RECEIVERS, wording.ONE_RECEIVER, wording.NO_TRANSMITTER)[min(len(own.receivers), 2)]

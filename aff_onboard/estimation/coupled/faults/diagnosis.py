@@ -76,7 +76,7 @@ def diagnose(model: Model, fit: Fit, refit: Refit, present_m_s2: float) -> Diagn
 
 class _Inquiry:
     def __init__(self, model: Model, fit: Fit, refit: Refit, present_m_s2: float) -> None:
-        self._geometry, self._aids, self._wavelength_m = model.geometry, model.aids, model.formation.signal.wavelength_m
+        self._geometry, self._aids, self._wavelength_m = model.geometry, model.aids, model.geometry.least_wavelength_m
         self._fit, self._refit, self._present, self._dt_s = fit, cache(refit), present_m_s2, fit.problem.transition.dt_s
         self._per_stray = straying_m_s2(self._wavelength_m, self._dt_s)
         self._levels = [stray * self._per_stray for stray in _STRAYS if stray * self._per_stray > present_m_s2]
@@ -197,16 +197,17 @@ class _Inquiry:
         return self._slips_or_a_manoeuvre(blamed | rival.rejected[1], jump_m, level)
 
     def _slips_or_a_manoeuvre(self, slipped: Mask, jump_m: Floats, level: float) -> Diagnosis:
-        if self._too_many_halves(jump_m[slipped]):
+        if self._too_many_halves(slipped, jump_m):
             return Diagnosis(slipped | self._fit.used[1], jump_m, self._by_ranges())
         return Diagnosis(slipped, jump_m, self._unwatched(level) if level and slipped.sum() > FEW_PHASES else level)
 
     def _unwatched(self, level: float) -> float:
         return unwatched_m_s2(level, self._wavelength_m, self._dt_s)
 
-    def _too_many_halves(self, jump_m: Floats) -> bool:
+    def _too_many_halves(self, slipped: Mask, jump_m: Floats) -> bool:
         """Half cycles are rare, yet any motion is near some set of them."""
-        return bool((np.rint(2 * jump_m / self._wavelength_m) % 2).sum() > FEW_PHASES)
+        halves = 2 * jump_m[slipped] / self._geometry.channels.wavelength_m[slipped]
+        return bool((np.rint(halves) % 2).sum() > FEW_PHASES)
 
     def _by_ranges(self) -> float:
         """With faults and a manoeuvre together, only the ranges can be trusted to say how large the manoeuvre was."""

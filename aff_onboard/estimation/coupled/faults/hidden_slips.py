@@ -22,7 +22,7 @@ _STANDING_OUT_SIGMAS = 2.0
 
 def hidden_slips(geometry: Geometry, fit: Fit, validated: Mask, partly_heard: Mask) -> tuple[Mask, Floats]:
     """The phases that may have slipped, alone or with the rest of their receiver; and their jumps in metres."""
-    count, wavelength_m = len(validated), geometry.formation.signal.wavelength_m
+    count, wavelength_m = len(validated), geometry.channels.wavelength_m
     patterns = np.hstack([np.eye(count), geometry.rx_antennas]) * fit.used[1, :, None]
     jump_cycles, sigma_cycles = _apparent_jumps_cycles(geometry, fit, patterns)
     least_cycles = np.repeat([_ONE_PHASE_CYCLES, _WHOLE_CYCLES], [count, geometry.rx_antennas.shape[1]])
@@ -53,7 +53,7 @@ def hides_a_craft_slip(geometry: Geometry, fit: Fit) -> bool:
 def _apparent_jumps_cycles(geometry: Geometry, fit: Fit, patterns: Floats) -> tuple[Floats, Floats]:
     """For each column, the least-squares size of a common jump on its phases, had the fit allowed one; its sigma."""
     rows = fit.rows[PHASE]
-    ways = patterns * (geometry.formation.signal.wavelength_m / fit.sigma_m[1])[:, None]
+    ways = patterns * (geometry.channels.wavelength_m / fit.sigma_m[1])[:, None]
     absorbed = ways.T @ fit.solution.influence[rows]
     information = np.vecdot(ways.T, ways.T) - np.vecdot(absorbed, absorbed)
     variance = 1 / np.maximum(information, _MOST_SIGMA_CYCLES**-2)

@@ -25,8 +25,7 @@ _LEAST_VARIANCE = 1e-3  # a sum with less has been wholly absorbed by the estima
 
 def long_memory_epochs(geometry: Geometry) -> int:
     """Coarser ranges take longer to show a wavelength."""
-    signal = geometry.formation.signal
-    return round(_LONG_MEMORY_EPOCHS * max(1.0, signal.range_sigma_m / signal.wavelength_m) ** 2)
+    return round(_LONG_MEMORY_EPOCHS * max(1.0, geometry.least_range_sigma_m / geometry.least_wavelength_m) ** 2)
 
 
 class RangeMonitor(Stored):

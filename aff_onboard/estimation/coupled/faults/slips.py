@@ -17,14 +17,14 @@ _MAX_SIGMA_HALVES = 10.0  # a phase predicted worse than this has a new constant
 
 def find_slips(geometry: Geometry, predicted: Fit, heard: Mask) -> Floats | None:
     """The fewest half-cycle jumps, in metres, that bring the phases into line with a fit made without them."""
-    half_m = geometry.formation.signal.wavelength_m / 2
+    half_m = geometry.channels.wavelength_m / 2
     sigma = predicted.sigma_m[1] / half_m
     influence = predicted.solution.influence[predicted.rows[PHASE]] * sigma[:, None]
     chosen = heard & (np.vecdot(influence, influence) < _MAX_SIGMA_HALVES**2)
     if not 0 < chosen.sum() <= _MAX_PHASES:
         return None
     covariance = influence[chosen] @ influence[chosen].T + np.diag(sigma[chosen] ** 2)
-    halves = predicted.residual_m[1, chosen] / half_m
+    halves = predicted.residual_m[1, chosen] / half_m[chosen]
     gate = float(chdtri(len(halves), _MISS_RATE))
     try:
         jumps = [candidate.integers for candidate in Lattice(covariance).nearest(halves, _TOO_MANY_JUMPS, gate)]
@@ -35,7 +35,7 @@ def find_slips(geometry: Geometry, predicted: Fit, heard: Mask) -> Floats | None
     except np.linalg.LinAlgError:
         return None
     jump_m = np.zeros(len(heard))
-    jump_m[chosen] = min(jumps, key=lambda jump: int(np.count_nonzero(jump)), default=0) * half_m
+    jump_m[chosen] = min(jumps, key=lambda jump: int(np.count_nonzero(jump)), default=0) * half_m[chosen]
     return jump_m if jump_m.any() else None
 
 

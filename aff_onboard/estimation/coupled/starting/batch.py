@@ -196,7 +196,7 @@ def _anchored(
     biases, constants = 2 * belief.model.freedom.size, len(root) - then.ambiguities.count
     leader = then.ambiguities.leader
     by_constant = now.state.arcs.partials[leader]
-    whole_m = (now.state.arcs.whole_cycles - then.state.arcs.whole_cycles)[leader] * belief.wavelength_m
+    whole_m = (now.state.arcs.whole_cycles - then.state.arcs.whole_cycles)[leader] * then.constant_wavelength_m
     moved = [belief.model.bias_steps(then.state.biases, now.state.biases)]
     moved.append(by_constant @ now.state.constant_m + whole_m - then.state.constant_m)
     misfit = (0.0 if misfit is None else misfit) - root[:, biases:] @ np.concatenate(moved)

@@ -190,7 +190,7 @@ class Search:
         window.nodes = carried_back(model, [*self._window.nodes, newest], found)[:-1]
         point, belief = model.point(epoch, model.state(guess, clock_m)), self._belief.dropping(own)
         new = np.isfinite(epoch.phase_cycles) & ~belief.ambiguities.tracked
-        belief = belief.tracking(new, epoch.phase_cycles - point.apparent_m / belief.wavelength_m)
+        belief = belief.tracking(new, epoch.phase_cycles - point.apparent_m / model.channels.wavelength_m)
         problem = Problem(
             epoch,
             newest.white_m,

@@ -38,7 +38,7 @@ def among_the_others(model: Model, guess: Kinematics, guessed: Mask, predicted: 
 
 def carried_back(model: Model, nodes: list[Node], crafts: Mask) -> list[Node]:
     """These craft at the earlier nodes, each moved from the next as the phases say, and turned as its tracker says."""
-    last, wavelength_m = nodes[-1], model.formation.signal.wavelength_m
+    last, wavelength_m = nodes[-1], model.channels.wavelength_m
     apparent_m = model.point(last.epoch, model.state(last.kinematics, last.clock_m)).apparent_m
     constant_m, moved = last.epoch.phase_cycles * wavelength_m - apparent_m, [last]
     for node in reversed(nodes[:-1]):

@@ -58,7 +58,8 @@ class Amendment:
     def mended(self, epoch: Epoch, channels: Channels) -> Epoch:
         if self.swapped:
             other = {(self.crafts[0], j): k for j, k in (self.swapped, self.swapped[::-1])}
-            order = [channels.index_of[r, other.get((r, j), j), t, i] for r, j, t, i in channels.keys]
+            keys = [(r, other.get((r, j), j), t, i) for r, j, t, i in channels.keys]
+            order = list(map(channels.find, keys, (channels.band + 1).tolist()))
             return replace(Epoch.from_rows(epoch.time_ns, epoch.rows()[:, order]), others=epoch.others)
         if not self.misread or (read := epoch.others.get(QUATERNION)) is None:
             return epoch

@@ -130,7 +130,7 @@ class Evidence:
         """Matrices that turn the constants into whole numbers of cycles: each channel's less its link's first."""
         belief, channels, own = self._belief, self._belief.model.channels, np.flatnonzero(chosen)
         first = own[np.searchsorted(channels.link[own], channels.link[own])]
-        by_constant = belief.state.arcs.partials / belief.wavelength_m
+        by_constant = belief.state.arcs.partials / belief.constant_wavelength_m
         matrix, crafts = (by_constant[own] - by_constant[first])[own != first], channels.receiver[own[own != first]]
         groups = crafts * (len(matrix) > _MOST_JOINT_INTEGERS)
         return [matrix[groups == group] for group in np.unique(groups)]
@@ -156,7 +156,8 @@ class Evidence:
             lattice = self._lattice(group, rows)
             whole = lattice.log_likelihood(cycles)
             if whole < 0:  # a tracking loop can lock half a cycle off, and that is no fault of the file's
-                halves = [each for each in self._differences[group].T * self._belief.wavelength_m / 2 if each.any()]
+                by_half = self._differences[group] * self._belief.constant_wavelength_m / 2
+                halves = [each for each in by_half.T if each.any()]
                 halved = [lattice.log_likelihood(cycles + each) - _AGAINST_A_HALF_CYCLE for each in halves]
                 whole = float(np.logaddexp.reduce([whole, *halved]))
             total += whole

@@ -15,6 +15,7 @@ from aff_onboard.estimation.coupled.watch.evidence import departure
 from aff_onboard.estimation.model.hypothesis import Fitted, Hypothesis
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.formation import Formation
+from aff_onboard.signals import Band, Signal
 
 _MEASURED_SHARE = 0.25  # of an estimate's size: with a larger sigma, turning would still tell much
 
@@ -68,9 +69,32 @@ def changed(formation: Formation, changes: Mapping[str, Any]) -> Formation:
             craft = formation.craft[name]
             craft = craft.model_copy(update={aid: getattr(craft, aid).model_copy(update={key: value})})
             formation = formation.model_copy(update={"craft": formation.craft | {name: craft}})
+        elif table == "signal":
+            formation = formation.model_copy(update={table: _on_every_band(formation.signal, key, value)})
         else:
             formation = formation.model_copy(update={table: getattr(formation, table).model_copy(update={key: value})})
     return formation
+
+
+def _on_every_band(signal: Signal, key: str, value: Any) -> Signal:
+    """Where a band has a sigma of its own, a white one is widened in proportion, and a lasting one to at least this."""
+
+    def followed(band: Band) -> Band:
+        if (own := getattr(band, key, None)) is None:
+            return band
+        is_white = key in ("range_sigma_m", "phase_sigma_m")
+        return band.model_copy(update={key: own * value / getattr(signal, key) if is_white else max(own, value)})
+
+    return signal.model_copy(update={key: value, "more_bands": tuple(map(followed, signal.more_bands))})
+
+
+def together(findings: Iterable[Finding | None]) -> Finding | None:
+    """One test's findings on each band, as one. The largest of each change holds."""
+    found = [each for each in findings if each is not None]
+    if len(found) < 2:
+        return next(iter(found), None)
+    warnings = {(warning.craft, warning.key): warning for each in found for warning in each.warnings}
+    return Finding(list(warnings.values()), {key: max(each.changes[key] for each in found) for key in found[0].changes})
 
 
 def widened(formation: Formation, findings: Iterable[Finding]) -> Formation:

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from aff_onboard.arrays import Floats
+from aff_onboard.channels import key_on, signal_on
 from aff_onboard.estimate import FileWarning
 from aff_onboard.estimation.algebra.robust import robust_sigma
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
@@ -29,10 +30,11 @@ _SAME_SIGN_SHARE, _TRIAL_SHARE, _PLAIN_SHARE = 0.75, 0.62, 0.7
 
 
 class RangeErrors:
-    """Range less phase on each channel, with its slips and outliers taken out."""
+    """Range less phase on each channel of a band, with its slips and outliers taken out."""
 
-    def __init__(self, geometry: Geometry, series: Series) -> None:
-        self._geometry, self._signal, self._series = geometry, geometry.formation.signal, series
+    def __init__(self, geometry: Geometry, series: Series, band: int = 0) -> None:
+        series, self._band = series.only(geometry.channels.band == band), band
+        self._geometry, self._signal, self._series = geometry, signal_on(geometry.formation.signal, band), series
         apart_m, rows = series.range_m - series.phase_m, np.arange(len(series.time_s))[:, None]
         before = np.maximum.accumulate(np.where(np.isfinite(apart_m), rows, 0), axis=0)[:-1]  # each channel's last
         steps_m = np.where(series.broken[1:], np.nan, apart_m[1:] - np.take_along_axis(apart_m, before, axis=0))
@@ -65,12 +67,14 @@ class RangeErrors:
         alone = factors[worst] > _TOLERATED * robust_sigma(np.delete(ratio, own, axis=1)) * _TOLERATED
         factor = factors[worst] if alone or not overall else overall
         white_m = robust_sigma(self._steps_m[:, own if alone else slice(None)]) / math.sqrt(2)
-        cause = f"the ranges scatter by {white_m:.2g} m, {factor:.1f} times what is declared; `aff tune` measures it"
-        widened = {
-            "signal.range_sigma_m": _margin(ratio[:, own] if alone else ratio)
-            * max(factor * self._signal.range_sigma_m, white_m)
-        }
-        return Finding([FileWarning(worst * alone, "signal.range_sigma_m", cause)], widened)
+        cause = (
+            f"the ranges{channels.on_band(self._band)} scatter by {white_m:.2g} m, {factor:.1f} times what is "
+            "declared; `aff tune` measures it"
+        )
+        wide_m = _margin(ratio[:, own] if alone else ratio) * max(factor * self._signal.range_sigma_m, white_m)
+        wide_m *= self._geometry.formation.signal.range_sigma_m / self._signal.range_sigma_m  # as band 1's
+        warning = FileWarning(worst * alone, key_on(self._band, "range_sigma_m"), cause)
+        return Finding([warning], {"signal.range_sigma_m": wide_m})
 
     def drift(self) -> tuple[Finding | None, Floats]:
         """A craft's ranges against its phases, which shows on its channels as a clock does; and each channel's rate."""
@@ -120,8 +124,8 @@ class RangeErrors:
         if size_m < max(expected_m * (_TOLERATED + _CHANCE / math.sqrt(separate)), floor_m):
             return None
         cause = (
-            f"the range errors are not white: they change by {self._step_m:.2g} m in an epoch, but {size_m:.2g} m in "
-            f"{lag_s:.3g} s; `aff tune` measures them"
+            f"the range errors{self._geometry.channels.on_band(self._band)} are not white: they change by "
+            f"{self._step_m:.2g} m in an epoch, but {size_m:.2g} m in {lag_s:.3g} s; `aff tune` measures them"
         )
         # What is slower than the window cannot be seen, so allow as much again that is constant; and whatever
         # correlates the ranges does the same to the phases.
@@ -135,7 +139,7 @@ class RangeErrors:
             "signal.phase_correlated_sigma_m": 2 * self._signal.phase_sigma_m,
             "signal.phase_correlated_time_s": time_s,
         }
-        return Finding([FileWarning("", "signal.range_correlated_sigma_m", cause)], widened)
+        return Finding([FileWarning("", key_on(self._band, "range_correlated_sigma_m"), cause)], widened)
 
 
 def _margin(samples: Floats) -> float:
@@ -149,15 +153,19 @@ def _excess(ratio: Floats) -> float:
     return size if size > _TOLERATED + _CHANCE / math.sqrt(max(count, 1)) else 0.0
 
 
-def phase_noise(geometry: Geometry, series: Series) -> Finding | None:
+def phase_noise(geometry: Geometry, series: Series, band: int = 0) -> Finding | None:
     """From one epoch to the next, in every quarter of the window, so that no passing fault counts."""
-    ratio = np.diff(series.residual_m[1] / series.sigma_m[1], axis=0) / math.sqrt(2)
+    channels, sigmas_m = geometry.channels, geometry.formation.signal.of_each_band("phase_sigma_m")
+    ratio = np.diff(series.residual_m[1] / series.sigma_m[1], axis=0)[:, channels.band == band] / math.sqrt(2)
     if len(ratio) < _LEAST_RESIDUAL_EPOCHS - 1 or not all(_excess(part) for part in np.array_split(ratio, _LAG_SHARE)):
         return None
     factor = robust_sigma(ratio)
-    sigma_m = factor * geometry.formation.signal.phase_sigma_m
-    cause = f"the phases scatter by {sigma_m:.2g} m, {factor:.1f} times what is declared; `aff tune` measures it"
-    return Finding([FileWarning("", "signal.phase_sigma_m", cause)], {"signal.phase_sigma_m": _margin(ratio) * sigma_m})
+    cause = (
+        f"the phases{channels.on_band(band)} scatter by {factor * sigmas_m[band]:.2g} m, {factor:.1f} times what is "
+        "declared; `aff tune` measures it"
+    )
+    warning = FileWarning("", key_on(band, "phase_sigma_m"), cause)
+    return Finding([warning], {"signal.phase_sigma_m": _margin(ratio) * (factor * sigmas_m[0])})
 
 
 def lasting_phase_residual_m(series: Series, of_a_trial: bool = False) -> float:

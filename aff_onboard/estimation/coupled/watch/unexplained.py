@@ -47,7 +47,8 @@ def lasting_phase_errors(trial: Trial, filtered: Series | None) -> Finding | Non
     size_m = signals.lasting_phase_residual_m(trial.window.series(), of_a_trial=True)
     if not size_m or (filtered is not None and not signals.lasting_phase_residual_m(filtered)):
         return None
-    key, declared_m = "signal.phase_correlated_sigma_m", trial.file.formation.signal.phase_correlated_sigma_m
+    key = "signal.phase_correlated_sigma_m"
+    declared_m = max(trial.file.formation.signal.of_each_band("phase_correlated_sigma_m"))
     warning = FileWarning(
         "", key, f"the phases have lasting errors of {size_m:.2g} m or more; `aff tune` measures them"
     )

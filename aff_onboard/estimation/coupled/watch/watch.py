@@ -18,7 +18,7 @@ from aff_onboard.epoch import QUATERNION, Epoch
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation.coupled.filter import NO_INTEGERS_FIT, CoupledFilter
 from aff_onboard.estimation.coupled.watch import signals, symptoms, tags, unexplained
-from aff_onboard.estimation.coupled.watch.findings import Finding, from_json, reworded, to_json, widened
+from aff_onboard.estimation.coupled.watch.findings import Finding, from_json, reworded, to_json, together, widened
 from aff_onboard.estimation.coupled.watch.inquiry import Inquiry
 from aff_onboard.estimation.coupled.watch.window import EPOCHS, Series, Window
 from aff_onboard.estimation.model.model import Model, hypotheses
@@ -44,6 +44,7 @@ class FileWatch(Stored):
 
     def __init__(self, file: Model) -> None:
         self._file, self._geometry, self._signal = file, file.geometry, file.formation.signal
+        self._bands = range(file.channels.band_count)
         self._hypotheses, self._window = hypotheses(file.formation), Window(file.geometry)
         self._force_keys = {each.key for each in hypotheses(file.formation, of_forces=True)}
         self._doubted = file.formation, self._hypotheses  # the filter's own formation, and its hypotheses
@@ -182,8 +183,8 @@ class FileWatch(Stored):
             belief = filter_.trace.belief
             for kind in self._findings.keys() - {_VERDICT}:  # the open inquiry has more epochs to go on
                 self._findings[kind] = reworded(self._findings[kind], self._hypotheses, self._file, belief)
-        errors = signals.RangeErrors(self._geometry, series)
-        if not errors.count:  # with no phases, nothing here tells a range's errors from the craft's motion
+        errors = [signals.RangeErrors(self._geometry, series, band) for band in self._bands]
+        if not (errors := [each for each in errors if each.count]):  # only phases tell a range's errors from motion
             return
         self._weigh(errors, series)
         if self._assumed() != before:  # which may be all that the inquiry was seeing
@@ -208,13 +209,14 @@ class FileWatch(Stored):
         if self._inquiry is not None:
             self._inquiry.doubts_the_sensors |= of_sensors
 
-    def _weigh(self, errors: signals.RangeErrors, series: Series) -> None:
-        drift, drift_m_s = errors.drift()
-        self._note("drift", drift)
-        self._note("range noise", errors.noise())
-        self._note("correlation", errors.correlation(drift_m_s))
+    def _weigh(self, errors: list[signals.RangeErrors], series: Series) -> None:
+        """Each band's errors are its own, so each is tested alone."""
+        drifts, drifts_m_s = zip(*(each.drift() for each in errors), strict=True)
+        self._note("drift", together(drifts))
+        self._note("range noise", together(each.noise() for each in errors))
+        self._note("correlation", together(map(signals.RangeErrors.correlation, errors, drifts_m_s)))
         if "tags" not in self._findings:  # then the phases hold the motion that the model leaves out
-            self._note("phase noise", signals.phase_noise(self._geometry, series))
+            self._note("phase noise", together(signals.phase_noise(self._geometry, series, b) for b in self._bands))
         in_trouble = self._is_failing() or self._inquiry is not None or "tags" in self._findings
         if len(self._window) >= _LEAST_EPOCHS and in_trouble:
             self._note("tags", tags.late_tags(self._geometry, series))

@@ -34,6 +34,13 @@ class Series:
     aids_left_out: Mask  # (epoch, kind of sensor, craft)
     manoeuvring: Mask  # for each epoch
 
+    def only(self, channels: Mask) -> "Series":
+        """As if the other channels had not been measured."""
+        kept = np.where(channels, 1.0, np.nan)
+        return replace(
+            self, range_m=self.range_m * kept, phase_m=self.phase_m * kept, residual_m=self.residual_m * kept
+        )
+
 
 class _Entry(NamedTuple):
     epoch: Epoch
@@ -94,7 +101,7 @@ class Window:
         return Series(
             np.array([epoch.time_ns - epochs[0].time_ns for epoch in epochs]) / NS_PER_S,
             np.array([epoch.range_m for epoch in epochs]),
-            np.array([epoch.phase_cycles for epoch in epochs]) * geometry.formation.signal.wavelength_m,
+            np.array([epoch.phase_cycles for epoch in epochs]) * geometry.channels.wavelength_m,
             np.array([epoch.sigmas_m(geometry.nominal_sigma_m) for epoch in epochs]).swapaxes(0, 1),
             (scores[:, self._radio].reshape(weight_m.shape) * weight_m).swapaxes(0, 1),
             np.array([entry.opened | entry.epoch.lock_lost for entry in self._entries]),

@@ -9,7 +9,7 @@ class CarrierPhase(Measurement):
 
     def linearise(self, at: Point) -> Rows:
         geometry, arcs = self.geometry, at.state.arcs
-        measured_m = (at.epoch.phase_cycles - arcs.whole_cycles) * geometry.formation.signal.wavelength_m
+        measured_m = (at.epoch.phase_cycles - arcs.whole_cycles) * geometry.channels.wavelength_m
         return Rows(
             measured_m - at.apparent_m - arcs.partials.dot(at.state.constant_m),
             {POSE: at.paths.partials, CLOCK: geometry.clock_partials, CONSTANT: arcs.partials},

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aff_onboard.arrays import Floats
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimation.model.declarations import PHASE, RANGE, Effect, Point, Term
 from aff_onboard.estimation.model.geometry import Geometry
@@ -25,11 +26,11 @@ class CorrelatedRange(_Correlated):
 
     @classmethod
     def applies(cls, formation: Formation) -> bool:
-        return formation.signal.range_correlated_sigma_m > 0
+        return any(formation.signal.of_each_band("range_correlated_sigma_m"))
 
     def __init__(self, geometry: Geometry) -> None:
         signal = geometry.formation.signal
-        sigma_m = np.full(len(geometry.channels), signal.range_correlated_sigma_m)
+        sigma_m = geometry.priors_m("range_correlated_sigma_m")[geometry.channels.band]
         super().__init__(
             geometry,
             Bias(
@@ -41,8 +42,8 @@ class CorrelatedRange(_Correlated):
             ),
         )
 
-    def uncorrected_sigma_m(self, epoch: Epoch) -> float:
-        return self.geometry.formation.signal.range_correlated_sigma_m
+    def uncorrected_sigma_m(self, epoch: Epoch) -> Floats:
+        return self.biases[0].sigma
 
 
 class CorrelatedPhase(_Correlated):
@@ -50,11 +51,11 @@ class CorrelatedPhase(_Correlated):
 
     @classmethod
     def applies(cls, formation: Formation) -> bool:
-        return formation.signal.phase_correlated_sigma_m > 0
+        return any(formation.signal.of_each_band("phase_correlated_sigma_m"))
 
     def __init__(self, geometry: Geometry) -> None:
         signal = geometry.formation.signal
-        sigma_m = np.full(len(geometry.channels), signal.phase_correlated_sigma_m)
+        sigma_m = geometry.priors_m("phase_correlated_sigma_m")[geometry.channels.band]
         super().__init__(
             geometry,
             Bias(CORRELATED_PHASE, sigma_m, signal.phase_correlated_time_s, key="signal.phase_correlated_sigma_m"),

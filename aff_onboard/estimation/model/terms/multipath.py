@@ -1,4 +1,7 @@
-"""Calibrated multipath: each antenna's repeatable error towards the direction of the other (docs/calibration.md)."""
+"""Calibrated multipath: each antenna's repeatable error towards the direction of the other (docs/calibration.md).
+
+The maps are band 1's. Multipath differs with the carrier, so on a further band every direction is unmapped.
+"""
 
 import numpy as np
 
@@ -31,11 +34,13 @@ class _Multipath(Term):
         assert error_map is not None
         self._unmapped_sigma_m, self._sharpness = error_map.unmapped_sigma_m, error_map.width_rad**-2
         most = max((len(antenna.weights_m) for antenna in error_map.antennas), default=1)
+        self._mapped = channels.band == 0
         self._directions, self._weights_m = np.zeros((2, len(channels), most, 3)), np.zeros((2, len(channels), most))
         for antenna in error_map.antennas:
             end = int(antenna.role == "transmitter")
             number = (channels.rx_antenna, channels.tx_antenna)[end]
             own = (geometry.ends[end] == channels.names.index(antenna.craft)) & (number == antenna.antenna - 1)
+            own &= self._mapped
             self._directions[end, own, : len(antenna.weights_m)] = antenna.directions
             self._weights_m[end, own, : len(antenna.weights_m)] = antenna.weights_m
 
@@ -52,7 +57,7 @@ class _Multipath(Term):
         by_pose = self.geometry.partials(
             kinematics, by_position, cross(direction, slope_m) + cross(at.paths.arm_m, by_position)
         )
-        unmapped = np.clip(1 - nearness.max(axis=2) / _MAPPED_NEARNESS, 0, 1)
+        unmapped = np.clip(1 - self._mapped * nearness.max(axis=2) / _MAPPED_NEARNESS, 0, 1)
         return Effect(
             terms_m.sum(axis=(0, 2)), {POSE: by_pose}, self._unmapped_sigma_m * np.sqrt((unmapped**2).sum(axis=0))
         )

@@ -24,7 +24,7 @@ class OwnClockSampling(Term):
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
-        self._negligible_m2_s = LIGHT_M_S * _NEGLIGIBLE_SHARE * geometry.formation.signal.phase_sigma_m
+        self._negligible_m2_s = LIGHT_M_S * _NEGLIGIBLE_SHARE * geometry.least_phase_sigma_m
 
     def effect(self, at: Point) -> Effect | None:
         clock_m = at.state.clock_m

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aff_onboard.arrays import rms
+from aff_onboard.arrays import Floats, rms
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimation.model.declarations import RANGE, Effect, Point, Term
 from aff_onboard.estimation.model.geometry import Geometry
@@ -21,8 +21,8 @@ _USUAL_LEVERS, MOST_BIAS_LEVERS = 0.05, 0.25
 def denied_bias_m(geometry: Geometry) -> float:
     """The prior of the hypothesis that the ranges are more biased than the file says."""
     signal, lever_m = geometry.formation.signal, geometry.lever_m
-    usual_m = min(_DENIED_SIGMAS * signal.range_sigma_m, _USUAL_LEVERS * lever_m)
-    return wide(usual_m, signal.range_bias_sigma_m, MOST_BIAS_LEVERS * lever_m)
+    usual_m = min(_DENIED_SIGMAS * max(signal.of_each_band("range_sigma_m")), _USUAL_LEVERS * lever_m)
+    return wide(usual_m, max(signal.of_each_band("range_bias_sigma_m")), MOST_BIAS_LEVERS * lever_m)
 
 
 class RangeBias(Term):
@@ -30,7 +30,7 @@ class RangeBias(Term):
 
     @classmethod
     def applies(cls, formation: Formation) -> bool:
-        return formation.signal.range_bias_sigma_m > 0
+        return any(formation.signal.of_each_band("range_bias_sigma_m"))
 
     @classmethod
     def hypotheses(cls, formation: Formation) -> Iterator[Hypothesis]:
@@ -49,7 +49,7 @@ class RangeBias(Term):
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
         signal, count = geometry.formation.signal, len(geometry.channels)
-        sigma_m = np.full(count, signal.range_bias_sigma_m)
+        sigma_m = geometry.priors_m("range_bias_sigma_m")[geometry.channels.band]
         self.biases = (
             Bias(RANGE_BIAS, sigma_m, signal.range_bias_time_s, of_each_range=True, key="signal.range_bias_sigma_m"),
         )
@@ -58,5 +58,5 @@ class RangeBias(Term):
     def effect(self, at: Point) -> Effect:
         return Effect(at.state.biases[RANGE_BIAS], {RANGE_BIAS: self._partials})
 
-    def uncorrected_sigma_m(self, epoch: Epoch) -> float:
-        return self.geometry.formation.signal.range_bias_sigma_m
+    def uncorrected_sigma_m(self, epoch: Epoch) -> Floats:
+        return self.biases[0].sigma

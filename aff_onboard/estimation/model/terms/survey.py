@@ -28,7 +28,8 @@ class SurveyError(Term):
     @classmethod
     def hypotheses(cls, formation: Formation) -> Iterator[Hypothesis]:
         signal, key = formation.signal, "signal.antenna_sigma_m"
-        wide_m = wide(_DENIED_CYCLES * signal.wavelength_m, signal.antenna_sigma_m, _MOST_CYCLES * signal.wavelength_m)
+        wavelength_m = min(signal.of_each_band("wavelength_m"))
+        wide_m = wide(_DENIED_CYCLES * wavelength_m, signal.antenna_sigma_m, _MOST_CYCLES * wavelength_m)
         words = "the antennas are {:.2g} m RMS or more from their places; survey them again, or declare that much"
         yield Hypothesis(
             key,

@@ -15,7 +15,9 @@ _ROUNDED_SHARE, _MOST_SHARE = 3e-3, 0.03  # to two or three figures
 
 
 class WavelengthError(Term):
-    """The state is the real wavelength less the file's, to first order."""
+    """The state is the real wavelength less the file's, to first order, on band 1. One oscillator drives all the
+    bands, so the others are off by the same share.
+    """
 
     affects = (PHASE,)
 
@@ -26,13 +28,16 @@ class WavelengthError(Term):
     @classmethod
     def hypotheses(cls, formation: Formation) -> Iterator[Hypothesis]:
         wavelength_m, declared_m = formation.signal.wavelength_m, formation.signal.wavelength_sigma_m
+        others = ", and the further bands' in proportion" if formation.signal.more_bands else ""
         yield Hypothesis(
             "signal.wavelength_m",
             "",
             "wavelength",
             WAVELENGTH_ERROR,
             {"signal.wavelength_sigma_m": wide(_ROUNDED_SHARE * wavelength_m, declared_m, _MOST_SHARE * wavelength_m)},
-            lambda error_m: f"the phases fit a wavelength of {wavelength_m + error_m[0]:.6g} m; give it in full",
+            lambda error_m: (
+                f"the phases fit a wavelength of {wavelength_m + error_m[0]:.6g} m{others}; give it in full"
+            ),
         )
 
     def __init__(self, geometry: Geometry) -> None:

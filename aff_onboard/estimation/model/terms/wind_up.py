@@ -31,10 +31,10 @@ class WindUp(Term):
 
     def effect(self, at: Point) -> Effect:
         dipoles, k = self._dipoles(at), at.paths.direction
-        wavelength_m, axis = self.geometry.formation.signal.wavelength_m, _FACING * dipoles[:, :, 2]
+        wavelength_m, axis = self.geometry.channels.wavelength_m, _FACING * dipoles[:, :, 2]
         by_rotation = (k + axis) / np.maximum(1 + np.vecdot(k, axis), _LEAST_GAIN)[..., None]
         by_pose = self.geometry.partials(at.state.kinematics, np.zeros_like(k), by_rotation)
-        return Effect(wavelength_m * self._cycles(at, dipoles), {POSE: by_pose * wavelength_m / (2 * np.pi)})
+        return Effect(wavelength_m * self._cycles(at, dipoles), {POSE: by_pose * wavelength_m[:, None] / (2 * np.pi)})
 
     def carried(self, at: Point | None) -> dict[str, Floats]:
         return {_TURNS: np.zeros(len(self._first_of_link)) if at is None else self._cycles(at, self._dipoles(at))}
