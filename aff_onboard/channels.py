@@ -20,8 +20,8 @@ def signal_on(signal: Signal, band: int) -> Signal:
 
 
 def key_on(band: int, key: str) -> str:
-    """The dotted name of a band's key in the formation file."""
-    return f"signal.more_bands.{band - 1}.{key}" if band else f"signal.{key}"
+    """A band's key in the formation file, as messages name it."""
+    return f"signal.more_bands[{band}].{key}" if band else f"signal.{key}"
 
 
 class Channels:

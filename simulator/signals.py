@@ -61,7 +61,7 @@ class Signals:
         self._real_m = {key: np.array(self.real.of_each_band(key))[band] for key in Band.model_fields}
         self._real_m["wavelength_m"][band > 0] *= self.real.wavelength_m / signal.wavelength_m
         self._correlated_sigma_m = np.array([self._real_m[f"{kind}_correlated_sigma_m"] for kind in ("range", "phase")])
-        self._is_correlated = self._correlated_sigma_m.any(axis=1).tolist()
+        self._is_correlated = [bool(row.any()) for row in self._correlated_sigma_m]
 
     def jump_clock(self, craft: int, size_m: float) -> None:
         """Clocks are told relative to a known one, so a jump of that one shows in all the others."""

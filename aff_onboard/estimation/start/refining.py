@@ -86,7 +86,7 @@ def _near_a_fold(geometry: Geometry, sigma_rad: Floats, sigma_m: Floats, used: M
         return np.zeros(len(sigma_rad), dtype=bool)
     if channels.band_count > 1 and used.any():  # the bands between two antennas make one range
         weight = np.bincount(channels.path, used / sigma_m**2)
-        sigma_m = weight[weight > 0] ** -0.5
+        sigma_m = np.asarray(weight[weight > 0] ** -0.5)
     elif used.any():
         sigma_m = sigma_m[used]
     noise_rad = float(np.median(sigma_m)) / geometry.lever_m

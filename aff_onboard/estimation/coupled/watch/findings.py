@@ -77,13 +77,16 @@ def changed(formation: Formation, changes: Mapping[str, Any]) -> Formation:
 
 
 def _on_every_band(signal: Signal, key: str, value: Any) -> Signal:
-    """Where a band has a sigma of its own, a white one is widened in proportion, and a lasting one to at least this."""
+    """Where a band has a sigma of its own, a white one is widened in proportion, and a lasting one to at least this.
+
+    One oscillator drives the carriers, so the wavelengths too change in proportion.
+    """
 
     def followed(band: Band) -> Band:
         if (own := getattr(band, key, None)) is None:
             return band
-        is_white = key in ("range_sigma_m", "phase_sigma_m")
-        return band.model_copy(update={key: own * value / getattr(signal, key) if is_white else max(own, value)})
+        scales = key in ("wavelength_m", "range_sigma_m", "phase_sigma_m")
+        return band.model_copy(update={key: own * value / getattr(signal, key) if scales else max(own, value)})
 
     return signal.model_copy(update={key: value, "more_bands": tuple(map(followed, signal.more_bands))})
 
