@@ -61,10 +61,11 @@ def batch(
 
 def paper_problem(formation: Formation, method: str) -> BatchProblem:
     """Table 3's case 2 leaves the line biases free, and case 3 has none."""
-    sigma_m = {"case2": _FREE_LINE_BIAS_M, "case3": 0.0}.get(method, formation.signal.line_bias_sigma_m)
-    return BatchProblem(
-        formation.model_copy(update={"signal": formation.signal.model_copy(update={"line_bias_sigma_m": sigma_m})})
-    )
+    if (sigma_m := {"case2": _FREE_LINE_BIAS_M, "case3": 0.0}.get(method)) is None:
+        return BatchProblem(formation)
+    bands = tuple(band.model_copy(update={"line_bias_sigma_m": None}) for band in formation.signal.more_bands)
+    signal = formation.signal.model_copy(update={"line_bias_sigma_m": sigma_m, "more_bands": bands})
+    return BatchProblem(formation.model_copy(update={"signal": signal}))
 
 
 def difference_phases(stages: list[Stage], link: Ints, method: str) -> None:

@@ -95,7 +95,8 @@ def fix_risk(
     """
     root = problem.float_integers(stage.constant, chain.current())[1]
     if doubt_cycles is not None:
-        link, each = problem.channels.link, np.diag(doubt_cycles)
+        link, path = problem.channels.link, problem.channels.path  # the bands between two antennas share one doubt
+        each = doubt_cycles[:, None] * (path[:, None] == np.arange(len(path)))
         root = np.hstack([root, (each - each[np.searchsorted(link, link)])[problem.channels.rx_antenna > 0]])
     crafts = problem.channels.receiver[problem.channels.rx_antenna > 0]
     parts = [root] if len(root) <= _MAX_JOINT_INTEGERS else [root[crafts == craft] for craft in np.unique(crafts)]

@@ -64,7 +64,7 @@ def _curvature_cycles(problem: BatchProblem, sigma: Floats, distance_m: Floats) 
     geometry = problem.geometry
     position_m2, attitude_rad2 = problem.freedom.total_variances(sigma[:, None])
     variance_rad2 = attitude_rad2[problem.channels.receiver] + (position_m2[geometry.ends] / distance_m**2).max()
-    return np.asarray(LASTING_GAPS * geometry.lever_m / geometry.formation.signal.wavelength_m * variance_rad2)
+    return np.asarray(LASTING_GAPS * geometry.lever_m / problem.channels.wavelength_m * variance_rad2)
 
 
 def _averaged_sigma_m(problem: BatchProblem, stage: Stage, epochs: int) -> Floats:

@@ -118,11 +118,14 @@ class BatchProblem:
 
     def float_integers(self, constant: Ints, estimated: Estimated) -> tuple[Floats, Floats]:
         """Each channel's constant less that of its link's first, in cycles, and a root of their covariance."""
-        wavelength_m, link = self.geometry.formation.signal.wavelength_m, self.channels.link
+        link = self.channels.link
         mean_m, root_m = estimated.of([(CONSTANT, number) for number in constant.tolist()])
         mean_m = mean_m + [self._bulk_m.get(number, 0.0) for number in constant.tolist()]
         others, firsts = self.channels.rx_antenna > 0, np.searchsorted(link, link)
-        return (mean_m - mean_m[firsts])[others] / wavelength_m, (root_m - root_m[firsts])[others] / wavelength_m
+        wavelength_m = self.channels.wavelength_m[others]
+        return (mean_m - mean_m[firsts])[others] / wavelength_m, (root_m - root_m[firsts])[others] / wavelength_m[
+            :, None
+        ]
 
     def _curvature(self, stage: Stage) -> Floats:
         return self.geometry.curvature(self.geometry.paths(stage.kinematics).distance_m)
