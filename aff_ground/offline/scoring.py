@@ -106,7 +106,7 @@ def _is_astray(
 ) -> Mask:
     """Further off than right integers allow: in attitude, or in position for a craft that has no attitude."""
     limit_rad = np.full(has_attitude.shape[1], np.nan) if formation is None else _wrong_fix_rad(formation)
-    limit_m = 0.0 if formation is None else formation.signal.wavelength_m / 4
+    limit_m = 0.0 if formation is None else min(formation.signal.of_each_band("wavelength_m")) / 4
     turned = np.abs(error["attitude_rad"]) > np.fmax(limit_rad[:, None], MOST_SIGMAS * sigma["attitude_rad"])
     moved = np.abs(error["position_m"]) > np.maximum(limit_m, MOST_SIGMAS * sigma["position_m"])
     return np.where(has_attitude, turned.any(axis=2), moved.any(axis=2))
@@ -115,7 +115,7 @@ def _is_astray(
 def _wrong_fix_rad(formation: Formation) -> Floats:
     """A wrong integer turns a craft by at least about a wavelength over its antennas' span; allow a quarter of that."""
     spans_m = [np.linalg.norm(np.ptp(craft.receivers or [(0, 0, 0)], axis=0)) for craft in formation.craft.values()]
-    limit_rad: Floats = formation.signal.wavelength_m / 4 / np.maximum(spans_m, 1e-3)
+    limit_rad: Floats = min(formation.signal.of_each_band("wavelength_m")) / 4 / np.maximum(spans_m, 1e-3)
     return limit_rad
 
 

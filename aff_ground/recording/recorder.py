@@ -32,7 +32,7 @@ def _require_same_channels(folder: Path, formation: Formation) -> None:
     except InputError:
         return  # nothing readable is there yet
     if list(Channels(earlier).keys) != list(Channels(formation).keys):
-        raise InputError(f"{folder}: holds a recording of other craft or antennas; choose another folder")
+        raise InputError(f"{folder}: holds a recording of other craft, antennas or bands; choose another folder")
 
 
 def _write_until_stopped(network: Network, formation: Formation, writer: RecordingWriter, stop: Stop) -> None:

@@ -16,6 +16,7 @@ from aff_ground.views.orbit_axes import orbit_from_inertial
 from aff_ground.views.quantities import ACTUATOR_QUANTITIES, ORBIT_QUANTITIES, QUANTITIES, Quantity
 from aff_ground.views.residuals import ResidualStatistics, residuals_of
 from aff_onboard.arrays import Floats
+from aff_onboard.channels import Channels
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation.model.gravity import ReferenceOrbit
 from aff_onboard.formation import Formation
@@ -38,7 +39,7 @@ class History:
     ) -> None:
         """`in_orbit` says that the estimates hold their own orbit, for want of a formation that has one."""
         self.names, self.channel_labels, self._rolling = names, channel_labels, rolling
-        wavelength_m = math.inf if formation is None else formation.signal.wavelength_m
+        wavelength_m = math.inf if formation is None else Channels(formation).wavelength_m
         self.inertial = in_orbit or (formation is not None and formation.frame == "inertial")
         self._orbit = None if formation is None or formation.orbit is None else ReferenceOrbit(formation.orbit)
         self._in_orbit = in_orbit or self._orbit is not None

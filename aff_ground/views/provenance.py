@@ -52,12 +52,13 @@ def _formation(review: Review) -> str:
     names, formation = ", ".join(review.history.names), review.formation
     if formation is None:
         return f"{names}; no formation file was given"
-    signal, origin = (
-        formation.signal,
-        "as recorded" if formation == review.recorded_formation else review.formation_origin,
-    )
+    origin = "as recorded" if formation == review.recorded_formation else review.formation_origin
+
+    def listed(key: str, per_m: float) -> str:
+        return " and ".join(f"{per_m * value_m:.4g}" for value_m in formation.signal.of_each_band(key))
+
     return (
         f"{names} ({origin}); {_frame(formation)}; channels: {len(review.history.channel_labels)}; "
-        f"wavelength {1e3 * signal.wavelength_m:.4g} mm; "
-        f"range σ {1e3 * signal.range_sigma_m:.4g} mm; phase σ {1e6 * signal.phase_sigma_m:.4g} µm"
+        f"wavelength {listed('wavelength_m', 1e3)} mm; "
+        f"range σ {listed('range_sigma_m', 1e3)} mm; phase σ {listed('phase_sigma_m', 1e6)} µm"
     )

@@ -11,7 +11,7 @@ _SAMPLE_CELLS = 200_000
 _LEAST_PAIRS = 10  # a correlation of fewer says nothing
 
 
-def residuals_of(estimates: list[Estimate], wavelength_m: float) -> tuple[Floats, Mask]:
+def residuals_of(estimates: list[Estimate], wavelength_m: Floats | float) -> tuple[Floats, Mask]:
     """Residuals (epoch, range or phase, channel) in metres, and which of them were used as they stand."""
     residual_m, used = np.array([e.residual_m for e in estimates]), np.array([e.used for e in estimates])
     # A slip that was repaired at once is used, with its whole jump as its residual.

@@ -14,6 +14,7 @@ from aff_ground.views.observer import Observer
 from aff_ground.views.pairs import distance_rows
 from aff_ground.views.quantities import SHOWN
 from aff_ground.views.terminal import number
+from aff_onboard.channels import Channels
 from aff_onboard.estimate import Estimate, Event
 from aff_onboard.live.counters import BAD_KINDS
 from aff_onboard.live.notices import WarningHistory
@@ -81,7 +82,7 @@ def headline(observer: Observer) -> str:
 
 
 def channel_rows(observer: Observer) -> Rows:
-    """A mark for each receiving antenna, grouped by transmitter."""
+    """A mark for each receiving antenna, grouped by transmitter and band."""
     channels, rows = observer.channels, []
     if observer.latest is not None:
         estimate = observer.latest.estimates[-1]
@@ -93,8 +94,12 @@ def channel_rows(observer: Observer) -> Rows:
         marks = np.select([rejected, estimate.used[1] & estimate.validated, *estimate.used[::-1]], list("x#or"), ".")
         for name, own in zip(channels.names, channels.received_by, strict=True):
             links = (np.flatnonzero(channels.link == link) for link in np.unique(channels.link[own]))
-            rows.append([name, "  ".join(f"{channels.keys[link[0]][2]}:{''.join(marks[link])}" for link in links)])
+            rows.append([name, "  ".join(f"{_heard(channels, link[0])}:{''.join(marks[link])}" for link in links)])
     return Rows(["hears", f"channels ({CHANNEL_LEGEND})"], rows)
+
+
+def _heard(channels: Channels, channel: int) -> str:
+    return channels.keys[channel][2] + f"/{channels.band[channel] + 1}" * (channels.band_count > 1)
 
 
 def health_rows(statuses: Mapping[str, Message], silent: Iterable[str] = ()) -> Rows:
