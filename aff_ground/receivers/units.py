@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aff_onboard.arrays import Floats
-from aff_onboard.channels import Channels
+from aff_onboard.arrays import Floats, Ints
+from aff_onboard.channels import Channels, signal_on
 from aff_onboard.estimation.algebra.robust import SIGMAS_PER_MEDIAN
+from aff_onboard.signals import Signal
 
 _LAGS = (1, 10, 100)
 _LEAST_CHANGES = 6
@@ -18,7 +19,14 @@ Verdict = tuple[str, bool, str]
 
 def judge_units(values: Floats, channels: Channels, craft: int) -> Iterator[Verdict]:
     """`values` is (packet, row, channel)."""
-    own, signal = channels.received_by[craft], channels.formation.signal
+    own = np.arange(len(channels))[channels.received_by[craft]]
+    for band in range(channels.band_count):
+        chosen, signal = channels.band[own] == band, signal_on(channels.formation.signal, band)
+        for check, ok, text in _judge_band(values[..., chosen], channels, own[chosen], signal):
+            yield check + channels.on_band(band), ok, text
+
+
+def _judge_band(values: Floats, channels: Channels, own: Ints, signal: Signal) -> Iterator[Verdict]:
     range_m, cycles, locks = values[:, 0], values[:, 1], np.cumsum(values[:, -1], axis=0)
     stated_m = float(np.hypot(signal.range_sigma_m, signal.range_correlated_sigma_m))
 
