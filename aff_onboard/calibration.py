@@ -31,7 +31,17 @@ class ErrorMap(Section):
     antennas: tuple[AntennaMap, ...]
 
 
+class BandMaps(Section):
+    range: ErrorMap | None = None
+    phase: ErrorMap | None = None
+
+
 class Calibration(Section):
     format: Literal[1]
     range: ErrorMap | None = None
     phase: ErrorMap | None = None
+    more_bands: tuple[BandMaps, ...] = ()  # band 2, and so on
+
+    def of_each_band(self, kind: str) -> list[ErrorMap | None]:
+        """The maps of `range` or of `phase`, from band 1 on."""
+        return [getattr(band, kind) for band in (self, *self.more_bands)]

@@ -301,7 +301,11 @@ class Formation(Section):
 
     @model_validator(mode="after")
     def _check_calibration(self) -> Self:
-        maps = () if self.calibration is None else (self.calibration.range, self.calibration.phase)
+        if self.calibration is None:
+            return self
+        if (mapped := len(self.calibration.more_bands)) > len(self.signal.more_bands):
+            raise ValueError(f"calibration: it maps band {mapped + 1}, which [[signal.more_bands]] does not give")
+        maps = self.calibration.of_each_band("range") + self.calibration.of_each_band("phase")
         for antenna in (antenna for error_map in maps if error_map is not None for antenna in error_map.antennas):
             if antenna.antenna > len(getattr(self.craft.get(antenna.craft), antenna.role + "s", ())):
                 raise ValueError(

@@ -1,5 +1,6 @@
 """Learning a calibration from a run with truth: a robust ridge regression, its smoothness chosen on held-out time."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import Floats, Ints
-from aff_onboard.calibration import AntennaMap, Calibration, ErrorMap
+from aff_onboard.calibration import AntennaMap, BandMaps, Calibration, ErrorMap
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
 from aff_onboard.estimation.algebra.robust import SIGMAS_PER_MEDIAN
@@ -20,7 +21,7 @@ from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.formation import Formation
 
-MAX_MEASUREMENTS = 100_000  # a longer run is thinned
+MAX_MEASUREMENTS = 100_000  # on each band: a longer run is thinned
 _LEAST_EPOCHS = 20
 _WIDTHS_RAD = (0.8, 0.5, 0.3, 0.2)
 _RIDGES = (100.0, 30.0, 10.0, 3.0, 1.0, 0.1, 1e-2, 1e-3, 1e-4)
@@ -35,6 +36,7 @@ class MapFit:
     width_rad: float
     before_m: float  # robust sigma of the errors
     after_m: float  # the same, on stretches of the run that the map had not seen
+    band: int = 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,29 +53,30 @@ def calibrate(formation: Formation, epochs: Iterable[Epoch], truth: Poses) -> tu
     geometry = model.geometry
     error_m, outward_body, arcs = _errors(model, epochs, truth)
     stretch = np.arange(len(error_m)) * _STRETCHES // len(error_m)
-    maps, fits = {}, []
-    for row, kind in enumerate(("range", "phase")):
-        epoch, channel = np.nonzero(np.isfinite(error_m[:, row]))
+    wavelengths_m = formation.signal.of_each_band("wavelength_m")
+    maps, fits = [dict[str, ErrorMap]() for _ in wavelengths_m], []
+    for band, (row, kind) in itertools.product(range(len(maps)), enumerate(("range", "phase"))):
+        epoch, channel = np.nonzero(np.isfinite(error_m[:, row]) & (geometry.channels.band == band))
         if len(np.unique(epoch)) >= _LEAST_EPOCHS:
             values_m, arc = error_m[epoch, row, channel], None
             if kind == "phase":
                 arc = np.unique(
                     arcs[epoch, channel] * len(geometry.channels) + geometry.channels.link[channel], return_inverse=True
                 )[1]
-                values_m = _fractional(values_m, arc, formation.signal.wavelength_m)
+                values_m = _fractional(values_m, arc, wavelengths_m[band])
             samples = _Samples(
                 values_m, channel, outward_body[epoch, :, channel].swapaxes(0, 1), stretch[epoch] % _FOLDS, arc
             )
-            maps[kind], fit = _learn(geometry, samples, kind)
-            fits.append(fit)
-    return Calibration(format=1, **maps), fits
+            maps[band][kind], fit = _learn(geometry, samples, kind)
+            fits.append(replace(fit, band=band + 1))
+    return Calibration(format=1, **maps[0], more_bands=tuple(BandMaps(**each) for each in maps[1:])), fits
 
 
 def _errors(model: Model, epochs: Iterable[Epoch], truth: Poses) -> tuple[Floats, Floats, Ints]:
     """By epoch: measurements less their true values, each end's view of the other, and each link's relocks."""
     channels = model.channels
     row_of = {time_ns: row for row, time_ns in enumerate(truth.time_ns.tolist())}
-    stride = -(-len(truth) * len(channels) // MAX_MEASUREMENTS)
+    stride = -(-len(truth) * len(channels) // (MAX_MEASUREMENTS * channels.band_count))
     relocks, carried, kept = np.zeros(len(channels), dtype=np.int64), model.carried(None), []
     known_clock_m = np.array([known.clock_m for known in model.formation.known_values()], dtype=float)
     for epoch in epochs:

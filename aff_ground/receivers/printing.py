@@ -23,5 +23,15 @@ def show_fits(fits: "list[MapFit]", out: Path, as_json: bool) -> None:
     if as_json:
         print_json([asdict(fit) for fit in fits])
     else:
-        rows = [[f.kind, str(f.count), f"{f.width_rad:.2f}", f"{f.before_m:.3g}", f"{f.after_m:.3g}"] for f in fits]
+        several = any(f.band > 1 for f in fits)
+        rows = [
+            [
+                f.kind + f" on band {f.band}" * several,
+                str(f.count),
+                f"{f.width_rad:.2f}",
+                f"{f.before_m:.3g}",
+                f"{f.after_m:.3g}",
+            ]
+            for f in fits
+        ]
         console.print(table(["", "measurements", "width rad", "sigma before, m", "after, held out"], rows, str(out)))

@@ -64,7 +64,7 @@ def _is_formation(path: Path) -> bool:
 
 
 def _is_calibration(path: Path) -> bool:
-    return {"format"} <= _generated_toml(path).keys() <= {"format", "range", "phase"}
+    return {"format"} <= _generated_toml(path).keys() <= {"format", "range", "phase", "more_bands"}
 
 
 def _is_page(path: Path) -> bool:

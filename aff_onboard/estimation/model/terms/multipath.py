@@ -1,10 +1,11 @@
 """Calibrated multipath: each antenna's repeatable error towards the direction of the other (docs/calibration.md).
 
-The maps are band 1's. Multipath differs with the carrier, so on a further band every direction is unmapped.
+Multipath differs with the carrier, so each band has its own maps. On one that has none, every direction is unmapped.
 """
 
 import numpy as np
 
+from aff_onboard.arrays import Floats
 from aff_onboard.calibration import ErrorMap
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimation.algebra.rotations import cross
@@ -21,26 +22,31 @@ class _Multipath(Term):
     """An error map, laid out by (end, channel, direction) to be evaluated for all channels at once."""
 
     @classmethod
-    def _map(cls, formation: Formation) -> ErrorMap | None:
-        return getattr(formation.calibration, cls.affects[0], None)
+    def _maps(cls, formation: Formation) -> dict[int, ErrorMap]:
+        """By band."""
+        maps = [] if formation.calibration is None else formation.calibration.of_each_band(cls.affects[0])
+        return {band: error_map for band, error_map in enumerate(maps) if error_map is not None}
 
     @classmethod
     def applies(cls, formation: Formation) -> bool:
-        return cls._map(formation) is not None
+        return bool(cls._maps(formation))
 
     def __init__(self, geometry: Geometry) -> None:
         super().__init__(geometry)
-        channels, error_map = geometry.channels, self._map(geometry.formation)
-        assert error_map is not None
-        self._unmapped_sigma_m, self._sharpness = error_map.unmapped_sigma_m, error_map.width_rad**-2
-        most = max((len(antenna.weights_m) for antenna in error_map.antennas), default=1)
-        self._mapped = channels.band == 0
+        channels, maps = geometry.channels, self._maps(geometry.formation)
+        roughest = max(maps.values(), key=lambda error_map: error_map.unmapped_sigma_m)
+        of_each = [maps.get(band, roughest) for band in range(channels.band_count)]
+        self._unmapped_sigma_m = np.array([each.unmapped_sigma_m for each in of_each])[channels.band]
+        self._sharpness = np.array([each.width_rad**-2 for each in of_each])[channels.band, None]
+        self._mapped = np.isin(channels.band, list(maps))
+        antennas = [(band, antenna) for band, error_map in maps.items() for antenna in error_map.antennas]
+        most = max((len(antenna.weights_m) for _, antenna in antennas), default=1)
         self._directions, self._weights_m = np.zeros((2, len(channels), most, 3)), np.zeros((2, len(channels), most))
-        for antenna in error_map.antennas:
+        for band, antenna in antennas:
             end = int(antenna.role == "transmitter")
             number = (channels.rx_antenna, channels.tx_antenna)[end]
             own = (geometry.ends[end] == channels.names.index(antenna.craft)) & (number == antenna.antenna - 1)
-            own &= self._mapped
+            own &= channels.band == band
             self._directions[end, own, : len(antenna.weights_m)] = antenna.directions
             self._weights_m[end, own, : len(antenna.weights_m)] = antenna.weights_m
 
@@ -66,8 +72,8 @@ class _Multipath(Term):
 class RangeMultipath(_Multipath):
     affects = (RANGE,)
 
-    def uncorrected_sigma_m(self, epoch: Epoch) -> float:
-        return float(np.sqrt(2) * self._unmapped_sigma_m)  # at both ends
+    def uncorrected_sigma_m(self, epoch: Epoch) -> Floats:
+        return np.asarray(np.sqrt(2) * self._unmapped_sigma_m)  # at both ends
 
 
 class PhaseMultipath(_Multipath):
