@@ -35,7 +35,7 @@ def _changes(warning: FileWarning, formation: Formation, solution: Smoothed) -> 
         return {key: _rounded(getattr(working.signal, field))}
     if key == "orbit" and working.orbit is not None:  # only a better state mends it, but a wide prior is true
         return {f"orbit.{sigma}": getattr(working.orbit, sigma) for sigma in ("position_sigma_m", "velocity_sigma_m_s")}
-    if not name or table == "signal":
+    if not name or key.startswith("signal."):
         return {}
     declared, used = formation.craft[name], working.craft[name]
     if field == "mounting_xyzw" and declared.star_tracker and used.star_tracker:

@@ -9,10 +9,11 @@ from aff_ground.receivers.tuning.tune import MOST_MEASUREMENTS, Tuning, tune
 from aff_ground.recording.sources import load_truth, read_epochs
 from aff_ground.tables.destination import write_file
 from aff_ground.views.terminal import console, print_json, table
-from aff_onboard.channels import Channels
+from aff_onboard.channels import Channels, key_on, signal_on
 from aff_onboard.config import to_toml
 from aff_onboard.errors import printable
 from aff_onboard.formation import AIDS, Formation
+from aff_onboard.signals import Band
 
 
 def tune_file(
@@ -32,6 +33,8 @@ def tune_file(
 def _keys(formation: Formation) -> dict[str, Any]:
     sections = ("signal", "motion", "orbit")
     values = {f"{section}.{key}": value for section in sections for key, value in getattr(formation, section) or ()}
+    for band, _ in enumerate(values.pop("signal.more_bands"), 1):
+        values |= {key_on(band, key): getattr(signal_on(formation.signal, band), key) for key in Band.model_fields}
     for name, craft in formation.craft.items():
         values[f"craft.{name}.line_biases_m"] = craft.line_biases_m
         values |= {f"craft.{name}.{aid}.{key}": value for aid in AIDS for key, value in getattr(craft, aid) or ()}

@@ -66,12 +66,14 @@ def _left_over(change_m: Floats, unknown: Floats) -> Floats:
     return np.where(heard & (redundancy > 0.01), residual_m / np.sqrt(np.maximum(redundancy, 0.01)), np.nan)
 
 
-def fit(measured: Variogram) -> ErrorFit:
+def fit(measured: Variogram, given_time_s: float | None = None) -> ErrorFit:
     lag_s, variance_m2 = measured.lag_s, measured.change_m**2 / 2
     if variance_m2[len(lag_s) // 2 :].mean() < _LEAST_GROWTH * variance_m2[0]:
         return ErrorFit(float(np.sqrt(variance_m2.mean())), 0.0, float(lag_s[-1]), measured)
     trials = []
-    for time_s in np.geomspace(lag_s[0], _LONGEST_SHARE * lag_s[-1], _TIMES):
+    for time_s in (
+        np.geomspace(lag_s[0], _LONGEST_SHARE * lag_s[-1], _TIMES) if given_time_s is None else [given_time_s]
+    ):
         design = np.column_stack([np.ones(len(lag_s)), -np.expm1(-lag_s / time_s)]) / variance_m2[:, None]
         weight = np.ones(len(lag_s))
         for _ in range(_REWEIGHTINGS):

@@ -113,8 +113,8 @@ class Window:
             (self._range_bias_m, signal.range_bias_time_s or np.inf),
         )
         # A random walk's end differs from its mean by a third of its variance.
-        moved_m2 = sum(sigma_m**2 * min(1.0, 2 * span_s / time_s / 3) for sigma_m, time_s in drifting)
-        moved_m2 = moved_m2 + 2 * (signal.range_drift_m_s * span_s / 2) ** 2
+        moved_m2 = np.asarray(sum(sigma_m**2 * min(1.0, 2 * span_s / time_s / 3) for sigma_m, time_s in drifting))
+        moved_m2 += 2 * (signal.range_drift_m_s * span_s / 2) ** 2
         return np.array([np.sqrt(np.square(node.white_m).sum(axis=0) + moved_m2), node.white_m[1]])
 
     def jumps(self, newest: Node) -> Mask:
