@@ -20,6 +20,7 @@ from aff_ground.views.quantities import ACTUATOR_QUANTITIES, quantities_of
 from aff_ground.views.residuals import ResidualStatistics, residuals_of
 from aff_ground.views.sky import SkyRecord
 from aff_onboard.arrays import Floats
+from aff_onboard.channels import Channels
 from aff_onboard.estimate import Estimate
 from aff_onboard.estimation.model.gravity import ReferenceOrbit
 from aff_onboard.formation import Formation
@@ -46,7 +47,7 @@ class History:
         `on_earth`, that it is their place in the Earth's frame.
         """
         self.names, self.channel_labels, self._rolling = names, channel_labels, rolling
-        wavelength_m = math.inf if formation is None else formation.signal.wavelength_m
+        wavelength_m = math.inf if formation is None else Channels(formation).wavelength_m
         self.on_earth, self._formation = on_earth or (formation is not None and formation.frame == "earth"), formation
         in_orbit &= not self.on_earth
         self.sky = SkyRecord(len(names)) if formation is not None and formation.has_satellites else None
