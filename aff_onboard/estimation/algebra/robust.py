@@ -21,5 +21,7 @@ def robust_sigma(values: Floats) -> float:
 def column_medians(values: Floats) -> tuple[Floats, Ints]:
     """Each column's median, NaN if it is empty; and how many values it has."""
     count = np.isfinite(values).sum(axis=0)
+    if not len(values):
+        return np.full(count.shape, np.nan), count
     middle = np.take_along_axis(np.sort(values, axis=0), np.array([(count - 1) // 2, count // 2]), axis=0)
     return middle.mean(axis=0), count

@@ -50,9 +50,6 @@ class Placer(Stored):
     def start_over(self) -> None:
         self.placed, self.oriented = np.zeros(len(self._turns), dtype=bool), self._given
 
-    def doubt_attitude(self, craft: int) -> None:
-        self.oriented = self.oriented & (self._given | (np.arange(len(self._turns)) != craft))
-
     def locate(self, sightings: Sightings, belief: Belief, earth_from_frame: Floats, dt_s: float) -> bool:
         """Bring the first craft's own place up to the epoch, by the first craft that has ranges for it, if any has."""
         self.own.predict(dt_s)
