@@ -139,6 +139,8 @@ def _any_unseen(formation: Formation, faults: list[Fault], interval_s: float) ->
     def end_s(fault: Fault) -> float:
         return fault.at_s + (fault.duration_s or interval_s)
 
+    # Satellites measure a baseline only with the packets of both its ends.
+    blinding = ("outage", "lost_packet") if formation.has_satellites else ("outage",)
     for fault in faults:
         if fault.kind not in ("manoeuvre", "misfire", "gyro_spike"):
             continue
@@ -147,14 +149,14 @@ def _any_unseen(formation: Formation, faults: list[Fault], interval_s: float) ->
             other.kind
             for other in faults
             if max(fault.at_s, other.at_s) < min(end_s(fault), end_s(other))
-            and (other.kind == "outage" or other.craft == fault.craft)
+            and (other.kind in blinding or other.craft == fault.craft)
         }
         if fault.kind == "manoeuvre":
             reported = craft.thrust is not None and craft.gyro is not None and "gyro_outage" not in during
             unseen = "lost_packet" in during or ("outage" in during and not reported)
         else:
             tracked = craft.star_tracker is not None and during.isdisjoint({"tracker_blind", "tracker_frozen"})
-            unseen = "outage" in during and not (fault.kind == "gyro_spike" and tracked)
+            unseen = not during.isdisjoint(blinding) and not (fault.kind == "gyro_spike" and tracked)
         if unseen:
             return True
     return False

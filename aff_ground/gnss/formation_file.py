@@ -14,16 +14,16 @@ _HEAD = """\
 # Satellite receivers. The first craft is the origin, and the axes are Earth-fixed.
 frame = "earth"
 
-[motion]  # enough for a car; lower them for receivers that stand still or move gently
-acceleration_m_s2 = 1.0
+[motion]  # a car's, or less for a log that is too sparse to follow one; lower them for receivers that stand still
+acceleration_m_s2 = {acceleration_m_s2:#.3g}
 angular_acceleration_rad_s2 = 0.1
 """
 _FIRST_PORTS = {"observations": 5601, "estimates": 5701, "commands": 5801}
 
 
-def formation_of_receivers(receivers: Iterable[Receiver]) -> tuple[Formation, str]:
+def formation_of_receivers(receivers: Iterable[Receiver], interval_s: float = 1.0) -> tuple[Formation, str]:
     """With its text. Raises InputError for a second antenna, a bad name, or too many."""
-    lines, bare = [_HEAD], {}
+    lines, bare = [_HEAD.format(acceleration_m_s2=1 / max(1.0, interval_s))], {}
     for index, (name, antenna) in enumerate(receivers):
         if antenna > 1:
             raise InputError(

@@ -29,14 +29,17 @@ def import_files(
     """Returns a summary. An earlier import in the folder is replaced as a set, once the new one is whole."""
     rtklib()
     require_no_recording(folder)
-    formation, text = formation_of_receivers(files) if formation is None else (formation, to_toml(formation))
+    given = formation
+    formation, text = formation_of_receivers(files) if given is None else (given, to_toml(given))
     places = {receiver: place_in(formation, receiver) for receiver in files}
     own = folder / "formation.toml"
     is_input = formation_file is not None and formation_file.resolve() == own.resolve()
-    earlier = earlier_output(folder, formation, None, [own.name] * is_input)
     ephemerides = read_navigation(navigation)
     with tempfile.TemporaryFile() as store:
         session = Session({each: Spool(paths, ephemerides, store) for each, paths in files.items()}, ephemerides)
+        if given is None:
+            formation, text = formation_of_receivers(files, session.interval_s)
+        earlier = earlier_output(folder, formation, None, [own.name] * is_input)
         _write(session.epochs(places), formation, text, folder, earlier)
     absent = [name for name in formation.names if all(receiver.craft != name for receiver in files)]
     return [

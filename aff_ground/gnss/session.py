@@ -15,6 +15,7 @@ from aff_ground.gnss.receivers import Receiver, labels_of
 from aff_ground.gnss.records import OTHER_SYSTEMS
 from aff_ground.gnss.spool import Spool
 from aff_ground.gnss.times import span_shown, unix_of_gps
+from aff_onboard.arrays import NS_PER_S
 from aff_onboard.errors import InputError
 from aff_onboard.satellites import BANDS, SIGHTING, Sightings, satellite_name
 
@@ -51,6 +52,12 @@ class Session:
         self._antennas: dict[Receiver, Antenna] = {}
         self._sent: Counter[Receiver] = Counter()
         self._used: dict[Receiver, set[int]] = {}
+
+    @property
+    def interval_s(self) -> float:
+        """The usual one of the receiver that logs most often."""
+        usual_ns = [np.median(np.diff(times_ns)) for times_ns in self._times_ns.values() if len(times_ns) > 1]
+        return float(min(usual_ns, default=NS_PER_S) / NS_PER_S)
 
     def epochs(self, places: Mapping[Receiver, tuple[int, int]]) -> Iterator[tuple[int, Sightings]]:
         """Unix times, and these receivers' sightings. Raises InputError at the end if they were of no use."""

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from aff_ground import batch, covariance
+from aff_ground import batch, covariance, fly
 from aff_ground.studies.covariance import trajectory_of
 from aff_onboard import make_estimator
 from aff_onboard.estimation.model import registry
 from aff_onboard.estimation.model.declarations import Transition
+from aff_onboard.estimation.model.measurements.satellites import Satellites
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.state import PREVIOUS_POSE, PREVIOUS_RATE, Arcs, columns_of
+from aff_onboard.estimation.model.state import POSE, PREVIOUS_POSE, PREVIOUS_RATE, RATE, Arcs, columns_of
 from aff_onboard.estimation.model.terms.survey import ANTENNA_ERROR
 from aff_onboard.estimation.model.terms.wavelength import WAVELENGTH_ERROR
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
@@ -115,7 +116,30 @@ def test_every_declared_partial_matches_its_numerical_derivative(laser):
         model, epoch, old, state = moving_parts(scenario("still", epochs=4, **TURNING, **EVERYTHING, **changes), known)
         made |= {type(part) for part in (*model.terms, *model.measurements, *model.forces)}
         check_partials(model, epoch, old, state)
+    made.add(Satellites)  # below
     assert made == {*registry.TERMS, *registry.MEASUREMENTS, *registry.FORCES}, "switch the new one on in EVERYTHING"
+
+
+@pytest.mark.parametrize("name", ["gps-bench", "gps-cubesats"])
+def test_the_satellites_partials_match_their_numerical_derivatives(name, monkeypatch):
+    """Their rows and blocks change from epoch to epoch, so the point is taken from a flight."""
+    seen, linearise = [], Satellites.linearise
+    monkeypatch.setattr(Satellites, "linearise", lambda self, at: seen.append((self, at)) or linearise(self, at))
+    fly(scenario(name, epochs=6))
+    measurement, at = seen[-1]
+    state, freedom, declared = at.state, measurement.geometry.freedom, linearise(measurement, at).partials
+
+    def residual_m(block, step):
+        if block in state.biases:
+            moved = replace(state, biases=state.biases | {block: state.biases[block] + step})
+        else:
+            moved = replace(state, kinematics=freedom.moved(state.kinematics, step * (block == POSE), step * (block == RATE)))
+        return linearise(measurement, replace(at, state=moved)).residual
+
+    for block, partials in declared.items():
+        for column, step in enumerate(1e-3 * np.eye(partials.shape[1])):
+            numerical = (residual_m(block, -step) - residual_m(block, step)) / 2e-3
+            assert partials[:, column] == pytest.approx(numerical, abs=1e-4, rel=1e-5), block
 
 
 def test_the_manuals_measurement_reaches_filter_smoother_covariance_and_checkpoint(laser):

@@ -66,7 +66,8 @@ class Satellites(Measurement):
         modelled_m = distance_m + sky.delay_m + np.vecdot(sky.delay_gradient, position_m + arm_m - sky.about_m)
 
         direction = path_m / distance_m[:, None]
-        by_own = np.concatenate([direction + sky.delay_gradient, cross(arm_m, direction)], axis=1)
+        gradient = direction + sky.delay_gradient
+        by_own = np.concatenate([gradient, cross(arm_m, gradient)], axis=1)
         by_pose = by_own[:, freedom.index % 6] * (sky.craft[:, None] == freedom.craft_of)
         lasting = sky.lasting
         if len(at.state.biases[EARTH_TURN]):
