@@ -9,6 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import pairwise
 from pathlib import Path
 
 import erfa
@@ -135,7 +136,7 @@ def orbit_error_m(folder: Path) -> float:
     """RMS of the distance from the precise orbit, at that orbit's times."""
     poses, true_m = solved(*imported(folder)), {}
     lines = gzip.decompress(next(folder.glob("*.sp3.gz")).read_bytes()).decode().splitlines()
-    for stamp, place in zip(lines, lines[1:], strict=False):
+    for stamp, place in pairwise(lines):
         if stamp.startswith("* "):
             second = datetime(*map(int, stamp.split()[1:6]), tzinfo=UTC).timestamp() + float(stamp.split()[6])  # type: ignore[misc]
             true_m[unix_of_gps(round(second) * NS_PER_S)] = 1e3 * np.array(place.split()[1:4], dtype=float)

@@ -133,7 +133,9 @@ def test_the_satellites_partials_match_their_numerical_derivatives(name, monkeyp
         if block in state.biases:
             moved = replace(state, biases=state.biases | {block: state.biases[block] + step})
         else:
-            moved = replace(state, kinematics=freedom.moved(state.kinematics, step * (block == POSE), step * (block == RATE)))
+            moved = replace(
+                state, kinematics=freedom.moved(state.kinematics, step * (block == POSE), step * (block == RATE))
+            )
         return linearise(measurement, replace(at, state=moved)).residual
 
     for block, partials in declared.items():

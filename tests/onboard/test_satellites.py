@@ -28,7 +28,9 @@ def test_it_fixes_promptly_with_true_sigmas(name, seeds):
 @pytest.mark.parametrize(("ahead_m", "interval_s"), [(1000, 1), (10_000, 30)])
 @sized("seeds", 3, 200)
 def test_random_faults_in_orbit(ahead_m, interval_s, seeds):
-    flown = scenario("gps-pair", epochs=60, interval_s=interval_s, random_faults=6, craft__B__position_rtn_m=[0, ahead_m, 0])
+    flown = scenario(
+        "gps-pair", epochs=60, interval_s=interval_s, random_faults=6, craft__B__position_rtn_m=[0, ahead_m, 0]
+    )
     score, _ = campaign(flown, seeds)
     assert (score.wrong_fixes, score.unprotected) == (0, 0)
     assert score.fixed_share > 0.3
