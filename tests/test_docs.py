@@ -17,6 +17,8 @@ from aff_ground.tables.poses import read_poses
 from aff_onboard import load_formation
 from aff_onboard.calibration import Calibration
 from simulator import load_scenario
+from tests.gnss.sky import BASE_M, ROVER_M, SKY, measure
+from tests.gnss.writers import navigation, rinex_3
 from tests.support import DATA, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,7 +40,7 @@ def shell(bench, script):
 @pytest.mark.acceptance
 def test_the_walk_through(bench):
     (folder := bench.folder / "user").mkdir()
-    first, *rest, _ = blocks("docs/walkthrough.md", "sh")
+    first, *rest, _, _ = blocks("docs/walkthrough.md", "sh")
     assert "Mission (1 cm, 1 arcmin): met" in shell(bench, first)
     formation = (folder / "formation.toml").read_text()
     ports = dict(zip(re.findall(r"tcp://[\d.:]+", formation), free_endpoints(11), strict=True))
@@ -54,6 +56,19 @@ def test_the_walk_through(bench):
     assert "Mission (1 cm, 1 arcmin): met" in with_driver
     assert "sent 60 epochs" in output
     assert "replayed 240 messages" in output
+
+
+@pytest.mark.acceptance
+def test_the_walk_throughs_receivers_give_their_baseline(bench):
+    (folder := bench.folder / "user").mkdir()
+    for name, place_m in (("base.obs", BASE_M), ("rover.obs", ROVER_M)):
+        (folder / name).write_text(rinex_3(measure(place_m, range(90))))
+    (folder / "base.nav").write_text(navigation(SKY))
+    shell(bench, blocks("docs/walkthrough.md", "sh")[-2])
+    poses = read_poses(folder / "survey.csv")
+    assert poses.modes[-1, 1] == "fixed"
+    assert poses.fields["position_m"][-1, 1] == pytest.approx(np.subtract(ROVER_M, BASE_M), abs=0.02)
+    assert "Sky" in (folder / "survey.html").read_text()
 
 
 @pytest.mark.acceptance
