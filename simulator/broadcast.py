@@ -12,6 +12,7 @@ from aff_onboard.live.security import GROUND
 from aff_onboard.live.transport import Network, Publisher
 from aff_onboard.messages import OBS
 
+DRIVER = "driver/"  # and its craft: how a receiver's driver names itself to those that it listens to
 _SETTLE_S = 0.25  # after the last filter, for a recorder or a monitor that was started with them
 _PATIENCE_S = 4.0  # for more subscribers, when some filters have not come
 _HEARTBEAT_S = 0.4
@@ -23,7 +24,13 @@ log = logging.getLogger(__name__)
 
 class Broadcast:
     def __init__(
-        self, network: Network, formation: Formation, stop: Stop, lossless: bool, external: Collection[str] = ()
+        self,
+        network: Network,
+        formation: Formation,
+        stop: Stop,
+        lossless: bool,
+        external: Collection[str] = (),
+        listener: str = "simulator",
     ) -> None:
         """`external` names the craft whose receivers are somebody else's. A revoked craft's stay silent too."""
         for name in external:
@@ -40,7 +47,7 @@ class Broadcast:
             else Publisher(network, formation.simulator.truth, GROUND, lossless, is_craft=False)
         )
         self._publishers = [*self.receivers.values(), *filter(None, [self.truth])]
-        self.inbox = Inbox(network, "simulator")
+        self.inbox = Inbox(network, listener)
         for publisher in self._publishers:
             self.inbox.watch(publisher.socket, publisher.read_subscriptions)
         self._hearers: dict[Subscription, Callable[[list[bytes]], None]] = {}
@@ -76,7 +83,7 @@ class Broadcast:
         filters = {f"filter/{name}" for name in self._formation.names if not self._network.revocation(name)}
         audiences, changed_s = [0] * len(self.receivers), time.monotonic()
         while not self._stop:
-            present = [publisher.audience(OBS + name) for name, publisher in self.receivers.items()]
+            present = [self._users(name) for name in self.receivers]
             if present != audiences:
                 audiences, changed_s = present, time.monotonic()
             if count is not None:
@@ -87,6 +94,11 @@ class Broadcast:
                 if time.monotonic() - changed_s > (_SETTLE_S if complete else _PATIENCE_S):
                     return
             self.idle(0.02)
+
+    def _users(self, craft: str) -> int:
+        """Its subscribers, less other craft's drivers, which listen only to keep in step."""
+        publisher = self.receivers[craft]
+        return max(0, publisher.audience(OBS + craft) - sum(name.startswith(DRIVER) for name in publisher.listeners))
 
     def _is_heard(self, listener: str) -> bool:
         """A controller listens to its own craft's receiver alone."""

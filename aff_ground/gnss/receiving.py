@@ -27,7 +27,7 @@ from aff_onboard.live.process import Stop, notify_supervisor
 from aff_onboard.live.transport import Network
 from aff_onboard.messages import OBS, new_run, satellite_entries
 from aff_onboard.satellites import Sightings
-from simulator.broadcast import Broadcast
+from simulator.broadcast import DRIVER, Broadcast
 
 _TICK_S = 0.05
 _JOIN_S = 0.5  # for subscribers that are already trying to connect
@@ -52,7 +52,7 @@ class _Outlet:
         without_truth = formation.model_copy(update={"simulator": SimulatorEndpoints()})
         if revocation := network.revocation(craft):
             raise InputError(f"{revocation}; nothing runs as {craft} without it")
-        self.broadcast = Broadcast(network, without_truth, stop, lossless, others)
+        self.broadcast = Broadcast(network, without_truth, stop, lossless, others, DRIVER + craft)
         self._publisher, self._topic = self.broadcast.receivers[craft], OBS + craft
         self._last_ns, self.sent = 0, 0
 

@@ -57,7 +57,8 @@ def test_truth_that_contradicts_a_known_value_is_refused():
 
 @pytest.mark.parametrize("name", built_in_scenarios())
 def test_every_built_in_scenario_starts(name):
-    assert next(iter(World(load_scenario(name))))[1].time_ns == 0
+    flown = load_scenario(name)
+    assert next(iter(World(flown)))[1].time_ns == flown.start_time_ns
 
 
 @pytest.mark.parametrize(
