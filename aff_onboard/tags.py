@@ -60,13 +60,13 @@ def joined(channels: Channels, parts: Iterable[Part]) -> Iterator[Epoch]:
 
 def _epoch(channels: Channels, group: dict[int, Part]) -> Epoch:
     time_ns, values, _ = first = group[min(group)]
-    sighted = {}
+    sighted = {}  # a part may hold several craft, and several parts one tag
     for craft, part in group.items():
         if part is not first:
             own = channels.received_by[craft]
             values[:, own] = retagged(part.values[:, own], part.tag_ns, time_ns)
         if part.satellites is not None:
-            sighted[part.tag_ns] = retagged_sightings(part.satellites, (part.tag_ns - time_ns) / NS_PER_S)
+            sighted[id(part)] = retagged_sightings(part.satellites, (part.tag_ns - time_ns) / NS_PER_S)
     epoch = Epoch.from_rows(time_ns, values)
     epoch.satellites = together([*sighted.values()])
     return epoch

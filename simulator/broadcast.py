@@ -85,8 +85,8 @@ class Broadcast:
         while not self._stop:
             present = [self._users(name) for name in self.receivers]
             if present != audiences:
-                audiences, changed_s = present, time.monotonic()
-            if count is not None:
+                audiences, changed_s = present, time.monotonic()  # and look again, since a name follows its topics
+            elif count is not None:
                 if all(n >= count for n in present) and all(self._is_heard(name) for name in names):
                     return
             elif any(present) or not present:

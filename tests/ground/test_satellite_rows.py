@@ -9,6 +9,7 @@ from aff_onboard import Channels, Epoch, Formation, InputError
 from aff_onboard.config import validate
 from aff_onboard.messages import BadPacket, decode_observations, epoch_of, observation_body, pack
 from aff_onboard.satellites import blank_sightings, channel_numbers, satellite_number, wavelengths_m
+from aff_onboard.tags import Part, joined
 
 ALONE = {"satellite_antennas": [[0, 0, 0]]}
 LEVEL = {"yaw_rad": 0.0, "pitch_rad": 0.0, "roll_rad": 0.0}
@@ -56,6 +57,14 @@ def test_they_come_back_whole_from_packets_and_from_a_table(craft, tmp_path):
 def test_a_band_is_rinex_s_number_for_a_carrier():
     sighted = epoch_for(formation_of(ALONE), 0).satellites
     assert wavelengths_m(sighted) == pytest.approx([0.190294, 0.248349, 0.244210, 0.190294], abs=1e-6)
+
+
+def test_two_receivers_with_one_tag_both_keep_their_satellites():
+    formation = formation_of(ALONE)
+    whole = epoch_for(formation, 0)
+    parts = [Part(0, whole.rows(), whole.satellites[whole.satellites["craft"] == craft]) for craft in (0, 1)]
+    (epoch,) = joined(Channels(formation), parts)
+    assert_same(epoch, whole)
 
 
 def test_tags_a_moment_apart_make_one_epoch(tmp_path):
