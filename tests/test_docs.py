@@ -68,7 +68,7 @@ def test_the_walk_throughs_receivers_give_their_baseline(bench):
     poses = read_poses(folder / "survey.csv")
     assert poses.modes[-1, 1] == "fixed"
     assert poses.fields["position_m"][-1, 1] == pytest.approx(np.subtract(ROVER_M, BASE_M), abs=0.02)
-    assert "Sky" in (folder / "survey.html").read_text()
+    assert "<h2>Satellites" in (folder / "survey.html").read_text()
 
 
 @pytest.mark.acceptance
