@@ -59,6 +59,27 @@ def drawn(seed: int) -> Scenario:
     return validate(Scenario, table, f"design {seed}")
 
 
+def with_imperfect_sensors(design: Scenario) -> Scenario:
+    """Each of the errors that a formation can declare of its aids, or an aid more, in about a third of the designs."""
+    random, formation = np.random.default_rng([design.seed, 0x5E5]), design.formation
+    declared: dict[str, Any] = {}
+    if formation.crafts_with("star_tracker"):
+        declared["star_tracker.latency_s"] = _between(random, (0.02, 0.5))
+        declared["star_tracker.alignment_sigma_rad"] = _between(random, (1e-4, 1e-2))
+        declared["thrust"] = {"error_share": _between(random, (0.01, 0.1))}
+    if formation.crafts_with("gyro"):
+        declared["gyro.scale_sigma"] = _between(random, (1e-4, 1e-2))
+        declared["gyro.bias_time_s"] = _between(random, (300, 10_000))
+    chosen = {key: value for key, value in declared.items() if random.random() < 1 / 3}
+    changes = {f"formation.craft.{name}.{key}": value for name in formation.names for key, value in chosen.items()}
+    if formation.orbit is not None and random.random() < 1 / 3:
+        changes["formation.craft.A.navigation"] = {"position_sigma_m": 10, "velocity_sigma_m_s": 0.1}
+        changes["craft.A.navigation_every"] = round(_between(random, (1, 30)))
+    if formation.orbit is not None and random.random() < 1 / 3:  # within the sigma that an orbit has by default
+        changes["errors.orbit_late_s"] = random.normal(0, 2)
+    return design.changed(changes)
+
+
 def _craft(span_m: float, mast: bool, tracker: bool, gyro: bool) -> dict[str, Any]:
     receivers = [[1, 1, 1], [1, -1, 1], [1, -1, -1]] + [[0.2, 1, -0.6]] * mast
     return {

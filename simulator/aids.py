@@ -71,7 +71,10 @@ class Aids:
         self.scale_error = self._thrust_scale * share
 
     def add(self, fault: Fault) -> None:
-        self._faults.append(fault)
+        if self.navigation is not None and AID_FAULTS[fault.kind] == "navigation":
+            self.navigation.faults.append(fault)
+        else:
+            self._faults.append(fault)
 
     def measure(self, instant: Instant, attitude: Floats, thrust_m_s: Floats, seen: Floats | None) -> dict[str, Floats]:
         """Every instant, from body-to-inertial matrices and all the inertial velocity that thrust has given so far.

@@ -33,9 +33,12 @@ _KEYS = {  # for each kind: the keys that it needs, and the others that it takes
     "gyro_outage": ({"duration_s"}, {"craft"}),
     "gyro_spike": ({"by_rad"}, {"craft", "duration_s"}),
     "misfire": ({"craft", "by_m_s"}, {"duration_s"}),
+    "navigation_outage": ({"duration_s"}, {"craft"}),
+    "navigation_outlier": ({"by_m"}, {"craft", "duration_s"}),
 }
 NO_MATCH = "no channel of the formation matches it"
 _AID_OF = {"tracker": "star_tracker", "quaternion": "star_tracker", "gyro": "gyro", "misfire": "thrust"}
+_AID_OF["navigation"] = "navigation"
 AID_FAULTS = {kind: aid for kind in _KEYS if (aid := _AID_OF.get(kind.partition("_")[0]))}
 
 
@@ -61,6 +64,8 @@ class Fault(Section):
         "gyro_outage",
         "gyro_spike",
         "misfire",
+        "navigation_outage",
+        "navigation_outlier",
     ]
     at_s: NonNegative = 0.0
     duration_s: Positive | None = None

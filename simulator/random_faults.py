@@ -128,6 +128,12 @@ def _aid_options(formation: Formation, duration_s: float, random: np.random.Gene
         {"kind": "gyro_spike", "by_rad": by_rad},
         {"kind": "misfire", "by_m_s": by_m_s},
     ]
+    if craft in formation.crafts_with("navigation"):
+        by_m = [_signed(random, 10, 1e5) for _ in range(3)]
+        options += [
+            {"kind": "navigation_outage", "duration_s": duration_s},
+            {"kind": "navigation_outlier", "by_m": by_m},
+        ]
     options = [option for option in options if craft in formation.crafts_with(AID_FAULTS[option["kind"]])]
     options.append({"kind": "lost_packet", "duration_s": duration_s if random.random() < 0.5 else None})
     return [option | {"craft": formation.names[craft]} for option in options]

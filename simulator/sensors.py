@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.epoch import ORBIT_POSITION, ORBIT_VELOCITY
+from simulator.faults import Fault
 from simulator.scenario import Scenario
 from simulator.truth import Truth
 
@@ -107,6 +108,8 @@ class Navigation:
         self._sigmas = np.array([sizes(scenario, None, "navigation", key) for key in keys])
         self._every = [scenario.craft[name].navigation_every for name in names]
         self._has, self._owed = self._sigmas[0, :, 0] > 0, np.zeros(len(names), dtype=bool)
+        self._names, self._interval_s = names, scenario.interval_s
+        self.faults: list[Fault] = []
 
     def read(self, count: int | None, truth: Truth, due: Mask) -> dict[str, Floats]:
         """`count` is the epoch's, and None between epochs. A fix that finds no packet is made for the next."""
@@ -118,4 +121,11 @@ class Navigation:
                 true = truth.orbit[:, None] + np.array([truth.position_m, truth.velocity_m_s])
                 fixes[:, given] = (true + self._sigmas * self._random.normal(size=fixes.shape))[:, given]
                 self._owed &= ~given
+            for fault in self.faults:
+                if 0 <= count * self._interval_s - fault.at_s + 1e-9 < (fault.duration_s or self._interval_s):
+                    chosen = [fault.craft in (None, name) for name in self._names]
+                    if fault.by_m is None:
+                        fixes[:, chosen] = np.nan
+                    else:
+                        fixes[0, chosen] += fault.by_m
         return {ORBIT_POSITION: fixes[0], ORBIT_VELOCITY: fixes[1]}

@@ -1,0 +1,81 @@
+"""Integrity beyond the paper's design: drawn designs with six random faults each, and slips while a filter is down.
+
+usage: python -m benchmarks.integrity designs|restarts [COUNT [FIRST_SEED [WORKERS]]]
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from aff_ground import Flight, fly
+from aff_ground.offline.scoring import Score
+from aff_ground.offline.threads import one_blas_thread
+from aff_onboard import make_estimator
+from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
+from benchmarks.drawing import drawn, with_imperfect_sensors
+from simulator import Scenario, World, load_scenario
+
+EPOCHS, FAULTS = 150, 6
+MOST_UNPROTECTED_SHARE = 3e-4  # of the runs
+_FIXED_BY_S = {"still": 160, "nodding": 40, "orbiting": 20}
+_AFTER_S = 30
+
+
+def faulty(seed: int) -> Scenario:
+    return with_imperfect_sensors(drawn(seed)).changed({"epochs": EPOCHS, "random_faults": FAULTS})
+
+
+def with_faults(seed: int) -> Flight:
+    return fly(faulty(seed))
+
+
+def with_a_slip_while_down(seed: int) -> Flight:
+    """On one channel or one receiver, of up to three cycles, in a gap of 1 to 100 s. Half are of a drawn design."""
+    random = np.random.default_rng([seed, 0xD0])
+    name = str(random.choice(list(_FIXED_BY_S)))
+    flown = with_imperfect_sensors(drawn(seed)) if seed % 2 else load_scenario(name)
+    down, gap = _FIXED_BY_S[name] + int(random.integers(60)), round(100 ** random.random())
+    receiver, transmitter = random.permutation(flown.formation.names)[:2].tolist()
+    slip: dict[str, Any] = {"kind": "slip", "at_s": down + 0.5 * (gap - 1), "receiver": receiver}
+    slip |= {"rx_antenna": int(random.integers(3)) + 1, "cycles": int(random.choice([-3, -2, -1, -1, 1, 1, 2, 3]))}
+    slip |= {"transmitter": transmitter} if random.random() < 0.5 else {}
+    flown = flown.changed({"seed": seed, "epochs": down + gap + _AFTER_S, "faults": [slip]})
+    truths, epochs = zip(*World(flown), strict=True)
+    first, second = make_estimator(flown.formation), make_estimator(flown.formation)
+    with one_blas_thread():
+        for epoch in epochs[:down]:
+            first.step(epoch)
+        restore_snapshot(second, take_snapshot(first))
+        second.resume()
+        return Flight(flown, list(truths[down + gap :]), [second.step(epoch) for epoch in epochs[down + gap :]])
+
+
+CAMPAIGNS = {"designs": with_faults, "restarts": with_a_slip_while_down}
+
+
+def _scored(campaign: str, seed: int) -> tuple[Score, str]:
+    flight = CAMPAIGNS[campaign](seed)
+    return flight.score, flight.scenario.description
+
+
+def main(campaign: str, count: int = 10_000, first: int = 0, workers: int | None = None) -> int:
+    seeds, total, wrong, unprotected = range(first, first + count), Score(), 0, 0
+    with ProcessPoolExecutor(workers) as pool:
+        for seed, (score, design) in zip(seeds, pool.map(_scored, [campaign] * count, seeds, chunksize=4), strict=True):
+            total.merge(score)
+            wrong, unprotected = wrong + bool(score.wrong_fixes), unprotected + bool(score.unprotected)
+            if score.wrong_fixes or score.unprotected:
+                rows = f"{score.wrong_fixes} rows wrongly fixed, {score.unprotected} beyond protection"
+                print(f"seed {seed}: {rows}; {design}", flush=True)
+    ratios = ", ".join(f"{total.rms_ratio('fixed', key):.2f}" for key in ("position_m", "attitude_rad"))
+    print(f"{count} runs: {wrong} with a wrong fix, {unprotected} beyond a protection level")
+    print(f"fixed {total.fixed_share:.1%} of the time, with error ÷ sigma {ratios}; at worst {total.worst_sigmas:.0f}")
+    return int(wrong > 0 or unprotected > MOST_UNPROTECTED_SHARE * count)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2 or sys.argv[1] not in CAMPAIGNS:
+        sys.exit(__doc__)
+    sys.exit(main(sys.argv[1], *map(int, sys.argv[2:])))
