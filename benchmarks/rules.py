@@ -16,7 +16,7 @@ import numpy as np
 from aff_ground import fly
 from simulator import load_scenario
 
-_INQUIRY = "coupled.faults.diagnosis._Inquiry"
+_DIAGNOSIS, _LADDER = "coupled.faults.diagnosis", "coupled.faults.manoeuvres.Ladder"
 # Where each rule is, and what it would answer if it never acted.
 RULES = {
     "frozen channels": ("model.health.Health._repeated", lambda _, values: np.zeros(values.shape, dtype=bool)),
@@ -28,21 +28,18 @@ RULES = {
     "leave out rivals": ("algebra.screening._rivals", lambda _, rejected: np.zeros_like(rejected)),
     "search for slips": ("coupled.faults.diagnosis.find_slips", lambda *_: None),
     "slip of one antenna": ("coupled.faults.slips._jumps_of_one_antenna", lambda *_: []),
-    "gentle manoeuvre with slips": (f"{_INQUIRY}._gentle_manoeuvre", lambda *_: None),
-    "rivals of a few slips": (
-        f"{_INQUIRY}._with_their_rival",
-        lambda self, *slips: self._slips_or_a_manoeuvre(*slips, self._present),
-    ),
+    "gentle manoeuvre with slips": (f"{_DIAGNOSIS}._gentle_manoeuvre", lambda *_: None),
+    "rivals of a few slips": (f"{_DIAGNOSIS}._rival_manoeuvre", lambda *_: None),
     "motion rows together": ("algebra.screening.Solution.fails_jointly", lambda *_: False),
-    "an ordinary manoeuvre": ("coupled.faults.diagnosis._moves_ordinarily", lambda *_: True),
+    "an ordinary manoeuvre": ("coupled.faults.manoeuvres._moves_ordinarily", lambda *_: True),
     "unseen manoeuvres": (
         "coupled.faults.protection._largest_manoeuvres",
         lambda geometry, *_: np.zeros(geometry.freedom.size),
     ),
-    "too many half cycles": (f"{_INQUIRY}._too_many_halves", lambda *_: False),
-    "hidden slips": ("coupled.filter.CoupledFilter._doubt_hidden_slips", lambda _, __, fit: fit),
-    "a manoeuvre must move": (f"{_INQUIRY}._is_needed", lambda *_: True),
-    "widen when unwatched": (f"{_INQUIRY}._unwatched", lambda _, level: level),
+    "too many half cycles": (f"{_DIAGNOSIS}._too_many_halves", lambda *_: False),
+    "hidden slips": ("coupled.exclusion.Exclusion.of_hidden_slips", lambda _, fit: fit),
+    "a manoeuvre must move": (f"{_LADDER}._is_needed", lambda *_: True),
+    "widen when unwatched": (f"{_LADDER}.unwatched", lambda _, level: level),
     "release distances": ("coupled.belief.Belief.releasing_distances", lambda belief: belief),
     "unwatched thrust": ("model.motion.Motion._thrust_m_s2", lambda _, manoeuvre_m_s2, __: manoeuvre_m_s2),
     "blind turns": ("coupled.weighting.blind_turn_allowance", lambda *_: None),

@@ -43,7 +43,7 @@ def test_a_restored_estimator_carries_on_the_same(tmp_path, name, when):
         assert ours.quaternion_xyzw == pytest.approx(theirs.quaternion_xyzw, abs=1e-11)
 
 
-@pytest.mark.parametrize("gap", [2, 5, 20, 100, 500])
+@pytest.mark.parametrize("gap", [2, 5, 30, 100, 500])
 @pytest.mark.parametrize("slipped", [None, 0, 2, 10, 17])
 def test_stored_integers_are_kept_only_if_new_data_agree(tmp_path, gap, slipped):
     truths, epochs = zip(*World(FLOWN), strict=True)
@@ -57,27 +57,34 @@ def test_stored_integers_are_kept_only_if_new_data_agree(tmp_path, gap, slipped)
         assert slipped is not None or estimate.modes == [Mode.FIXED] * 3
 
 
-def test_stored_integers_are_given_up_where_missing_channels_could_hide_a_slip(tmp_path):
-    outage = {"kind": "outage", "receiver": "B", "rx_antenna": 1, "transmitter": "A", "at_s": 150, "duration_s": 99}
-    slip = {"kind": "slip", "cycles": 1, "receiver": "A", "rx_antenna": 3, "transmitter": "B", "at_s": 170}
-    level = scenario("still", epochs=181, faults=[outage, slip])
-    epochs, estimator = [epoch for _, epoch in World(level)], make_estimator(level.formation)
-    assert [estimator.step(epoch) for epoch in epochs[:160]][-1].modes[0] is Mode.FIXED
-    estimate = restored(saved(tmp_path, estimator), level.formation).step(epochs[180])
-    assert Mode.FIXED not in estimate.modes
-    assert "the stored integers cannot be checked" in estimate.events[-1].cause
+def after_a_restart(tmp_path, flown, down, up):
+    (truths, epochs), estimator = zip(*World(flown), strict=True), make_estimator(flown.formation)
+    assert [estimator.step(epoch) for epoch in epochs[:down]][-1].modes[0] is Mode.FIXED
+    estimator = restored(saved(tmp_path, estimator), flown.formation)
+    return Flight(flown, truths[up:], [estimator.step(epoch) for epoch in epochs[up:]])
 
 
-def test_a_slip_that_a_restart_cannot_see_stays_within_the_protection_level(tmp_path):
-    slip = {"kind": "slip", "cycles": 1, "receiver": "A", "rx_antenna": 3, "transmitter": "B", "at_s": 170}
-    level = scenario("still", epochs=700, faults=[slip])
-    (truths, epochs), estimator = zip(*World(level), strict=True), make_estimator(level.formation)
-    for epoch in epochs[:160]:
-        estimator.step(epoch)
-    estimator = restored(saved(tmp_path, estimator), level.formation)
-    errors = Flight(level, truths[180:], [estimator.step(epoch) for epoch in epochs[180:]]).errors
-    assert not errors.unprotected.any()
-    assert not errors.wrong_fix[-1].any()
+THIRD_RECEIVER = {"kind": "slip", "cycles": 1, "receiver": "A", "rx_antenna": 3, "at_s": 170}
+MISSING = {"kind": "outage", "receiver": "B", "rx_antenna": 1, "transmitter": "A", "at_s": 150, "duration_s": 99}
+ONE_PHASE = THIRD_RECEIVER | {"transmitter": "B"}
+
+
+@pytest.mark.parametrize("faults", [[THIRD_RECEIVER], [ONE_PHASE], [ONE_PHASE, MISSING]])
+def test_a_slip_that_passes_for_a_turn_of_level_craft_costs_the_stored_integers(tmp_path, faults):
+    flight = after_a_restart(tmp_path, scenario("still", epochs=200, faults=faults), 160, 180)
+    assert flight.estimates[0].modes[0] is not Mode.FIXED
+    assert "the stored integers cannot be checked" in flight.estimates[0].events[-1].cause
+    assert (flight.score.wrong_fixes, flight.score.unprotected) == (0, 0)
+
+
+@pytest.mark.parametrize("cycles", [0, 1])
+def test_a_turning_craft_whose_slip_could_not_show_fixes_anew(tmp_path, cycles):
+    """At 60 s, B faces the others so evenly that a cycle on its third receiver is a turn."""
+    slip = THIRD_RECEIVER | {"receiver": "B", "at_s": 50, "cycles": cycles}
+    flight = after_a_restart(tmp_path, scenario("nodding", epochs=75, faults=[slip]), 40, 60)
+    assert flight.estimates[0].modes == [Mode.FIXED, Mode.FLOAT, Mode.FIXED]
+    assert flight.estimates[-1].modes == [Mode.FIXED] * 3
+    assert (flight.score.wrong_fixes, flight.score.unprotected) == (0, 0)
 
 
 def test_any_damage_is_noticed(tmp_path):

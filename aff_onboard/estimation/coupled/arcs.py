@@ -9,6 +9,7 @@ from aff_onboard.arrays import Floats, Mask, every, largest, some
 from aff_onboard.epoch import QUATERNION, TURN
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.faults.hidden_slips import CHECKED_SIGMA_CYCLES
 from aff_onboard.estimation.coupled.prediction import Prediction
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.health import channel_event
@@ -16,9 +17,6 @@ from aff_onboard.estimation.model.motion import stray_s2
 from aff_onboard.estimation.model.stored import Stored
 
 _GAP_INTERVALS = 1.5  # between one epoch interval and two: a phase not heard for this long was interrupted
-# In wavelengths. An interrupted phase is kept if its antennas are predicted to within this, so that a slip of one
-# cycle in the gap stands out by 4 sigma.
-_MAX_GAP_STRAY = 0.25
 _REGULAR_SHARE = 0.1  # an interval within this of the last one weighs the measurements nearly alike
 
 
@@ -35,7 +33,7 @@ class ArcFollower(Stored):
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._channels = geometry, geometry.channels
         self._wavelength_m = geometry.channels.wavelength_m
-        self._most_stray_m = _MAX_GAP_STRAY * geometry.least_wavelength_m
+        self._most_stray_m = CHECKED_SIGMA_CYCLES * geometry.least_wavelength_m
         self._silent_s = np.zeros(len(self._channels))  # since each phase was last heard
         self._interval_s = 0.0
         self._resuming = False  # the next gap is the filter's own: the receivers kept lock through it
@@ -126,9 +124,12 @@ class ArcFollower(Stored):
         if not slipped.any():
             return Followed(belief, slipped, [])
         if self.on_trial:
-            cause = "do not fit the new data" if certain else "cannot be checked: a slip in the gap may pass for a turn"
-            events = [Event("reset", "", f"the stored integers {cause}")]
-            slipped = np.isfinite(prediction.epoch.phase_cycles) & belief.ambiguities.tracked
+            crafts = np.unique(self._channels.receiver[slipped | certain])
+            names = ", ".join(self._channels.names[craft] for craft in crafts)
+            unchecked = f"cannot be checked: a slip in the gap may pass for a turn of {names}"
+            events = [Event("reset", "", f"the stored integers {'do not fit the new data' if certain else unchecked}")]
+            heard = np.isfinite(prediction.epoch.phase_cycles) & belief.ambiguities.tracked
+            slipped = heard & np.isin(self._channels.receiver, crafts)
         else:
             how = "unflagged" if certain else "or else a turn"
             events = [

@@ -118,6 +118,10 @@ class ProcessNoise(Stored):
     def hides_slips(self, dt_s: float) -> bool:
         return self._manoeuvre_m_s2 > 0 and hides_slips(self._manoeuvre_m_s2, self._wavelength_m, dt_s)
 
+    def releasing_unwatched(self, belief: Belief, dt_s: float) -> Belief:
+        """A manoeuvre that could hide a slip ends the carrier's hold on the distances."""
+        return belief.releasing_distances() if self.hides_slips(dt_s) else belief
+
     def curvature_m(self, manoeuvre_m_s2: float, dt_s: float) -> float:
         """The model's second-order term over the turn that this much acceleration could cause."""
         lever_m = self._geometry.lever_m

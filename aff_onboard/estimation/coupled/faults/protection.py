@@ -7,7 +7,6 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, every, smallest
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, LEAST_REDUNDANCY
-from aff_onboard.estimation.coupled.faults.range_monitor import long_memory_epochs
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.integers.resolution import resting_on_integers
 from aff_onboard.estimation.model.declarations import RANGE
@@ -16,7 +15,6 @@ from aff_onboard.estimation.model.motion import POSE_MOTION, pose_sigma
 from aff_onboard.estimation.model.state import CLOCK, POSE
 from aff_onboard.estimation.model.stored import Stored
 
-_GAP_DOUBT_MEMORIES = 4  # of the range monitor, in which it finds a wrong integer
 _WITHOUT_RADIO_M = 100.0  # stands for the distance between craft, in judging whether a step is seen at all
 
 
@@ -24,15 +22,12 @@ class HiddenErrors(Stored):
     STORED: ClassVar = {
         "hidden_pose_error": "error",
         "hidden_attitude_variance": "_variance_rad2",
-        "hidden_in_gap": "_in_gap",
-        "gap_doubt_epochs": "_gap_doubt_epochs",
     }
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._freedom = geometry, geometry.freedom
         self.error = np.zeros((self._freedom.craft_count, 2))  # the length of each craft's, in position and attitude
         self._variance_rad2 = np.zeros(self._freedom.craft_count)
-        self._in_gap, self._gap_doubt_epochs = self.error, 0
 
     def add(self, fit: Fit, validated: Mask) -> None:
         """Take an epoch's fit. A fault hidden earlier stays in a float attitude, until later ranges outweigh it."""
@@ -45,16 +40,7 @@ class HiddenErrors(Stored):
             afloat = ~resting_on_integers(self._geometry, validated, variance_rad2) & (self._variance_rad2 > 0)
             lasting = np.divide(variance_rad2, self._variance_rad2, out=np.zeros(len(afloat)), where=afloat)
             error[:, 1] = np.maximum(error[:, 1], self.error[:, 1] * np.minimum(lasting, 1.0))
-        if self._gap_doubt_epochs:
-            error = np.maximum(error, self._in_gap)
         self.error, self._variance_rad2 = error, variance_rad2
-
-    def count_epoch(self, kept_integers_over_a_gap: bool) -> None:
-        """A slip that a restarted filter could not see stays in its estimate, until the ranges have had their say."""
-        if kept_integers_over_a_gap:
-            self._in_gap, self._gap_doubt_epochs = self.error, _GAP_DOUBT_MEMORIES * long_memory_epochs(self._geometry)
-        elif self._gap_doubt_epochs:
-            self._gap_doubt_epochs -= 1
 
     def restore(self, stored: Mapping[str, Any]) -> None:
         super().restore(stored)

@@ -23,7 +23,7 @@ _BIAS_FALSE_ALARM = 1e-5  # for each fix that is due
 _LEAST_VARIANCE = 1e-3  # a sum with less has been wholly absorbed by the estimate, and holds only rounding
 
 
-def long_memory_epochs(geometry: Geometry) -> int:
+def _long_memory_epochs(geometry: Geometry) -> int:
     """Coarser ranges take longer to show a wavelength."""
     return round(_LONG_MEMORY_EPOCHS * max(1.0, geometry.least_range_sigma_m / geometry.least_wavelength_m) ** 2)
 
@@ -38,7 +38,7 @@ class RangeMonitor(Stored):
         self._totals = np.zeros((2, 2, coordinate_count + channel_count))
         self._memory = {  # by whether there are phases: with none, there is no integer to be wrong
             phased: self._totals + (1 - 1 / np.array([[_SHORT_MEMORY_EPOCHS], [epochs]])) ** np.array([[[1]], [[2]]])
-            for phased, epochs in ((False, _LONG_MEMORY_EPOCHS), (True, long_memory_epochs(geometry)))
+            for phased, epochs in ((False, _LONG_MEMORY_EPOCHS), (True, _long_memory_epochs(geometry)))
         }
         self._least_variances = np.repeat([[_LEAST_VARIANCE, np.inf]] * 2, [coordinate_count, channel_count], axis=1)
         self._unabsorbed = np.ones(coordinate_count)  # the share of each pull's variance that the estimate leaves

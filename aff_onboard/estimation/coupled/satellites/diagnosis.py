@@ -12,7 +12,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, some
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
-from aff_onboard.estimation.coupled.faults.diagnosis import ORDINARY_SIGMAS, STRAYS
+from aff_onboard.estimation.coupled.faults.manoeuvres import ORDINARY_SIGMAS, STRAYS
 from aff_onboard.estimation.coupled.satellites.noise import PHASES, RANGES
 from aff_onboard.estimation.coupled.satellites.view import Shared, View
 from aff_onboard.estimation.coupled.update import Fit

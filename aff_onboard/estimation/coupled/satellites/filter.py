@@ -11,12 +11,14 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, Event, Mode
 from aff_onboard.estimation.coupled.account import left_out_events, outlier_events
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
+from aff_onboard.estimation.coupled.faults.detection import Contradiction
 from aff_onboard.estimation.coupled.faults.motion_monitor import MotionMonitor
 from aff_onboard.estimation.coupled.faults.protection import HiddenErrors
 from aff_onboard.estimation.coupled.faults.unchecked import UncheckedReadings
 from aff_onboard.estimation.coupled.fixing import NO_INTEGERS_FIT
 from aff_onboard.estimation.coupled.prediction import Prediction
 from aff_onboard.estimation.coupled.process_noise import ProcessNoise
+from aff_onboard.estimation.coupled.radio import Radio
 from aff_onboard.estimation.coupled.satellites import reporting
 from aff_onboard.estimation.coupled.satellites.antennas import Antennas
 from aff_onboard.estimation.coupled.satellites.attitude import Snapshot, snapshot
@@ -25,7 +27,6 @@ from aff_onboard.estimation.coupled.satellites.fixing import TOO_FEW, Fix, Integ
 from aff_onboard.estimation.coupled.satellites.frame import Frame, with_own_fixes
 from aff_onboard.estimation.coupled.satellites.noise import NoiseScales
 from aff_onboard.estimation.coupled.satellites.placing import Placer
-from aff_onboard.estimation.coupled.satellites.radio import Radio
 from aff_onboard.estimation.coupled.satellites.tracking import Tracking
 from aff_onboard.estimation.coupled.satellites.view import view_of
 from aff_onboard.estimation.coupled.update import update
@@ -112,9 +113,9 @@ class SatelliteFilter:
         for _ in range(2):  # from what is known; and if the epoch contradicts that, from nothing
             try:
                 return self._advance(epoch, sightings, dt_s)
-            except (_Contradicted, np.linalg.LinAlgError, ArithmeticError) as error:
+            except (Contradiction, np.linalg.LinAlgError, ArithmeticError) as error:
                 self._start_over(str(error))
-                if isinstance(error, _Contradicted) and error.tracker is not None:
+                if isinstance(error, Contradiction) and error.tracker is not None:
                     epoch = without_reading(epoch, error.tracker)
         count, cause = len(self._everyone), self._events[-1].cause
         return Estimate.unsolved(epoch.time_ns, count, len(self.model.channels), self._events, cause)
@@ -133,7 +134,7 @@ class SatelliteFilter:
         outcome = self._doubt_the_unseen(prediction, outcome)
         if (craft := self._unchecked.disputed(first.fit, outcome.fit)) is not None:
             name = self.formation.names[craft]
-            raise _Contradicted(f"{name}'s star tracker disagrees with the reading that placed it", craft)
+            raise Contradiction(f"{name}'s star tracker disagrees with the reading that placed it", craft)
         outcome, reasons = self._fix(prediction, outcome)
         snapshots = self._snapshots(outcome)
         if ready := {c: s.frame_from_body for c, s in snapshots.items() if self._can_orient(c, s)}:
@@ -154,12 +155,13 @@ class SatelliteFilter:
     def _follow_radio(self, prediction: Prediction) -> None:
         if self._radio is not None:
             self._belief, events = self._radio.follow(self._belief, prediction)
+            self._belief = self._radio.with_curvature_noise(self._belief, self._radio.problem(self._belief, prediction))
             self._events += events
             self._release_unwatched_distances(prediction.dt_s)
 
     def _release_unwatched_distances(self, dt_s: float) -> None:
-        if self._belief.ambiguities.count and self._noise.hides_slips(dt_s):
-            self._belief = self._belief.releasing_distances()
+        if self._belief.ambiguities.count:
+            self._belief = self._noise.releasing_unwatched(self._belief, dt_s)
 
     def _fit(self, prediction: Prediction, manoeuvre_m_s2: float | None = None) -> Outcome:
         """The update, allowing for this manoeuvre or else the present one."""
@@ -180,7 +182,7 @@ class SatelliteFilter:
         found = diagnose(misfit, lambda level: self._fit(prediction, level), present_m_s2, self._wavelength_m)
         if not isinstance(found, Diagnosis):
             if not self._scales.widen(found):
-                raise _Contradicted("the satellites' measurements disagree by more than any receiver's noise")
+                raise Contradiction("the satellites' measurements disagree by more than any receiver's noise")
             outcome = self._fit(prediction)
             return (prediction, outcome) if outcome.is_routine else self._explain(prediction, outcome)
         self._events += self._noise.allow(found.manoeuvre_m_s2)
@@ -191,8 +193,8 @@ class SatelliteFilter:
             self._events.append(Event("slip", "", "several satellites' phases jumped at once, so all begin again"))
         self._belief = tracking.reopen(self._belief, found.slipped)
         if self._radio is not None:
-            self._belief, events = self._radio.reopen(self._belief, prediction, misfit.fit, found.slipped_radio)
-            self._events += events
+            followed = self._radio.reopen(self._belief, prediction, found.slipped_radio, misfit.fit.residual_m[1])
+            self._belief, self._events = followed.belief, self._events + followed.events
         prediction = replace(prediction, epoch=self._without_aids(prediction.epoch, found.faulty_aids))
         return prediction, self._usable(self._fit(prediction))
 
@@ -210,7 +212,7 @@ class SatelliteFilter:
 
     def _usable(self, outcome: Outcome) -> Outcome:
         if not outcome.is_sound or some(outcome.fit.rejected[1]) or some(outcome.slipped()):
-            raise _Contradicted("the measurements fit neither the prediction nor a manoeuvre")
+            raise Contradiction("the measurements fit neither the prediction nor a manoeuvre")
         return outcome
 
     def _doubt_the_unseen(self, prediction: Prediction, outcome: Outcome) -> Outcome:
@@ -221,8 +223,9 @@ class SatelliteFilter:
             if some(unchecked & tracking.validated_before):
                 self._events.append(Event("slip", "", "too few satellites are left to show a slip; their arcs restart"))
         if self._radio is not None and some(self._belief.ambiguities.validated):
-            self._belief, events = self._radio.doubt_hidden_slips(self._belief, prediction, outcome.fit)
-            self._events += events
+            suspect, jump_m = self._radio.suspects(self._belief, outcome.fit, ~prediction.held)
+            followed = self._radio.doubt(self._belief, prediction, suspect, jump_m)
+            self._belief, self._events = followed.belief, self._events + followed.events
         if self._motion_monitor.lags(outcome.fit):
             self._events += self._noise.allow_unwatched(prediction.dt_s)
             self._release_unwatched_distances(prediction.dt_s)
@@ -281,7 +284,9 @@ class SatelliteFilter:
             self._scales.learn(fit, self._belief, prediction.dt_s)
         sigma_cycles, usage, hopeless = self._open_sigma_cycles(), Usage(fit.residual_m, fit.used, fit.used[1]), False
         if self._radio is not None:
-            resolved, usage = self._radio.resolve(self._belief, fit)
+            resolved = self._radio.resolve(self._belief, fit, ranges_are_biased=False)
+            residual_m = np.where(fit.used | fit.rejected, fit.residual_m, np.nan)
+            usage = self._radio.usage(resolved.belief, fit, residual_m, self._events)
             motion_root, sigma_cycles = resolved.motion_root, np.maximum(sigma_cycles, resolved.open_sigma_cycles)
             self._belief = replace(resolved.belief, sigma=motion_sigma(self.model, motion_root, self._everyone))
             self._events, hopeless = self._events + resolved.events, resolved.hopeless
@@ -350,11 +355,3 @@ class SatelliteFilter:
         self._tracking = Tracking(self.model, self._antennas, self._scales)
         self._hidden, self._motion_monitor = HiddenErrors(self.model.geometry), MotionMonitor(self.model.geometry)
         self._placer.start_over()
-
-
-class _Contradicted(Exception):
-    """The data contradict the belief; the message says how."""
-
-    def __init__(self, cause: str, tracker: int | None = None) -> None:
-        super().__init__(cause)
-        self.tracker = tracker  # the craft whose reading to leave out of the next start

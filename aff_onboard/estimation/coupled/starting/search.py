@@ -14,7 +14,7 @@ from aff_onboard.epoch import Epoch
 from aff_onboard.estimation.algebra.screening import joint_gate
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import SIDEWAYS, cold_start_sigma, sideways_allowance
-from aff_onboard.estimation.coupled.faults.diagnosis import is_usable
+from aff_onboard.estimation.coupled.faults.detection import is_usable
 from aff_onboard.estimation.coupled.starting.batch import Anchor, Solved, only_of, solve_window
 from aff_onboard.estimation.coupled.starting.seeding import among_the_others, carried_back
 from aff_onboard.estimation.coupled.update import Problem

@@ -18,7 +18,7 @@ from aff_onboard.arrays import Floats, Mask, every, largest, smallest, some
 from aff_onboard.epoch import AID_SPAN, AID_WIDTHS, Epoch
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.curvature import LINEAR_SIGMA_RAD
-from aff_onboard.estimation.coupled.faults.diagnosis import is_routine, is_usable
+from aff_onboard.estimation.coupled.faults.detection import is_routine, is_usable
 from aff_onboard.estimation.coupled.starting.batch import Anchor, solve_window
 from aff_onboard.estimation.coupled.starting.search import Misfit, Placing, Search
 from aff_onboard.estimation.coupled.update import Fit, Problem, update
