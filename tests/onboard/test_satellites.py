@@ -92,3 +92,19 @@ def test_a_checkpoint_goes_on_as_if_nothing_had_happened(name, saved_at):
         assert list(resumed.modes) == list(kept.modes)
         assert resumed.position_m == pytest.approx(kept.position_m, abs=1e-9)
         assert resumed.position_protection_m == pytest.approx(kept.position_protection_m, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [7000014, 7000072, 7000407, 7000549])
+def test_a_start_that_blames_the_wrong_satellite_for_an_outlier_does_not_last(seed):
+    faults = World(scenario("gps-pair", seed=seed, epochs=150, random_faults=6)).faults
+    first = [fault.model_dump() for fault in faults if fault.at_s == 0]
+    flight = fly(scenario("gps-pair", seed=seed, epochs=8, faults=first))
+    assert (flight.score.wrong_fixes, flight.score.unprotected) == (0, 0)
+    assert flight.estimates[-1].modes[1] is Mode.FIXED
+
+
+def test_a_slip_on_both_bands_in_a_gap_is_not_taken_for_a_manoeuvre():
+    far = {"interval_s": 10, "craft__B__position_rtn_m": [0, 10000, 0]}
+    score = fly(scenario("gps-pair", seed=7000138, epochs=150, random_faults=6, **far)).score
+    assert (score.wrong_fixes, score.unprotected) == (0, 0)
+    assert score.fixed_share > 0.5

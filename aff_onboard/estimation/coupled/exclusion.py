@@ -48,7 +48,7 @@ class Exclusion:
         return _usable(self._fit(self.radio.problem(self.belief, prediction), diagnosis.manoeuvre_m_s2))
 
     def of_hidden_slips(self, fit: Fit) -> Fit:
-        """Those that pass for motion, after a restart, while the prediction is vague, or while a fix lacks redundancy."""
+        """Those that pass for motion: after a restart, or while a prediction is vague or a fix lacks redundancy."""
         noise, dt_s = self.noise, self.prediction.dt_s
         if not (self.radio.follows_a_restart or noise.is_strained() or self.radio.lacks_redundancy(self.belief, fit)):
             return fit

@@ -90,12 +90,22 @@ class Outcome:
         return count <= 1 or (count <= _FEW_SATELLITES and bool(off_cycles.max() < _OFF_A_HALF_CYCLES))
 
     def unchecked(self) -> Mask:
-        """The phases on which a whole cycle's slip could have passed the gate."""
+        """The phases on which a cycle's slip could have passed the gate: on one band, or on all of a satellite's.
+
+        The second is much the harder to see, since the bands then agree but for what the ionosphere could do.
+        """
         unchecked, rows = np.zeros(self.used.shape[1], dtype=bool), self._shared.rows
-        if (sky := self.fit.point.state.sky) is not None:
-            redundancy = self.fit.solution.variance[self.fit.rows[Satellites.name]][len(rows) :]
-            score = self._view.wavelength_m[rows] / sky.sigma_m[len(rows) :] * np.sqrt(redundancy)
-            unchecked[rows] = score < _CHECKED_SIGMAS
+        if (sky := self.fit.point.state.sky) is None:
+            return unchecked
+        view, solution, block = self._view, self.fit.solution, self.fit.rows[Satellites.name]
+        phases = slice(block.start + len(rows), block.stop)
+        cycle = view.wavelength_m[rows] / sky.sigma_m[len(rows) :] * self.used[1, rows]  # in each phase's sigmas
+        satellite, antenna = view.sightings["satellite"][rows], view.antenna[rows]
+        together = ((satellite[:, None] == satellite) & (antenna[:, None] == antenna)) * cycle
+        absorbed = together.dot(solution.influence[phases])
+        of_all_bands = np.vecdot(together, together) - np.vecdot(absorbed, absorbed)
+        jumped = np.abs(together.dot(solution.residual[phases])) > of_all_bands / 2
+        unchecked[rows] = jumped | (np.minimum(cycle**2 * solution.variance[phases], of_all_bands) < _CHECKED_SIGMAS**2)
         return np.asarray(unchecked & self.used[1])
 
 

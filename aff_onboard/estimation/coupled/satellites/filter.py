@@ -23,6 +23,7 @@ from aff_onboard.estimation.coupled.satellites import reporting
 from aff_onboard.estimation.coupled.satellites.antennas import Antennas
 from aff_onboard.estimation.coupled.satellites.attitude import Snapshot, snapshot
 from aff_onboard.estimation.coupled.satellites.diagnosis import Diagnosis, Outcome, diagnose
+from aff_onboard.estimation.coupled.satellites.first_epochs import FirstEpochs
 from aff_onboard.estimation.coupled.satellites.fixing import TOO_FEW, Fix, IntegerSearch
 from aff_onboard.estimation.coupled.satellites.frame import Frame, with_own_fixes
 from aff_onboard.estimation.coupled.satellites.noise import NoiseScales
@@ -58,6 +59,7 @@ class SatelliteFilter:
         self._radio = Radio(model, self._health) if len(model.channels) else None
         self._hidden, self._motion_monitor = HiddenErrors(model.geometry), MotionMonitor(model.geometry)
         self._unchecked, self._reporter = UncheckedReadings(model.geometry), Reporter(model.geometry, covariance)
+        self._first_epochs = FirstEpochs()
         self._wavelength_m = min([earth.BAND_1_M, *model.channels.wavelength_m.tolist()])
         self._everyone = np.ones(len(formation.craft), dtype=bool)
         self._events: list[Event] = []  # of the epoch in hand
@@ -99,7 +101,8 @@ class SatelliteFilter:
 
     def _parts(self) -> list[Any]:
         parts = [self._frame, self._health, self._noise, self._scales, self._placer, self._tracking, self._radio]
-        return [part for part in (*parts, self._hidden, self._motion_monitor, self._unchecked) if part is not None]
+        checks = [self._hidden, self._motion_monitor, self._unchecked, self._first_epochs]
+        return [part for part in parts + checks if part is not None]
 
     def _drift(self, epoch: Epoch, dt_s: float) -> None:
         """The time update of the biases."""
@@ -129,12 +132,15 @@ class SatelliteFilter:
             return self._report_alone(epoch)
         self._follow_radio(prediction)
         first = outcome = self._fit(prediction)
+        if not some(self._tracking.validated()):
+            is_start = any(event.kind == "acquired" for event in prediction.events)
+            self._first_epochs.check(first, self._tracking.view, is_start)
         if not outcome.is_routine:
             prediction, outcome = self._explain(prediction, outcome)
         outcome = self._doubt_the_unseen(prediction, outcome)
         if (craft := self._unchecked.disputed(first.fit, outcome.fit)) is not None:
             name = self.formation.names[craft]
-            raise Contradiction(f"{name}'s star tracker disagrees with the reading that placed it", craft)
+            raise Contradiction(f"{name}'s star tracker disagrees with the reading that placed it", tracker=craft)
         outcome, reasons = self._fix(prediction, outcome)
         snapshots = self._snapshots(outcome)
         if ready := {c: s.frame_from_body for c, s in snapshots.items() if self._can_orient(c, s)}:
@@ -221,7 +227,9 @@ class SatelliteFilter:
         if some(unchecked := tracking.on_old_loops(outcome.unchecked(), outcome.used[1])):
             self._belief = tracking.reopen(self._belief, unchecked)
             if some(unchecked & tracking.validated_before):
-                self._events.append(Event("slip", "", "too few satellites are left to show a slip; their arcs restart"))
+                self._events.append(
+                    Event("slip", "", "nothing could show a slip on some satellites; their arcs restart")
+                )
         if self._radio is not None and some(self._belief.ambiguities.validated):
             suspect, jump_m = self._radio.suspects(self._belief, outcome.fit, ~prediction.held)
             followed = self._radio.doubt(self._belief, prediction, suspect, jump_m)
