@@ -50,7 +50,7 @@ def _require_own_simulator() -> None:
     spec = find_spec("simulator")
     if spec is None or spec.origin is None:
         return
-    if not (spec.submodule_search_locations and Path(spec.origin).with_name("link_budget.py").exists()):
+    if not (spec.submodule_search_locations and Path(spec.origin).with_name("scenarios").exists()):
         own = Path(spec.origin).parent if spec.submodule_search_locations else spec.origin
         raise ImportError(f"{own} hides the `simulator` package that aff_ground needs; rename it")
 

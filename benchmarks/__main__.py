@@ -3,7 +3,7 @@
 import sys
 import time
 
-from aff_ground.views.terminal import console, table
+from aff_ground.views.formats.terminal import console, table
 from benchmarks import epoch, files, live, outside
 
 PARTS = {"epoch": epoch.measure, "files": files.measure, "live": live.measure, "outside": outside.measure}

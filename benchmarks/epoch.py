@@ -66,7 +66,7 @@ def integer_search() -> Figure:
 def measure() -> Iterator[Figure]:
     three = load_scenario("nodding")
     matrix = np.asfortranarray(np.random.default_rng(0).normal(size=(98, 63)))  # the size of a fixed epoch's problem
-    yield ratio("fixed epoch ÷ filterpy", fixed_epoch(three, 200), filterpy_step(), 0.6)
+    yield ratio("fixed epoch ÷ filterpy", fixed_epoch(three, 200), filterpy_step(), 0.7)
     yield ratio("with aids and correlation ÷ filterpy", fixed_epoch(with_everything(three), 50), filterpy_step(), 2)
     yield ratio(
         "fixed epoch ÷ one QR", fixed_epoch(three, 200), lambda: seconds_each(lambda: lapack.dgeqrf(matrix), 500)

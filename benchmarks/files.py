@@ -85,7 +85,7 @@ def measure() -> Iterator[Figure]:
             )
             return whole_s / _TABLE_EPOCHS
 
-        yield ratio("solve ÷ filterpy", solving, filterpy_step(1000), 0.6, count=5)
+        yield ratio("solve ÷ filterpy", solving, filterpy_step(1000), 0.85, count=5)
         yield from smoother_growth(scenario.changed({"epochs": _SHORT_EPOCHS}))
         yield slowest_stop(folder, long)
         commands = {

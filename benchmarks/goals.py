@@ -19,8 +19,8 @@ from aff_ground.offline.scoring import ARCSEC_PER_RAD
 from aff_onboard import Mode
 from aff_onboard.control.goal import Goal
 from simulator import load_scenario
-from simulator.gravity import Gravity
-from simulator.starts import orbit_axes
+from simulator.motion.gravity import Gravity
+from simulator.motion.starts import orbit_axes
 
 Figures = dict[str, float]
 _ORBIT_S, _SETTLING_S, _FAILS_AT_S = 5670, 1500, 1500

@@ -14,7 +14,7 @@ from aff_ground.offline.scoring import Score
 from aff_onboard.orbit import Orbit
 from benchmarks.aids import scenario_of
 from simulator import Scenario
-from simulator.gravity import Gravity
+from simulator.motion.gravity import Gravity
 
 _STEP_S, _NOW_NS = 600, 1_797_000_000 * 10**9
 _FOURTH_RECEIVER_M = (-0.5, 0.5, 0.5)  # the craft hold their attitudes, so each sees the other from every side

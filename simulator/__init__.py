@@ -1,6 +1,6 @@
 """The simulated world: scenarios, truth motion, clocks and signal errors."""
 
-from simulator.link_budget import Link
+from simulator.radio.link_budget import Link
 from simulator.scenario import Scenario, built_in_scenarios, load_scenario
 from simulator.truth import Truth
 from simulator.world import World

@@ -14,8 +14,8 @@ from aff_onboard.errors import InputError, suggestion
 from aff_onboard.formation import MAX_LATENCY_S, POSE_KEYS, Formation, check_endpoint, with_calibration_read
 from aff_onboard.goals import Request
 from aff_onboard.tags import TAG_WINDOW_NS
-from simulator.faults import Fault
-from simulator.link_budget import Link
+from simulator.faults.kinds import Fault
+from simulator.radio.link_budget import Link
 from simulator.satellites.channels import SkyChannels, channels_hit
 from simulator.satellites.settings import Site, Sky
 from simulator.tables.trajectory import read_trajectory

@@ -12,24 +12,24 @@ from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
-from simulator.aids import Aids, Instant
-from simulator.bodies import Bodies
-from simulator.faults import AID_FAULTS, Fault
-from simulator.motion import Trajectory, rest_to_rest
+from simulator.aids.readings import Aids, Instant
+from simulator.faults.drawing import random_faults
+from simulator.faults.kinds import AID_FAULTS, Fault
+from simulator.motion.bodies import Bodies
+from simulator.motion.stepped import Stepped
+from simulator.motion.trajectory import Trajectory, rest_to_rest
+from simulator.motion.wander import BLOCK_EPOCHS, Wander
 from simulator.outside import Dynamics, OutsideBodies
-from simulator.propagation import Paths, Poses, Propagation, distances_m
-from simulator.random_faults import random_faults
-from simulator.reporting import Reporting
+from simulator.radio.propagation import Paths, Poses, Propagation, distances_m
+from simulator.radio.reporting import Reporting
+from simulator.radio.signals import Signals
+from simulator.radio.tracking import Tracking
 from simulator.satellites.channels import channels_hit
 from simulator.satellites.receivers import Receivers
 from simulator.satellites.settings import ERROR_KEYS
 from simulator.satellites.view import Antennas
 from simulator.scenario import Scenario
-from simulator.signals import Signals
-from simulator.stepped import Stepped
-from simulator.tracking import Tracking
 from simulator.truth import Truth
-from simulator.wander import BLOCK_EPOCHS, Wander
 
 _RATE_STEP_S = 1e-3
 _MAX_FAULTS = 10_000

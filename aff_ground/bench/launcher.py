@@ -15,8 +15,8 @@ from aff_ground.offline.untested import untested_in
 from aff_ground.recording.flown import write_scenario
 from aff_ground.recording.folder import MANIFEST, earlier_output, note_output, require_no_recording
 from aff_ground.tables.poses import PoseWriter
-from aff_ground.views.controllers import Controllers
-from aff_ground.views.observer import Observer
+from aff_ground.views.course.observer import Observer
+from aff_ground.views.text.controllers import Controllers
 from aff_onboard.aids import declared
 from aff_onboard.config import to_toml
 from aff_onboard.errors import InputError, RunError

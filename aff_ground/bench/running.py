@@ -14,12 +14,12 @@ from aff_ground.offline.closing import closing_lines
 from aff_ground.offline.holding import HOLDING_S, Hold, ends_holding
 from aff_ground.offline.loop import controlled, controllers_of, programme_of
 from aff_ground.offline.scoring import Score
-from aff_ground.views.display import live_view, run_view, score_view
-from aff_ground.views.requirements import Requirement
-from aff_ground.views.review import Review
-from aff_ground.views.serving import open_page
-from aff_ground.views.terminal import console, table
-from aff_ground.views.visits import visits_table
+from aff_ground.views.formats.terminal import console, table
+from aff_ground.views.live.serving import open_page
+from aff_ground.views.report.requirements import Requirement
+from aff_ground.views.report.review import Review
+from aff_ground.views.text.display import live_view, run_view, score_view
+from aff_ground.views.text.visits import visits_table
 from aff_onboard.errors import RunError, printable
 from aff_onboard.estimate import Mode
 from aff_onboard.estimation import make_estimator

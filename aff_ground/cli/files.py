@@ -139,7 +139,7 @@ def diff(
     """Compare two runs' estimates; status 1 if they differ."""
     from aff_ground.offline.comparison import compare
     from aff_ground.recording.sources import load_estimates
-    from aff_ground.views.listings import show_differences
+    from aff_ground.views.text.listings import show_differences
 
     differences = compare(load_estimates(first), load_estimates(second), tolerance)
     show_differences(differences, as_json)
@@ -164,7 +164,7 @@ def init(
 @app.command()
 def scenarios() -> None:
     """List the built-in scenarios."""
-    from aff_ground.views.listings import show_scenarios
+    from aff_ground.views.text.listings import show_scenarios
     from simulator.scenario import built_in_scenarios, load_scenario
 
     show_scenarios({name: load_scenario(name).description for name in built_in_scenarios()})
@@ -175,7 +175,7 @@ def info(source: RecordingArgument, as_json: JsonOption = False) -> None:
     """Say what a recording holds, and what could not be read."""
     from aff_ground.recording.reader import Recording
     from aff_ground.recording.tools import summarise
-    from aff_ground.views.listings import show_recording
+    from aff_ground.views.text.listings import show_recording
 
     show_recording(summarise(Recording(source)), as_json)
 

@@ -121,8 +121,8 @@ def sim(
     """Publish a scenario's packets, once its subscribers are there."""
     stop = stop_on_signals()
     from aff_onboard.live.transport import Network
+    from simulator.live.service import Options, SimulatorService
     from simulator.outside.own import OwnDynamics
-    from simulator.service import Options, SimulatorService
 
     flown = scenario_of(scenario, settings, formation=formation, dynamics=dynamics, epochs=epochs, seed=seed)
     options = Options(
@@ -259,7 +259,7 @@ def command(
 ) -> None:
     """Send a command to a running simulator, filter or controller."""
     from aff_ground.bench.commanding import Command
-    from aff_ground.views.terminal import print_json
+    from aff_ground.views.formats.terminal import print_json
 
     request = Command(action, craft, count, list(map(parse_setting, settings or ())))
     print_json(request.send(formation_of(formation), formation, keys))

@@ -55,7 +55,7 @@ def link(
     from aff_ground.studies.link import link_budget
     from aff_ground.studies.printing import show_values
     from aff_onboard.config import validate
-    from simulator.link_budget import Link
+    from simulator.radio.link_budget import Link
 
     radio = validate(Link, {key: value for key, value in given.items() if key in Link.model_fields}, "link")
     show_values(link_budget(radio, distance_m, wavelength_m, receiver_gain), as_json)
@@ -94,7 +94,7 @@ def covariance(
     from aff_ground.studies.lag import filter_lag
     from aff_ground.studies.printing import show_estimates
     from aff_ground.tables import kinds
-    from aff_ground.views.terminal import console
+    from aff_ground.views.formats.terminal import console
     from aff_onboard.envelope import untested_distances, untested_values
     from aff_onboard.live.notices import warn_of_untested
 

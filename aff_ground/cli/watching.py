@@ -34,7 +34,7 @@ def monitor(
 ) -> None:
     """Watch a running formation, without disturbing it."""
     stop = stop_on_signals()
-    from aff_ground.views.monitor import monitor
+    from aff_ground.views.live.monitor import monitor
 
     monitor(formation_of(formation), keys, web_port if web else None, metrics_port if metrics else None, stop)
 
@@ -58,9 +58,9 @@ def report(
 ) -> None:
     """Turn a finished run into one HTML file."""
     from aff_ground.tables import kinds
-    from aff_ground.views.requirements import Requirement
-    from aff_ground.views.review import Review
-    from aff_ground.views.verdict import write_report
+    from aff_ground.views.report.requirements import Requirement
+    from aff_ground.views.report.review import Review
+    from aff_ground.views.report.verdict import write_report
 
     required = [Requirement.parse(text) for text in require or ()]
     refuse_sharing(out, junit)
@@ -85,14 +85,14 @@ def compare(
     """Score several estimates of one flight, side by side."""
     from aff_ground.offline.contest import contest
     from aff_ground.tables.destination import write_file
-    from aff_ground.views.standings import show_contest
+    from aff_ground.views.text.standings import show_contest
 
     if out is not None:
         refuse_overwriting(out, *sources, truth, formation)
     result = contest(sources, truth, None if formation is None else formation_of(formation))
     show_contest(result, as_json)
     if out is not None:
-        from aff_ground.views.contest_page import contest_html
+        from aff_ground.views.report.contest import contest_html
 
         write_file(out, contest_html(result))
         if not as_json:

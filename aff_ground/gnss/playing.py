@@ -11,8 +11,8 @@ from aff_onboard.arrays import NS_PER_S
 from aff_onboard.formation import Formation
 from aff_onboard.live.process import Stop
 from aff_onboard.messages import OBS, BadPacket, unpack
-from simulator.broadcast import Broadcast
-from simulator.flow import Throttle
+from simulator.live.broadcast import Broadcast
+from simulator.live.flow import Throttle
 
 _JOIN_S = 3.0  # for the other drivers, if they were started with this one
 _SILENT_S = 5.0

@@ -27,7 +27,7 @@ from aff_onboard.live.process import Stop, notify_supervisor
 from aff_onboard.live.transport import Network
 from aff_onboard.messages import OBS, new_run, satellite_entries
 from aff_onboard.satellites import Sightings
-from simulator.broadcast import DRIVER, Broadcast
+from simulator.live.broadcast import DRIVER, Broadcast
 
 _TICK_S = 0.05
 _JOIN_S = 0.5  # for subscribers that are already trying to connect

@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 from aff_ground.offline.scoring import ARCSEC_PER_RAD, MISSION_ATTITUDE_RAD, MISSION_POSITION_M
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.control.goal import Goal
+from simulator.motion.starts import orbit_axes
 from simulator.scenario import Scenario
-from simulator.starts import orbit_axes
 from simulator.truth import Truth
 
 HOLDING_S = 600

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from aff_ground.receivers.finding import Finding
-from aff_ground.views.terminal import console, print_json, table
+from aff_ground.views.formats.terminal import console, print_json, table
 
 if TYPE_CHECKING:
     from aff_ground.receivers.calibrating import MapFit

@@ -22,9 +22,9 @@ from aff_onboard.formation import Formation
 from aff_onboard.live.process import Stop
 from aff_onboard.live.transport import Network
 from aff_onboard.messages import OBS, TRUTH, BadPacket, Message, new_run, observation_body, pack, unpack
-from simulator.broadcast import Broadcast
-from simulator.flow import Throttle
-from simulator.pacing import Pacer
+from simulator.live.broadcast import Broadcast
+from simulator.live.flow import Throttle
+from simulator.live.pacing import Pacer
 
 _LOOKAHEAD = 32  # messages among which a wild time tag is outvoted
 

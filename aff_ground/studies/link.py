@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from aff_onboard.errors import InputError
-from simulator.link_budget import Link
+from simulator.radio.link_budget import Link
 
 
 def link_budget(

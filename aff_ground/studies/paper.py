@@ -17,7 +17,7 @@ from aff_ground.studies.stages import BatchProblem
 from aff_onboard.arrays import Floats, rms
 from aff_onboard.estimation.algebra.rotations import euler_axes
 from aff_onboard.formation import Formation
-from simulator.link_budget import Link
+from simulator.radio.link_budget import Link
 from simulator.scenario import load_scenario
 
 _POSITION_M = np.array([[0, 0, 0], [1000, 0, 0], [500, 866.0, 0]])  # Table 2

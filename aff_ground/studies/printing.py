@@ -12,10 +12,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from aff_ground.offline.programme import Visit
 from aff_ground.offline.scoring import ARCSEC_PER_RAD
 from aff_ground.tables.poses import Poses, PoseWriter, batched
-from aff_ground.views.pairs import distance_rows
-from aff_ground.views.quantities import SHOWN
-from aff_ground.views.terminal import console, number, print_json, table
-from aff_ground.views.visits import visits_table
+from aff_ground.views.course.quantities import SHOWN
+from aff_ground.views.formats.terminal import console, number, print_json, table
+from aff_ground.views.text.pairs import distance_rows
+from aff_ground.views.text.visits import visits_table
 from aff_onboard.estimate import Estimate
 from aff_onboard.messages import distance_entries
 

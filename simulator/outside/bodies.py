@@ -8,16 +8,16 @@ import numpy as np
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.errors import InputError, RunError
 from aff_onboard.messages import Message
-from simulator.gravity import Gravity
-from simulator.motion import contradiction_of_known
-from simulator.orbit import real_state
+from simulator.motion.gravity import Gravity
+from simulator.motion.orbit import real_state
+from simulator.motion.rigid import POSITION, QUATERNION, RATE, VELOCITY, Body, matrix_of
+from simulator.motion.stepped import IDENTITY, Actuators, Stepped
+from simulator.motion.trajectory import contradiction_of_known
 from simulator.outside.consistency import Consistency
 from simulator.outside.link import Link
 from simulator.outside.manoeuvres import Manoeuvres
 from simulator.outside.protocol import BadReply, Dynamics, request_of, states_of
-from simulator.rigid import POSITION, QUATERNION, RATE, VELOCITY, Body, matrix_of
 from simulator.scenario import Flight, Scenario
-from simulator.stepped import IDENTITY, Actuators, Stepped
 from simulator.tables.cells import format_time
 
 _SPHERE = np.eye(3).ravel().tolist()  # with this inertia, a torque is an angular acceleration

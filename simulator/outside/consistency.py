@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aff_onboard.arrays import Floats
-from simulator.rigid import POSITION, QUATERNION, RATE, VELOCITY, turn_rad
+from simulator.motion.rigid import POSITION, QUATERNION, RATE, VELOCITY, turn_rad
 
 _IN_A_ROW = 5  # steps: an impulse within one is no fault
 _SHARE = 0.1  # of the step's travel

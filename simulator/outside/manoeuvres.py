@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import Floats
-from simulator.gravity import Gravity
-from simulator.rigid import POSITION, QUATERNION, RATE, VELOCITY
+from simulator.motion.gravity import Gravity
+from simulator.motion.rigid import POSITION, QUATERNION, RATE, VELOCITY
 
 _STEP_S = 1.0
 

@@ -7,7 +7,7 @@ from aff_onboard.channels import Channels
 from aff_onboard.errors import InputError
 from aff_onboard.formation import Formation
 from aff_onboard.satellites import blank_sightings, satellite_number, wavelengths_m
-from simulator.faults import NO_MATCH, SATELLITES, Fault
+from simulator.faults.kinds import NO_MATCH, SATELLITES, Fault
 from simulator.satellites.constellation import satellite_names
 from simulator.satellites.settings import Sky
 

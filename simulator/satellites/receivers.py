@@ -7,13 +7,13 @@ import numpy as np
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.epoch import Epoch
 from aff_onboard.satellites import LIGHT_M_S, Sightings
-from simulator.faults import Fault
+from simulator.faults.kinds import Fault
+from simulator.radio.tracking import Tracking
 from simulator.satellites.channels import SkyChannels
 from simulator.satellites.errors import SignalErrors, strength_db_hz
 from simulator.satellites.settings import MOST_CLOCK_OFFSET_S
 from simulator.satellites.view import Antennas, View, Viewer
 from simulator.scenario import Scenario
-from simulator.tracking import Tracking
 
 _STREAM = 7  # of the seed's, after the world's and the orbit's
 

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 from aff_ground.receivers.aids import judge_aids
 from aff_ground.recording.sources import read_epochs
 from aff_ground.tables.observations import read_observations
-from aff_ground.views.orbit_axes import orbit_from_inertial
+from aff_ground.views.course.orbit_axes import orbit_from_inertial
 from aff_onboard import InputError
 from aff_onboard.channels import Channels
 from aff_onboard.config import to_toml

@@ -14,8 +14,8 @@ from aff_onboard import make_estimator
 from aff_onboard.config import to_toml
 from aff_onboard.messages import estimate_body, pack
 from simulator import World
+from simulator.motion.tabulated import Tabulated
 from simulator.tables.trajectory import read_trajectory
-from simulator.tabulated import Tabulated
 from tests.simulator.test_rounding import BURN, EARTH, circles, flown, gains_m_s
 from tests.support import DATA, outside_data, scenario
 

@@ -8,9 +8,9 @@ from scipy.signal import lfilter
 
 from aff_ground.offline.scoring import errors_of
 from aff_ground.tables.poses import read_poses
-from aff_ground.views.history import History
-from aff_ground.views.markers import MAX_MARKERS, Marker, thinned
-from aff_ground.views.residuals import ResidualStatistics
+from aff_ground.views.course.history import History
+from aff_ground.views.course.markers import MAX_MARKERS, Marker, thinned
+from aff_ground.views.course.residuals import ResidualStatistics
 from tests.support import DATA, SAMPLES
 
 RECORDING = DATA / "format-1/recording"

@@ -13,7 +13,7 @@ from aff_ground.recording.reader import Recorded
 from aff_ground.tables import kinds
 from aff_ground.tables.observations import read_observations
 from aff_ground.tables.poses import Poses
-from aff_ground.views.history import History
+from aff_ground.views.course.history import History
 from aff_onboard import InputError, aids
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import AID_SPAN, ORBIT_POSITION, ORBIT_VELOCITY, QUATERNION, TURN

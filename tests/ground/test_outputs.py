@@ -7,7 +7,7 @@ import pytest
 from aff_ground.recording.folder import MANIFEST
 from aff_ground.tables import kinds
 from aff_ground.tables.poses import read_poses
-from aff_ground.views.review import Review
+from aff_ground.views.report.review import Review
 from aff_onboard import InputError, load_formation
 from simulator import load_scenario
 from tests.support import DATA, SAMPLES

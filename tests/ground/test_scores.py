@@ -16,12 +16,12 @@ from aff_ground.offline.simulating import write_flight
 from aff_ground.offline.solving import solve, write_solution
 from aff_ground.tables.orbit_axes import orbit_axes, sigmas_along
 from aff_ground.tables.poses import Poses, PoseWriter, read_poses
-from aff_ground.views.display import score_view
-from aff_ground.views.judging import headline, judged
-from aff_ground.views.plane import plane_of
-from aff_ground.views.report import report_html
-from aff_ground.views.requirements import Requirement
-from aff_ground.views.review import Review
+from aff_ground.views.plots.plane import plane_of
+from aff_ground.views.report.judging import headline, judged
+from aff_ground.views.report.page import report_html
+from aff_ground.views.report.requirements import Requirement
+from aff_ground.views.report.review import Review
+from aff_ground.views.text.display import score_view
 from aff_onboard import Estimate
 from benchmarks.drawing import drawn
 from simulator import load_scenario

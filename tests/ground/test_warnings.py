@@ -5,10 +5,10 @@ from rich.console import Console
 
 from aff_ground.offline.solving import write_solution
 from aff_ground.recording.merging import Merger
-from aff_ground.views.display import monitor_view
-from aff_ground.views.observer import Observer
-from aff_ground.views.report import report_html
-from aff_ground.views.review import Review
+from aff_ground.views.course.observer import Observer
+from aff_ground.views.report.page import report_html
+from aff_ground.views.report.review import Review
+from aff_ground.views.text.display import monitor_view
 from aff_onboard import load_formation, make_estimator
 from aff_onboard.channels import Channels
 from aff_onboard.estimate import FileWarning
@@ -71,7 +71,7 @@ def test_a_solution_ends_with_its_warnings(tmp_path, caplog):
 
 
 def test_a_report_shows_them_as_text(monkeypatch):
-    monkeypatch.setattr("aff_ground.views.review.solve", lambda *_, **__: iter(warned()))
+    monkeypatch.setattr("aff_ground.views.report.review.solve", lambda *_, **__: iter(warned()))
     page = report_html(Review(SAMPLES / "still/observations.csv", FORMATION, None), [])
     assert all(words in page for words in ("&lt;b&gt;a swap", "signal.range_sigma_m", "nothing hears it"))
     assert "A, B not fixed at the end: &lt;i&gt;a turn" in page

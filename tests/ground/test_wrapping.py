@@ -3,8 +3,8 @@ import io
 import pytest
 from rich.live import Live
 
-from aff_ground.views.terminal import table
-from aff_ground.views.wrapping import WordConsole
+from aff_ground.views.formats.terminal import table
+from aff_ground.views.formats.wrapping import WordConsole
 
 KEY, PATH = "craft.Deputy.star_tracker.mounting_sigma_rad", "/data/my bench/" + "long-name/" * 9 + "tuned.toml"
 ROWS = [["A", "signal.range_correlated_sigma_m", "WRONG", f"set {KEY} and try again"], ["B", "gaps", "ok", "none"]]

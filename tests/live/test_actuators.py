@@ -9,7 +9,7 @@ import zmq
 from zmq.auth import load_certificate
 
 from aff_ground.bench.processes import free_endpoints
-from aff_ground.views.review import Review
+from aff_ground.views.report.review import Review
 from aff_onboard.config import to_toml
 from aff_onboard.live.security import generate_keys
 from aff_onboard.messages import BadPacket, decode_actuation

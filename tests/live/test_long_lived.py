@@ -17,8 +17,8 @@ import pytest
 import zmq
 
 from aff_ground.studies import workers
-from aff_ground.views.metrics import _StatusCollector
-from aff_ground.views.observer import Process
+from aff_ground.views.course.observer import Process
+from aff_ground.views.live.metrics import _StatusCollector
 from aff_onboard.errors import InputError, RunError
 from aff_onboard.estimate import Mode
 from aff_onboard.live import inbox, watchdog

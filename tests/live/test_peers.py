@@ -14,7 +14,7 @@ from aff_ground.receivers.streams import check_stream
 from aff_ground.recording.reader import Recording
 from aff_ground.recording.recorder import record
 from aff_ground.recording.replay import ReplayOptions, replay
-from aff_ground.views.observer import Observer
+from aff_ground.views.course.observer import Observer
 from aff_onboard import InputError, make_estimator
 from aff_onboard.errors import RunError
 from aff_onboard.live import inbox
@@ -23,8 +23,8 @@ from aff_onboard.live.security import GROUND, Keys, generate_keys
 from aff_onboard.live.service import FilterService
 from aff_onboard.live.transport import CommandServer, Network, Publisher, send_command
 from simulator import World, load_scenario
-from simulator.broadcast import Broadcast
-from simulator.controllers import Controllers
+from simulator.live.broadcast import Broadcast
+from simulator.live.controllers import Controllers
 from tests.live.test_long_lived import until
 from tests.support import DATA
 

@@ -108,7 +108,7 @@ def test_a_replay_keeps_its_schedule_across_files_and_past_a_wild_tag(bench, mon
                 message = {"v": 1, "craft": name, "run": 1, "seq": seq, "time_ns": time_ns, "channels": []}
                 writer.add([f"obs/{name}".encode(), msgpack.packb(message)], 0)
     due_s = []
-    monkeypatch.setattr("simulator.pacing.Pacer.wait", lambda self, time_s, *_: due_s.append(time_s) or True)
+    monkeypatch.setattr("simulator.live.pacing.Pacer.wait", lambda self, time_s, *_: due_s.append(time_s) or True)
     with Network() as network:
         assert replay(network, bench.folder / "r", bench.formation, ReplayOptions(subscribers=0), Stop()) == 240
     assert due_s == seconds

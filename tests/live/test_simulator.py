@@ -2,7 +2,7 @@ import ast
 import signal
 import sys
 
-from simulator.pacing import Pacer
+from simulator.live.pacing import Pacer
 from tests.bench import at, modes
 from tests.support import ROOT, SAMPLES, scenario
 

@@ -12,7 +12,7 @@ from aff_onboard.live import checkpoint
 from aff_onboard.orbit import Orbit
 from benchmarks import aids, long_orbits
 from simulator import World, load_scenario
-from simulator.gravity import Gravity
+from simulator.motion.gravity import Gravity
 from tests.support import DATA, ORBIT, assert_never_confidently_wrong, fly_spoiled, outside_data, sized
 
 PAIR = aids.scenario_of("clean", 3)

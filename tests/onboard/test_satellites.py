@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aff_ground import fly
-from aff_onboard import make_estimator
+from aff_onboard import Mode, make_estimator
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
 from simulator import World
 from tests.support import assert_never_confidently_wrong, campaign, scenario, sized

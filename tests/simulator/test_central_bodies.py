@@ -9,7 +9,7 @@ from aff_onboard.epoch import DELTA_V
 from aff_onboard.errors import InputError
 from aff_onboard.formation import Orbit
 from simulator import World
-from simulator.orbit import real_state
+from simulator.motion.orbit import real_state
 from tests.simulator.test_orbits import BURN, tabulated
 from tests.support import ORBIT, scenario
 

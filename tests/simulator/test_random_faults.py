@@ -2,8 +2,8 @@ import itertools
 
 import numpy as np
 
-from simulator.faults import AID_FAULTS
-from simulator.random_faults import random_faults
+from simulator.faults.drawing import random_faults
+from simulator.faults.kinds import AID_FAULTS
 from tests.support import aids, scenario
 
 

@@ -17,8 +17,8 @@ from aff_ground.tables.poses import Poses, read_poses
 from aff_onboard.errors import InputError
 from benchmarks.orbits import scenario_of
 from simulator import Scenario, World
+from simulator.motion.tabulated import Tabulated
 from simulator.tables.trajectory import read_trajectory
-from simulator.tabulated import Tabulated
 from tests.support import DATA, outside_data, scenario
 
 BURN = DATA / "basilisk/pair-burn.csv"  # B gains 1 N × 4 s ÷ 250 kg, from its tenth second

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from aff_onboard.epoch import AID_SPAN, DELTA_V, ORBIT_POSITION, ORBIT_VELOCITY, QUATERNION, TURN
 from aff_onboard.errors import InputError
 from simulator import World
-from simulator.sensors import Gyros
+from simulator.aids.sensors import Gyros
 from tests.simulator.test_aids import PERFECT, readings
 from tests.support import NAVIGATION, scenario
 

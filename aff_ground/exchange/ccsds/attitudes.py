@@ -15,9 +15,9 @@ from aff_ground.exchange.ccsds.frames import Axes
 from aff_ground.exchange.ccsds.kvn import Segment
 from aff_onboard.arrays import NS_PER_S, Floats, Ints
 from aff_onboard.errors import InputError
+from simulator.motion.tabulated import Turning
 from simulator.tables.rounding import steps_of
-from simulator.tabulated import Turning
-from simulator.unrounding import COARSEST_RAD, COARSEST_RAD_S, RAD_PER_QUATERNION_STEP, found_steps
+from simulator.tables.unrounding import COARSEST_RAD, COARSEST_RAD_S, RAD_PER_QUATERNION_STEP, found_steps
 
 WORST_RAD, _WIDEST_TURN_RAD = 1e-3, 1.0  # of interpolation, as in flying a table
 _COUNTS = {"QUATERNION": 4, "QUATERNION/DERIVATIVE": 8, "QUATERNION/RATE": 7, "QUATERNION/ANGVEL": 7, "EULER_ANGLE": 3}

@@ -24,7 +24,7 @@ from aff_onboard.errors import InputError, suggestion
 from aff_onboard.formation import Name
 from simulator.tables.cells import format_time
 from simulator.tables.trajectory import ROUNDING
-from simulator.unrounding import FINEST
+from simulator.tables.unrounding import FINEST
 
 MAX_ROWS = 4_000_000
 _START = ("time_s", "craft", *COLUMNS["position_m"], *COLUMNS["velocity_m_s"], *COLUMNS["quaternion_xyzw"])

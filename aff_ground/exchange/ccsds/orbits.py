@@ -7,7 +7,7 @@ from aff_ground.exchange.ccsds.frames import Axes
 from aff_ground.exchange.ccsds.kvn import Segment
 from aff_onboard.arrays import NS_PER_S, Floats, Ints
 from simulator.tables.rounding import steps_of
-from simulator.unrounding import COARSEST_M, COARSEST_M_S, found_steps
+from simulator.tables.unrounding import COARSEST_M, COARSEST_M_S, found_steps
 
 WORST_M = 0.01  # of interpolation, as in flying a table
 _NODES = 4  # Hermite's polynomial of degree 7 follows a low orbit to 10 µm between lines 120 s apart

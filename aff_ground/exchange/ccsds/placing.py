@@ -12,7 +12,7 @@ from aff_ground.exchange.flights import LABELS, Source
 from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.errors import InputError
-from simulator.attraction import attraction_of
+from simulator.motion.attraction import attraction_of
 
 _OTHER_ORIGIN, _OTHER_BODY = "FORMATION ORIGIN", "CENTRAL BODY"
 _EARTH_AXES = "ITRF2020"  # broadcast orbits keep to it within centimetres

@@ -10,7 +10,7 @@ from aff_ground.offline.threads import one_blas_thread
 from aff_ground.receivers.tuning.tune import MOST_MEASUREMENTS, Tuning, tune
 from aff_ground.recording.sources import load_truth, read_epochs
 from aff_ground.tables.destination import write_file
-from aff_ground.views.terminal import console, print_json, table
+from aff_ground.views.formats.terminal import console, print_json, table
 from aff_onboard.channels import Channels, key_on, signal_on
 from aff_onboard.config import to_toml
 from aff_onboard.errors import printable

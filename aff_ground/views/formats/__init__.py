@@ -1,0 +1,1 @@
+"""Tables for a terminal and HTML for a page, in which a user's text stays text."""

@@ -1,0 +1,1 @@
+"""Watching a running formation: the monitor, its page and its metrics."""

@@ -1,0 +1,1 @@
+"""The plots that the live page and the report share."""

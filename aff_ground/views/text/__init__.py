@@ -1,0 +1,1 @@
+"""A formation, and the results of commands, as rows of text."""

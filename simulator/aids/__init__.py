@@ -1,0 +1,1 @@
+"""Star trackers, gyros, thrust reports and navigation fixes."""

@@ -1,0 +1,1 @@
+"""The faults that a flight can have, and drawing them at random."""

@@ -1,0 +1,1 @@
+"""The simulator as a process: its sockets, its pace and its commands."""
