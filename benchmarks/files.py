@@ -88,6 +88,7 @@ def measure() -> Iterator[Figure]:
         yield ratio("solve ÷ filterpy", solving, filterpy_step(1000), 0.85, count=5)
         yield from smoother_growth(scenario.changed({"epochs": _SHORT_EPOCHS}))
         yield slowest_stop(folder, long)
+        yield Figure("tune, at its most epochs: MB", aff("tune", long, "--out", folder / "tuned.toml")[1], 250)
         commands = {
             "solve": lambda run: ("solve", run, "--out", folder / "out.csv"),
             "replay": lambda run: ("replay", run, "--speed", "max", "--subscribers", 0),

@@ -171,7 +171,8 @@ def manoeuvre(
 ) -> None:
     """Find the slew that reaches a safe fix soonest."""
     from aff_ground.studies.manoeuvre import best_manoeuvre
-    from aff_ground.studies.printing import progress_bar, show_values
+    from aff_ground.studies.printing import show_values
+    from aff_ground.studies.progress import progress_bar
     from aff_ground.tables import kinds
     from aff_ground.tables.destination import write_file
     from aff_onboard.config import to_toml
@@ -236,7 +237,8 @@ def montecarlo(
     import signal
 
     from aff_ground.studies.montecarlo import montecarlo
-    from aff_ground.studies.printing import progress_bar, show_cases
+    from aff_ground.studies.printing import show_cases
+    from aff_ground.studies.progress import progress_bar
     from aff_ground.tables import kinds
     from aff_ground.tables.destination import write_file
     from aff_ground.tables.formats import require_format

@@ -1,13 +1,9 @@
 """The design tools' results, as tables or as JSON."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from aff_ground.offline.programme import Visit
 from aff_ground.offline.scoring import ARCSEC_PER_RAD
@@ -24,15 +20,6 @@ if TYPE_CHECKING:
     from aff_ground.studies.placement import Layout
 
 _SEEDS_SHOWN = 10
-
-
-@contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    errors = Console(stderr=True)
-    columns = label, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as progress:
-        task = progress.add_task(label, total=None)
-        yield lambda done, total: progress.update(task, completed=done, total=total)
 
 
 def show_values(values: dict[str, Any], as_json: bool) -> None:

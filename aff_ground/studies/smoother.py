@@ -2,11 +2,13 @@
 solved together, with each integer carried back to the start of its arc.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from aff_ground.studies.progress import Track, untracked
 from aff_ground.studies.stages import BatchProblem, Stage
 from aff_onboard.arrays import Floats, Ints, Mask
 from aff_onboard.epoch import Epoch
@@ -53,23 +55,29 @@ class Smoothed:
     bias_sigmas: dict[str, Floats]
 
 
-def smoothed(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
-    """Until the filter has found what is wrong with an aid or the orbit, it leaves out sound data. So it goes again."""
-    first = _smoothed(formation, epochs)
+def smoothed(formation: Formation, epochs: Sequence[Epoch], pieces: int = 1, track: Track = untracked) -> Smoothed:
+    """In several `pieces`, the filter runs through but each is solved apart, which takes that much less memory.
+
+    Until the filter has found what is wrong with an aid or the orbit, it leaves out sound data. So it goes again.
+    """
+    first = _smoothed(formation, epochs, pieces, track)
     found = {"craft": first.formation.craft, "orbit": first.formation.orbit}
     if (mended := formation.model_copy(update=found)) == formation:
         return first
-    again = _smoothed(mended, epochs)
+    again = _smoothed(mended, epochs, pieces, track)
     warnings = list({(w.craft, w.key): w for w in (*again.warnings, *first.warnings)}.values())
     return replace(again, estimates=[replace(each, warnings=warnings) for each in again.estimates], warnings=warnings)
 
 
-def _smoothed(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
-    estimator, arcs, filtered, stages = CoupledEstimator(formation), _Arcs(), [], list[Stage]()
+def _smoothed(formation: Formation, epochs: Sequence[Epoch], pieces: int, track: Track) -> Smoothed:
+    estimator, arcs, filtered, stages = CoupledEstimator(formation), _Arcs(), list[Estimate](), list[Stage]()
     arc, trusted_arcs, shift, releases = np.zeros(len(estimator.filter.model.channels), dtype=np.int64), 0, 0, 0
-    arc_at: dict[int, Ints] = {}
-    belief = estimator.filter.belief
-    for epoch in epochs:
+    every_arc, tied = np.full((len(epochs), len(arc)), -1), np.zeros(len(epochs), dtype=bool)
+    belief, estimates, piece = estimator.filter.belief, list[Estimate](), math.ceil(len(epochs) / pieces)
+    for k, epoch in enumerate(track(epochs, "smoothing")):
+        if len(filtered) == piece:
+            estimates += _solved(estimator.filter.formation, filtered, stages, arcs)
+            filtered, stages = [], []
         filtered.append(estimate := estimator.step(epoch))
         if any(event.kind == "reset" for event in estimate.events):  # its integers may have been the cause
             arcs.untie_since(trusted_arcs)
@@ -79,11 +87,12 @@ def _smoothed(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
         belief, ambiguities = trace.belief, trace.belief.ambiguities
         arc = np.where(trace.opened, arcs.count + np.cumsum(trace.opened) - 1, arc)
         arcs.count += int(trace.opened.sum())
-        tied = np.flatnonzero(ambiguities.validated)
-        leader = ambiguities.leader[ambiguities.group[tied]]
-        arcs.tie(arc[tied], arc[leader], ambiguities.whole_cycles[tied] - ambiguities.whole_cycles[leader])
+        fixed = np.flatnonzero(ambiguities.validated)
+        leader = ambiguities.leader[ambiguities.group[fixed]]
+        arcs.tie(arc[fixed], arc[leader], ambiguities.whole_cycles[fixed] - ambiguities.whole_cycles[leader])
         shift, releases = shift + (belief.releases != releases), belief.releases
-        fit, state, arc_at[epoch.time_ns] = trace.fit, belief.state, arc
+        fit, state, every_arc[k] = trace.fit, belief.state, arc
+        tied[k] = bool(stages) and fit.problem.transition.fresh is None
         used = fit.used & [np.ones_like(ambiguities.tracked), ambiguities.tracked]
         stage = Stage(fit.problem.epoch, state.kinematics, state.clock_m, fit.problem.sigma_m, used, arc, shift or None)
         stages.append(
@@ -92,30 +101,21 @@ def _smoothed(formation: Formation, epochs: Sequence[Epoch]) -> Smoothed:
             )
         )
 
+    estimates += _solved(estimator.filter.formation, filtered, stages, arcs)
+    sigmas = {name: np.linalg.norm(belief.covariance_rows(name), axis=1) for name in belief.state.biases}
+    warnings = estimates[-1].warnings if estimates else []
+    return Smoothed(estimates, every_arc, tied, estimator.filter.formation, warnings, belief.state.biases, sigmas)
+
+
+def _solved(formation: Formation, filtered: list[Estimate], stages: list[Stage], arcs: _Arcs) -> list[Estimate]:
+    """An estimate for each that was `filtered`: the batch solution's, where it has one."""
     for stage in stages:
         roots, cycles = np.array([arcs.resolve(number) for number in stage.constant.tolist()]).T
         stage.constant = roots.astype(np.int64)
         stage.epoch = replace(stage.epoch, phase_cycles=stage.epoch.phase_cycles - cycles)
-    solved = (
-        {estimate.time_ns: estimate for estimate in BatchProblem(estimator.filter.formation).solve(stages)[0]}
-        if stages
-        else {}
-    )
+    solved = {estimate.time_ns: estimate for estimate in BatchProblem(formation).solve(stages)[0]} if stages else {}
     for estimate in filtered:
         for craft, mode in enumerate(estimate.modes):
             if mode is Mode.NONE and estimate.time_ns in solved:
                 solved[estimate.time_ns].withdraw(craft, estimate.causes[craft])
-    estimates = [replace(solved.get(e.time_ns, e), warnings=e.warnings) for e in filtered]
-    every_arc = np.array([arc_at.get(epoch.time_ns, 0 * arc - 1) for epoch in epochs])
-    last = filtered[-1].warnings if filtered else []
-    tied_ns = {stage.epoch.time_ns for stage in stages if stage.transition and stage.transition.fresh is None}
-    sigmas = {name: np.linalg.norm(belief.covariance_rows(name), axis=1) for name in belief.state.biases}
-    return Smoothed(
-        estimates,
-        every_arc,
-        np.array([e.time_ns in tied_ns for e in epochs]),
-        estimator.filter.formation,
-        last,
-        belief.state.biases,
-        sigmas,
-    )
+    return [replace(solved.get(each.time_ns, each), warnings=each.warnings) for each in filtered]

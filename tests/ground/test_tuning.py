@@ -3,7 +3,9 @@ import json
 import numpy as np
 import pytest
 
+from aff_ground import Flight
 from aff_ground.receivers.tuning.tune import tune
+from aff_ground.studies.smoother import smoothed
 from aff_onboard import Mode, load_formation, make_estimator
 from aff_onboard.config import to_toml
 from benchmarks import aids as benchmark
@@ -112,3 +114,19 @@ def test_a_gyros_scale_is_written_down_and_not_taken_for_motion():
 def test_a_trackers_latency_is_written_down():
     flown, formation = tuned_aids("late-trackers", 2, 60)
     assert formation.craft["B"].star_tracker.latency_s == pytest.approx(flown.craft["B"].tracker_latency_s, abs=0.003)
+
+
+def test_smoothing_in_pieces_changes_little_and_reports_its_progress():
+    flown, seen = scenario("nodding", epochs=90), []
+    truths, epochs = zip(*World(flown), strict=True)
+
+    def track(epochs, label):
+        for epoch in epochs:
+            seen.append(label)
+            yield epoch
+
+    solution = smoothed(flown.formation, epochs, pieces=3, track=track)
+    score = Flight(flown, list(truths), solution.estimates).score
+    assert (score.fixed_share, seen) == (1, ["smoothing"] * 90)
+    assert score.worst_sigmas < 5
+    assert np.flatnonzero(~solution.tied).tolist() == [0, 30, 60]

@@ -2,10 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from aff_ground.studies.progress import Track
 from aff_onboard.arrays import Floats, rms
 from aff_onboard.config import validate
 from aff_onboard.epoch import AID_SPAN, TURN, Epoch
@@ -24,11 +25,11 @@ _Sensor = tuple[str, str]  # its kind and its craft
 _NOISE_KEYS = {"star_tracker": "sigma_rad", "gyro": "noise_rad_s"}
 
 
-def with_aids(formation: Formation, epochs: Sequence[Epoch], notes: list[str]) -> Formation:
+def with_aids(formation: Formation, epochs: Sequence[Epoch], notes: list[str], track: Track) -> Formation:
     if not any(map(formation.crafts_with, AIDS)):
         return formation
-    for _ in range(_PASSES):
-        scores, shares, biases = _flown(formation, epochs)
+    for number in range(1, _PASSES + 1):
+        scores, shares, biases = _flown(formation, track(epochs, f"the aids, pass {number} of at most {_PASSES}"))
         table, change = formation.model_dump(), 0.0
         for (aid, name), own in scores.items():
             if np.isfinite(own[:, 0]).sum() >= _LEAST_READINGS:
@@ -72,7 +73,7 @@ def _roughness_rad_s(epochs: Sequence[Epoch], craft: int) -> float:
 
 
 def _flown(
-    formation: Formation, epochs: Sequence[Epoch]
+    formation: Formation, epochs: Iterable[Epoch]
 ) -> tuple[dict[_Sensor, Floats], dict[_Sensor, float], dict[str, float]]:
     """Each sensor's residuals over their sigmas, as (epoch, axis); the share of an innovation's variance that is its
     own; and the size of each lasting error, by its key.

@@ -9,6 +9,7 @@ from aff_ground.offline.radio_alone import require_radio, with_satellites_of, wi
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.receivers.tuning.tune import MOST_MEASUREMENTS, Tuning, tune
 from aff_ground.recording.sources import load_truth, read_epochs
+from aff_ground.studies.progress import tracked
 from aff_ground.tables.destination import write_file
 from aff_ground.views.formats.terminal import console, print_json, table
 from aff_onboard.channels import Channels, key_on, signal_on
@@ -27,7 +28,7 @@ def tune_file(
     first_run = itertools.takewhile(lambda item: not item[1], read_epochs(source, formation, aids))
     epochs = [replace(epoch, satellites=None) for epoch, _ in itertools.islice(first_run, most)]
     with one_blas_thread():
-        tuning = tune(radio, epochs, None if truth is None else load_truth(truth, formation.names))
+        tuning = tune(radio, epochs, None if truth is None else load_truth(truth, formation.names), tracked)
     if formation.has_satellites:
         tuning = replace(tuning, formation=with_satellites_of(formation, tuning.formation))
         tuning.notes.append("the satellites were not used, and [satellites] is left as it was")

@@ -1,6 +1,7 @@
 """Learning a formation file's error model from a few minutes of data."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from aff_ground.receivers.tuning.causes import with_causes
 from aff_ground.receivers.tuning.errors import LEAST_EPOCHS, measurement_errors
 from aff_ground.receivers.tuning.priors import changed, changed_on, with_line_biases, with_motion, with_range_biases
 from aff_ground.receivers.tuning.variogram import ErrorFit, Variogram
+from aff_ground.studies.progress import Track, untracked
 from aff_ground.studies.smoother import Smoothed, smoothed
 from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import NS_PER_S
@@ -22,7 +24,8 @@ from aff_onboard.estimation.model.declarations import PHASE, RANGE
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.formation import AIDS, Formation
 
-MOST_MEASUREMENTS = 100_000  # of each kind: the smoother holds them all
+MOST_MEASUREMENTS = 100_000  # of each kind, which bounds the time and the memory
+_PIECE_MEASUREMENTS = 27_000  # that the smoother holds at once: 25 minutes of the paper's
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +35,7 @@ class Tuning:
     notes: list[str]  # what could not be learnt, and why
 
 
-def tune(formation: Formation, epochs: Sequence[Epoch], truth: Poses | None) -> Tuning:
+def tune(formation: Formation, epochs: Sequence[Epoch], truth: Poses | None, track: Track = untracked) -> Tuning:
     if len(epochs) < LEAST_EPOCHS:
         raise InputError(f"only {len(epochs)} epochs; tuning needs {LEAST_EPOCHS}, and a few minutes are better")
     time_s, notes = (np.array([epoch.time_ns for epoch in epochs]) - epochs[0].time_ns) / NS_PER_S, list[str]()
@@ -47,7 +50,8 @@ def tune(formation: Formation, epochs: Sequence[Epoch], truth: Poses | None) -> 
         if (measured := variogram.measure(time_s, apart_m * own, locks, by_clock)) is not None:  # a drift is a clock's
             fits[RANGE, band] = _fit(measured, RANGE, fits)
     tuned = _with_fits(tuned, fits)
-    solution = smoothed(_generous(tuned, fits), epochs)
+    pieces = math.ceil(len(epochs) / max(_PIECE_MEASUREMENTS // len(channels), 2 * LEAST_EPOCHS))
+    solution = smoothed(_generous(tuned, fits), epochs, pieces, track)
     tuned = with_causes(tuned, solution, notes)
     _require_solved(solution)
     poses = Poses.of(formation.names, solution.estimates)
@@ -77,7 +81,7 @@ def tune(formation: Formation, epochs: Sequence[Epoch], truth: Poses | None) -> 
     if any(map(formation.crafts_with, AIDS)) and any(w.needs_turning and not w.key for w in solution.warnings):
         notes.append("[motion] and the aids are left as they were, since they would only take up that error")
     else:
-        tuned = with_aids(with_motion(tuned, errors, time_s), epochs, notes)
+        tuned = with_aids(with_motion(tuned, errors, time_s), epochs, notes, track)
     named = {kind + channels.on_band(band): fit for (kind, band), fit in fits.items()}
     return Tuning(tuned, named, list(dict.fromkeys(notes)))
 
