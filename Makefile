@@ -17,6 +17,7 @@ acceptance: $(VENV)/.test
 
 # The long tests, and the campaigns of docs/figures.md that need no outside data. Each runs even if one before it fails.
 FAULTY := --epochs 150 --set random_faults=6
+FAR := --set interval_s=10 --set craft.B.position_rtn_m=[0,10000,0]
 FIRST_SEED ?= 5000000
 campaigns: $(VENV)/.test
 	@status=0; run() { echo "$$*"; "$(BIN)/$$@" || status=1; }; \
@@ -31,6 +32,11 @@ campaigns: $(VENV)/.test
 	run aff montecarlo orbiting --seeds 4000 --first-seed $(FIRST_SEED) $(FAULTY); \
 	run aff montecarlo nodding --seeds 20000 --first-seed $(FIRST_SEED) $(FAULTY) --stanford docs/stanford.png; \
 	run python -m benchmarks.designs 300 10000; \
+	run python -m benchmarks.integrity designs 10000 $(FIRST_SEED); \
+	run python -m benchmarks.integrity restarts 1000 $(FIRST_SEED); \
+	run aff montecarlo two-carriers --seeds 200 --epochs 10; \
+	run aff montecarlo gps-pair --seeds 1000 --first-seed $(FIRST_SEED) $(FAULTY); \
+	run aff montecarlo gps-pair --seeds 1000 --first-seed $(FIRST_SEED) $(FAULTY) $(FAR); \
 	run python -m benchmarks.hardware 20 1000; \
 	run python -m benchmarks.aids 20 1000; \
 	run python -m benchmarks.long_orbits; \

@@ -1,4 +1,4 @@
-"""A long live run with filters killed at random: no wrong fix, and no growth in memory.
+"""A long live run in orbit, with every craft's aids, and filters killed at random: no wrong fix, and no growth in memory.
 
 usage: python -m benchmarks.soak [EPOCHS]
 """
@@ -26,7 +26,7 @@ MEAN_EPOCHS_BETWEEN_KILLS = 25_000
 
 
 def main(epochs: int) -> int:
-    scenario = load_scenario("nodding").changed({"epochs": epochs, "interval_s": 0.1})
+    scenario = load_scenario("orbiting").changed({"epochs": epochs, "interval_s": 0.1})
     dice, me = random.Random(1), psutil.Process()
     sizes_mb: dict[tuple[str, int], list[float]] = defaultdict(list)
     born: dict[int, int] = {}

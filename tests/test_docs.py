@@ -59,6 +59,18 @@ def test_the_walk_through(bench):
 
 
 @pytest.mark.acceptance
+def test_a_mission_goes_from_its_numbers_to_a_verdict(bench):
+    (folder := bench.folder / "user").mkdir()
+    shutil.copy(ROOT / "docs/examples/mission.toml", folder)
+    link, design, flown = (shell(bench, script) for script in blocks("docs/mission.md", "sh"))
+    assert re.search(r"range_sigma_m +0\.17", link)
+    assert int(re.search(r"filter_fix_epoch +(\d+)", design)[1]) < 10
+    assert "Verdict: PASS" in flown
+    assert "wrong fixes in 0 runs" in flown
+    assert "distance_m" in (folder / "mission.html").read_text()
+
+
+@pytest.mark.acceptance
 def test_the_walk_throughs_receivers_give_their_baseline(bench):
     (folder := bench.folder / "user").mkdir()
     for name, place_m in (("base.obs", BASE_M), ("rover.obs", ROVER_M)):
