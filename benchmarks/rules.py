@@ -36,7 +36,6 @@ RULES = {
         "coupled.faults.protection._largest_manoeuvres",
         lambda geometry, *_: np.zeros(geometry.freedom.size),
     ),
-    "too many half cycles": (f"{_DIAGNOSIS}._too_many_halves", lambda *_: False),
     "hidden slips": ("coupled.exclusion.Exclusion.of_hidden_slips", lambda _, fit: fit),
     "a manoeuvre must move": (f"{_LADDER}._is_needed", lambda *_: True),
     "widen when unwatched": (f"{_LADDER}.unwatched", lambda _, level: level),

@@ -1,4 +1,4 @@
-"""A long live run in orbit, with every craft's aids, and filters killed at random: no wrong fix, and no growth in memory.
+"""A long live run in orbit, with aids, and filters killed at random: no wrong fix, and no growth in memory.
 
 usage: python -m benchmarks.soak [EPOCHS]
 """

@@ -5,6 +5,8 @@ import pytest
 
 from aff_ground import fly
 from aff_onboard import Channels, Mode
+from benchmarks.drawing import drawn
+from benchmarks.integrity import faulty
 from simulator import World, load_scenario
 from tests.support import assert_never_confidently_wrong, campaign, fly_spoiled, scenario, sized
 
@@ -287,3 +289,15 @@ def test_known_roll_does_not_hide_the_turn_that_yaw_and_pitch_errors_make_togeth
 def test_channels_that_return_to_a_vague_craft_do_not_make_it_sure_of_a_wrong_turn():
     outage = {"kind": "outage", "at_s": 40, "duration_s": 18, "transmitter": "C"}
     assert_never_confidently_wrong(campaign(scenario("paper", epochs=66, faults=[outage]), 12)[0])
+
+
+def test_a_window_that_holds_an_outlier_is_not_believed_for_its_last_epoch_alone():
+    faults = [fault.model_dump() for fault in World(faulty(100211)).faults if fault.at_s < 20]
+    score = fly(faulty(100211).changed({"epochs": 25, "random_faults": 0, "faults": faults})).score
+    assert (score.unprotected, score.worst_sigmas < 6) == (0, True)
+
+
+def test_a_trackers_outlier_is_not_followed_as_a_manoeuvre_while_the_phases_are_float():
+    outlier = {"kind": "tracker_outlier", "at_s": 3, "craft": "B", "by_rad": [0.0382, 0.0006, 0.0003]}
+    score = fly(drawn(36).changed({"epochs": 8, "faults": [outlier]})).score
+    assert (score.unprotected, score.worst_sigmas < 6) == (0, True)

@@ -77,7 +77,9 @@ def _a_manoeuvre(case: _Case) -> Diagnosis | None:
     slips = case.slips
     if (level := case.ladder.least(slips.outliers)) is None:
         return None
-    faulty = case.fit.others_rejected if is_usable(case.fit) else {}  # if only an aid shows it, that may be wrong
+    faulty = case.fit.others_rejected  # if only an aid shows the manoeuvre, that aid may as well be wrong
+    if not is_usable(case.fit):
+        faulty = rival.faulty_aids if (rival := _a_faulty_aid(case)) else {}
     if slips.suffice:
         return Diagnosis(slips.suspect, slips.jump_m, case.ladder.unwatched(level), faulty)
     return replace(case.no_slips(level), faulty_aids=faulty)
@@ -155,15 +157,8 @@ def _faults(fit: Fit) -> float:
 
 
 def _of_slips(case: _Case, slipped: Mask, jump_m: Floats, level: float) -> Diagnosis:
-    if _too_many_halves(case, slipped, jump_m):
-        return Diagnosis(slipped | case.fit.used[1], jump_m, case.ladder.by_ranges())
+    """A manoeuvre must be widened if it loses more than a few of the phases that measure it."""
     return Diagnosis(slipped, jump_m, case.ladder.unwatched(level) if level and slipped.sum() > FEW_PHASES else level)
-
-
-def _too_many_halves(case: _Case, slipped: Mask, jump_m: Floats) -> bool:
-    """Half cycles are rare, yet any motion is near some set of them."""
-    halves = 2 * jump_m[slipped] / case.model.channels.wavelength_m[slipped]
-    return bool((np.rint(halves) % 2).sum() > FEW_PHASES)
 
 
 def _with_faulty_aids(case: _Case, found: Diagnosis) -> Diagnosis:

@@ -12,6 +12,7 @@ import numpy as np
 from aff_onboard.arrays import Floats, Mask, every, some
 from aff_onboard.epoch import AID_WIDTHS, Epoch
 from aff_onboard.estimation.algebra.information import back_substituted, propagated, triangularise
+from aff_onboard.estimation.algebra.screening import joint_gate
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import SIDEWAYS, second_root_allowance_m
 from aff_onboard.estimation.coupled.relinearising import relinearised
@@ -33,6 +34,7 @@ from aff_onboard.estimation.model.state import (
 )
 from aff_onboard.estimation.start.window import Node, Window
 
+_FIT_SIGMAS = 3.0
 _MAX_ITERATIONS = 8  # a radian in steps of 0.5, and the rest to converge
 _SETTLED_SIGMAS = 0.3  # of the step to stop at; when the iterations run out, one sigma will do
 _LEAST_SHARE = 0.3
@@ -59,6 +61,11 @@ class Solved:
     nodes: list[Node]  # moved to the answer
     chi_square: float  # of the whole window
     measurements: int
+
+    @property
+    def fits_as_a_whole(self) -> bool:
+        """The states take up about a third of the measurements, which leaves room for real errors' heavy tails."""
+        return self.chi_square <= joint_gate(self.measurements, _FIT_SIGMAS)
 
 
 def only_of(model: Model, crafts: Mask, epoch: Epoch) -> Epoch:

@@ -11,7 +11,6 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask, smallest
 from aff_onboard.epoch import Epoch
-from aff_onboard.estimation.algebra.screening import joint_gate
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import SIDEWAYS, cold_start_sigma, sideways_allowance
 from aff_onboard.estimation.coupled.faults.detection import is_usable
@@ -33,7 +32,7 @@ PATIENT_SHARE = 0.5
 MOSTLY_NOISE = 0.7  # of a range's sigma: half its variance
 _LEAST_NODES = 2  # with the epoch in hand: two differences show a turn, and tell it from a drift
 _MOST_GUESSES = 3
-_SAME_POSE_SIGMAS = _FIT_SIGMAS = 3.0
+_SAME_POSE_SIGMAS = 3.0
 _NO_MOTION_FITS = (
     "the phases since the start fit no motion, so the older half of them is dropped: there was a slip or a manoeuvre, "
     "or else phase_sigma_m, [motion] or a star tracker is wrong"
@@ -213,6 +212,4 @@ class Search:
 
 
 def _misfits(solved: Solved) -> bool:
-    fit = solved.fit
-    # The states take up about a third of the measurements, which leaves room for real errors' heavy tails.
-    return solved.chi_square > joint_gate(solved.measurements, _FIT_SIGMAS) or (fit.converged and not is_usable(fit))
+    return not solved.fits_as_a_whole or (solved.fit.converged and not is_usable(solved.fit))
