@@ -11,9 +11,9 @@ test: $(VENV)/.test
 	$(BIN)/python -m compileall -q aff_onboard simulator aff_ground  # once, not in each process that a test starts
 	$(BIN)/pytest -q -n 3 --dist worksteal
 
-# As a user meets it: the commands of the README and the walk-through in a shell, and the pages in a browser.
+# The slow tests; and as a user meets it: the manual's commands in a shell, and the pages in a browser.
 acceptance: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 -m 'acceptance and not campaign'
+	$(BIN)/pytest -q -n 3 --dist worksteal -m '(acceptance or slow) and not campaign'
 
 # The long tests, and the campaigns of docs/figures.md that need no outside data. Each runs even if one before it fails.
 FAULTY := --epochs 150 --set random_faults=6

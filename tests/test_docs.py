@@ -127,6 +127,7 @@ def test_the_python_example(monkeypatch, capsys):
     assert "met; all fixed" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_control_example(capsys):
     exec(blocks("docs/control.md", "python")[0], {})
     assert capsys.readouterr().out == "move\n"

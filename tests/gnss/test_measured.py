@@ -19,6 +19,7 @@ def folder(name):
     return outside_data(f"measured/gnss/{name}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RTKLIB_SCATTER_M)
 @sized(("starts", "most_epochs"), (2, 120), (10, None))
 def test_still_receivers(name, starts, most_epochs):
@@ -37,6 +38,7 @@ def test_two_receivers_as_one_crafts_antennas():
     assert 0.5 < ratios.min() <= ratios.max() < 1.3
 
 
+@pytest.mark.slow
 def test_a_moving_receiver_agrees_with_rtklib_and_is_fixed_for_longer():
     ours, theirs, apart_m = receivers.moving(folder("moving"))
     assert ours > theirs
@@ -59,6 +61,7 @@ def by_second(path):
     return pieces
 
 
+@pytest.mark.slow
 def test_u_blox_logs_through_serial_ports_into_running_filters(pair, link):
     logs = [by_second(folder("u-blox") / name) for name in receivers.FILES["u-blox"][:2]]
     bench, ports = pair(), [link("serial"), link("serial")]

@@ -74,6 +74,7 @@ def test_a_receiver_that_comes_late_goes_and_comes_back(pair, link, kind, absent
     assert process.output.endswith("sent 4 epochs\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", ["max", "50"])
 def test_two_drivers_that_play_files_keep_in_step(pair, speed):
     bench = pair()

@@ -33,6 +33,7 @@ def scaled(key, factor):
     return lambda message: [entry.update({key: entry[key] * factor}) for entry in message["channels"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [

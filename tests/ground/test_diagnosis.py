@@ -50,6 +50,7 @@ def test_a_rare_event_keeps_its_mark_among_common_ones():
     assert Marker(4321.0, "reset", "", 1) in markers
 
 
+@pytest.mark.slow
 def test_a_report_names_its_seed_but_not_that_of_another_formations_scenario(aff, tmp_path):
     run = shutil.copytree(RECORDING, tmp_path / "run")
     lines = [line for line in (run / "scenario.toml").read_text().splitlines() if not line.startswith("seed")]

@@ -14,6 +14,7 @@ SHORT = scenario("paper", epochs=16)
 SWEEP = {"formation.signal.range_sigma_m": [0.01, 0.02]}
 
 
+@pytest.mark.slow
 def test_every_way_of_running_gives_the_same_results():
     here = montecarlo(SHORT, 4, SWEEP, workers=1)
     assert montecarlo(SHORT, 4, SWEEP, workers=2) == here

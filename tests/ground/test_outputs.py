@@ -72,6 +72,7 @@ def test_an_earlier_releases_files_are_known():
     assert kinds.SCENARIO.matches(RECORDING / "scenario.toml")
 
 
+@pytest.mark.slow
 def test_outputs_can_be_written_again_or_piped(aff, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "e.csv.partial").write_text("mine")

@@ -196,6 +196,7 @@ def test_a_bias_shows_with_its_sign_and_axis(aff, page, tmp_path):
     assert page.evaluate(AXIS, "band_1_2")[-1] == pytest.approx(3e3 * poses.fields["position_sigma_m"][-1, 2, 1])
 
 
+@pytest.mark.slow
 def test_requirements_set_the_exit_status_and_the_junit_file(aff, tmp_path):
     slew = SAMPLES / "slew"
     options = [slew / "observations.csv", "--formation", slew / "formation.toml", "--out", tmp_path / "r.html"]

@@ -52,6 +52,7 @@ def errors_in(formation, estimates, truth):
     return errors_of(formation, poses, truth.at(poses.time_ns))
 
 
+@pytest.mark.slow
 def test_the_papers_figures(tmp_path):
     study = reproduce_paper()
     expected = {name: pytest.approx(values, abs=tolerance) for name, (values, tolerance) in RECOMPUTED.items()}
@@ -162,6 +163,7 @@ def test_a_receiver_can_be_added_to_craft_with_beams_or_known_line_biases(name, 
     assert layouts["fourth on a mast"].fixed_attitude_rad < layouts["as given"].fixed_attitude_rad
 
 
+@pytest.mark.slow
 @sized(("seeds", "generations"), (1, 3), (5, 12))
 def test_the_best_manoeuvre_fixes_within_100_s_and_comes_back(seeds, generations):
     best = best_manoeuvre(load_scenario("still"), seeds=seeds, generations=generations)

@@ -37,6 +37,7 @@ def tuned(aff, folder, flown, *more):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_truth", [False, True])
 def test_it_finds_the_errors_that_were_simulated(aff, tmp_path, with_truth):
     flown = scenario("nodding", epochs=300, errors=REAL, formation__signal__phase_sigma_m=1e-4)
@@ -74,6 +75,7 @@ def test_it_refuses_what_it_cannot_tune(aff, tmp_path, changes, status, cause):
     assert (result[0], cause in result[2], (tmp_path / "tuned.toml").exists()) == (status, True, False)
 
 
+@pytest.mark.slow
 def test_real_errors_fix_once_tuned_and_warn_until_then():
     score, _, wrong_untuned, warned_at, unprotected_after = outcome(
         outside_data("measured") / "gps-errors/errors.csv", 0
@@ -83,6 +85,7 @@ def test_real_errors_fix_once_tuned_and_warn_until_then():
     assert warned_at < 60
 
 
+@pytest.mark.slow
 def test_it_finds_the_aids_noise_and_leaves_gravity_out_of_the_process_noise():
     coarse = {f"formation__craft__{name}__gyro": {"noise_rad_s": 1e-5} for name in "ABC"}
     real = {"tracker_sigma_rad": [4e-5, 1e-5, 2e-5], "gyro_noise_rad_s": 2e-5}
@@ -105,6 +108,7 @@ def test_a_wrong_orbit_leaves_the_trackers_mounting_and_a_quiet_gyro_its_noise()
     assert [craft.gyro.noise_rad_s for craft in formation.craft.values()] == pytest.approx([1e-6] * 2, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_gyros_scale_is_written_down_and_not_taken_for_motion():
     flown, formation = tuned_aids("gyro-scale", 2, 70)
     assert formation.craft["A"].gyro.scale_sigma == pytest.approx(abs(flown.craft["A"].gyro_scale), rel=0.2)

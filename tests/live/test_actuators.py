@@ -41,6 +41,7 @@ def test_a_bad_command_is_refused_with_its_cause(changes, cause):
         decode_actuation("B", frames(1, **changes))
 
 
+@pytest.mark.slow
 def test_a_secured_lockstep_run_is_exact_outlives_its_controller_and_is_recorded(bench, aff):
     bench.use(load_scenario("still").changed({"dynamics": "rigid", "epochs": EPOCHS, "actuator_timeout_s": 2.0}))
     endpoint = next(e for e in free_endpoints(12) if e not in bench.formation.endpoints().values())

@@ -19,6 +19,7 @@ QUICK = ON_STATION | {"interval_s": 5, "actuator_timeout_s": 20, "formation__sig
 QUICK |= {"formation__signal__line_bias_sigma_m": 2e-5}
 
 
+@pytest.mark.slow
 def test_a_held_formation_outlives_kills_and_takes_a_new_goal(bench, aff):
     bench.use(flown := scenario("tumble", epochs=260, **QUICK))
     out = bench.folder / "out"
@@ -69,6 +70,7 @@ def test_a_goal_outlasts_every_controller_and_reaches_one_that_was_down(bench):
     late.said("flying the formation file's stations")
 
 
+@pytest.mark.slow
 def test_a_programme_is_sent_to_live_controllers_and_reported(bench):
     programme = [{"name": "Vega", "target": [0, 1, 1e-4], "hold_s": 30}]
     sharp = {"formation__signal__range_sigma_m": 0.001, "formation__signal__line_bias_sigma_m": 2e-5}

@@ -171,6 +171,7 @@ def test_a_link_that_goes_silent_without_closing_comes_back(bench):
         each.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["filter", "record", "sim"])
 def test_systemd_hears_ready_watchdog_and_a_clean_stop(bench, command):
     arguments = {"filter": ["--craft", "A"], "record": ["--out", bench.folder / "r"], "sim": []}[command]

@@ -31,6 +31,7 @@ def serve(socket, program, count):
         socket.send(msgpack.packb(reply, default=np.ndarray.tolist))
 
 
+@pytest.mark.slow
 def test_a_program_and_a_controller_of_ones_own_fly_live_as_in_one_process(bench, monkeypatch):
     (endpoint,) = free_endpoints(1)
     bench.use(flown := scenario("tumble", epochs=30, dynamics=endpoint))
@@ -47,6 +48,7 @@ def test_a_program_and_a_controller_of_ones_own_fly_live_as_in_one_process(bench
     np.testing.assert_allclose(live, [truth.angular_rate_rad_s for truth in alone.truths], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_program_with_keys_is_waited_for_and_its_death_leaves_the_recording(bench, aff):
     (endpoint,), keys, out = free_endpoints(1), bench.folder / "keys", bench.folder / "out"
     bench.use(scenario("still", dynamics=endpoint))
@@ -87,6 +89,7 @@ def test_a_reply_that_is_not_messagepack(bench):
         program.join()
 
 
+@pytest.mark.slow
 def test_an_outside_filter_is_asked_for_by_name_and_needs_only_estimates(bench):
     bench.use(scenario("paper", epochs=12))
     run = bench.start("run", bench.scenario_path, "--external-filter", "B", "--speed", "max", "--lockstep",
@@ -104,6 +107,7 @@ def test_an_outside_filter_is_asked_for_by_name_and_needs_only_estimates(bench):
     assert read_poses(bench.folder / "out/estimates.csv").fields["position_m"][:, 1, 0].tolist() == list(range(12))
 
 
+@pytest.mark.slow
 def test_a_fault_in_ones_own_estimator_ends_the_run_with_its_line(bench):
     step = "    def step(self, epoch):\n"
     source = (EXAMPLES / "ekf.py").read_text().replace(step, f"{step}        assert epoch.time_ns < 3e9, 'too late'\n")

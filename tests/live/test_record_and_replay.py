@@ -24,6 +24,7 @@ def recorder_of(bench, receivers, tap, *arguments, **options):
     return recorder
 
 
+@pytest.mark.slow
 def test_solve_reproduces_a_live_run_with_losses_a_reset_and_a_crash(bench, aff):
     receivers, state, recording = bench.receivers(), bench.folder / "state", bench.folder / "recording"
     process, tap = bench.filter("B", "--deadline", 0.2, "--state-dir", state)
@@ -84,6 +85,7 @@ def test_a_full_disk_is_a_clear_error_and_leaves_a_readable_recording(bench):
     assert sequence.count("obs/A") > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [SAMPLES / "slew/observations.csv", DATA / "format-1/recording"])
 def test_a_looped_or_repeated_replay_is_a_new_run_each_time(bench, source):
     bench.use(scenario("paper"))

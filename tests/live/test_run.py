@@ -35,6 +35,7 @@ def assert_solve_gives_the_same(aff, tmp_path, estimator):
     assert all(difference.within for difference in compare(live, load_estimates(solved), 1e-9))
 
 
+@pytest.mark.slow
 def test_three_live_filters_give_what_solve_gives(bench, aff, tmp_path):
     run = bench.start("run", "--speed", "max", "--epochs", 45, "--out", tmp_path / "run")
     assert run.wait() == 0, run.output
@@ -44,6 +45,7 @@ def test_three_live_filters_give_what_solve_gives(bench, aff, tmp_path):
     assert_solve_gives_the_same(aff, tmp_path, "coupled")
 
 
+@pytest.mark.slow
 def test_rtg_flies_until_it_has_fixed_and_a_scenarios_own_limits_are_judged(bench, aff, tmp_path):
     limits = 'require=["fix_s=20", "wrong_fixes=0"]'
     run = bench.start("run", "--estimator", "rtg", "--speed", "max", "--set", limits, "--out", tmp_path / "run")
@@ -70,6 +72,7 @@ def test_no_process_outlives_a_killed_launcher(bench):
     assert_all_end(children)
 
 
+@pytest.mark.slow
 def test_a_killed_filter_is_restarted_and_fixed_again_while_the_others_go_on(bench, aff, tmp_path):
     bench.use(scenario("still", epochs=100_000))
     run = bench.start("run", bench.scenario_path, "--own-endpoints", "--speed", 100, "--out", tmp_path / "run")
@@ -88,6 +91,7 @@ def test_a_killed_filter_is_restarted_and_fixed_again_while_the_others_go_on(ben
     assert "filter B died" in run.output
 
 
+@pytest.mark.slow
 def test_an_external_filter_and_receiver_take_their_places(bench):
     bench.use(scenario("paper"))
     receiver = bench.start("sim", bench.scenario_path, "--external", "A", "--external", "B", "--speed", 20,
@@ -125,6 +129,7 @@ def test_two_benches_cannot_pick_the_same_port(monkeypatch):
         free_endpoints(1)
 
 
+@pytest.mark.slow
 def test_near_tags_and_a_slow_receiver_are_flown_live_and_reproduced(bench, aff, tmp_path):
     out, settings = tmp_path / "run", ["--set=craft.B.sample_offset_s=1e-6", "--set=craft.C.every=2"]
     run = bench.start("run", "still", "--speed", "max", "--lockstep", "--epochs", 21, "--out", out, *settings)
@@ -135,6 +140,7 @@ def test_near_tags_and_a_slow_receiver_are_flown_live_and_reproduced(bench, aff,
         assert aff("diff", out, tmp_path / "again.csv")[0] == 0
 
 
+@pytest.mark.slow
 def test_a_tracker_on_its_own_clock_and_fixes_fly_live(bench, aff, tmp_path):
     changes = (
         "craft.B.tracker_offset_s=0.37",

@@ -32,6 +32,7 @@ def test_keys_are_private_and_never_overwritten(bench, aff, keys):
     assert stat.S_IMODE((keys / "A.key_secret").stat().st_mode) == 0o600
 
 
+@pytest.mark.slow
 def test_a_whole_run_works_with_keys(bench, keys):
     run = bench.start("run", "--speed", "max", "--lockstep", "--keys", keys, "--out", bench.folder / "run")
     assert run.wait() == 0, run.output

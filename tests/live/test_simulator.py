@@ -2,6 +2,8 @@ import ast
 import signal
 import sys
 
+import pytest
+
 from simulator.live.pacing import Pacer
 from tests.bench import at, modes
 from tests.support import ROOT, SAMPLES, scenario
@@ -30,6 +32,7 @@ def test_pause_step_and_resume(bench, aff):
     assert process.end() == 0
 
 
+@pytest.mark.slow
 def test_lockstep_names_a_dead_filter_and_carries_on(bench):
     filters = {name: bench.filter(name, "--deadline", 60) for name in "ABC"}
     sim = bench.start(

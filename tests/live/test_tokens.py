@@ -6,6 +6,7 @@ import stat
 import urllib.error
 import urllib.request
 
+import pytest
 from bokeh.util.token import generate_jwt_token
 from tornado.websocket import websocket_connect
 
@@ -31,6 +32,7 @@ async def greeting(page, session):
     return message
 
 
+@pytest.mark.slow
 def test_the_page_and_the_metrics_need_their_tokens(bench):
     generate_keys(keys := bench.folder / "keys", "ABC")  # as of an earlier release: it has no token yet
     monitor = bench.tool("monitor", "--web", "--metrics", "--metrics-port", 0, "--keys", keys)

@@ -27,6 +27,7 @@ def test_a_slew_fixes_early_and_honestly(seeds):
     assert_honest(score)
 
 
+@pytest.mark.slow
 @sized("seeds", 6, 20)
 def test_a_still_formation_fixes_by_averaging_ranges(seeds):
     score, fixes = campaign(scenario("still", epochs=180), seeds)

@@ -35,6 +35,7 @@ def kinds(flight):
     return {event.kind for event in flight.events} - {"acquired", "fix"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pair", "line"])
 def test_basilisks_orbits(name):
     folder = outside_data("orbits") / name
@@ -47,6 +48,7 @@ def test_basilisks_orbits(name):
     assert not {"manoeuvre", "reset"} & {event.kind for estimate in estimates for event in estimate.events}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [ALL, GYROS, IN_ORBIT, aids("B")], ids=["all", "gyros", "orbit", "one craft"])
 def test_errors_match_their_sigmas(changes):
     moves = {"craft__A__moves": [{"at_s": 15, "by_m": [0.03, 0.02, 0.04]}], "craft__A__thrust_n": 1}
@@ -109,6 +111,7 @@ def test_a_faulty_aid_costs_no_fix(fault, events):
     assert all(estimate.modes == FIXED for estimate in flight.estimates[20:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "words"), [("quaternion_transposed", "transposed"), ("quaternion_scalar_first", "scalar first")]
 )
@@ -125,6 +128,7 @@ def test_a_thruster_that_did_not_fire_is_named_and_costs_no_fix():
     assert all(estimate.modes == FIXED for estimate in flight.estimates[20:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_misfire_that_only_the_bearings_show_is_found_and_undone(seed):
     misfire = {"kind": "misfire", "craft": "C", "at_s": 60, "by_m_s": [0, 0, 0.003]}  # square to the formation's plane

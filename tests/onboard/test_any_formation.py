@@ -16,6 +16,7 @@ def assert_flies(flown, seeds=3, estimator="coupled"):
     assert max(fixes) < np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["known-roll-pair", "array", "flat-floor", "reconfigure"])
 @sized("seeds", 2, 4)
 def test_the_built_in_formations(name, seeds):
@@ -27,6 +28,7 @@ def test_rtg_takes_them_too(name):
     assert_flies(scenario(name, epochs=100 if name == "known-roll-pair" else 40), 1, "rtg")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 8, 16])
 def test_many_craft_out_of_plane(count):
     assert_flies(ball(count).changed({"epochs": 12 if count < 16 else 4}), 1)

@@ -20,6 +20,7 @@ from tests.support import assert_never_confidently_wrong, campaign, outside_data
 EVERY = [f"craft.{name}.{{}}" for name in "ABC"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seconds", "keys", "words"),
     [
@@ -50,6 +51,7 @@ def test_an_independent_stream_has_its_right_result(name, seconds, keys, words):
     assert {warning.key for each in estimates for warning in each.warnings} <= {"", *keys}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "seed", "seconds"),
     [
@@ -119,6 +121,7 @@ def test_a_lone_tracker_is_left_out_from_the_first_epoch():
     assert {(event.kind, event.craft) for event in flight.events if "tracker" in event.cause} == {("outlier", "C")}
 
 
+@pytest.mark.slow
 def test_an_outlier_that_placed_its_craft_does_not_outvote_the_sound_readings():
     flight = fly(scenario("orbiting", seed=4002748, epochs=150, random_faults=6))
     assert np.nanmax(np.abs(flight.errors.ratio("attitude_rad"))) < 6
@@ -150,6 +153,7 @@ def test_a_new_cause_costs_one_declaration(monkeypatch):
     assert [(warning.key, warning.cause) for warning in last.warnings] == [("mine", "0.002 m/s")]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_an_open_inquiry():
     flown = aids.scenario_of("tracker-turned", 0).changed({"epochs": 20})
     epochs, original, copy = [e for _, e in World(flown)], *(make_estimator(flown.formation) for _ in "12")

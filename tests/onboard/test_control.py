@@ -38,6 +38,7 @@ def aids_row(turn_rad=(0, 0, 0), delta_v_m_s=(0, 0, 0)):
     return np.array([*[np.nan] * 4, *turn_rad, *delta_v_m_s, 2.0])
 
 
+@pytest.mark.slow
 def test_from_a_tumble_to_a_held_triangle():
     flight = fly(scenario("tumble", seed=2, epochs=1200))
     assert_never_confidently_wrong(flight.score)
@@ -50,6 +51,7 @@ def test_from_a_tumble_to_a_held_triangle():
     assert max(np.abs(answer.force_n).max() for answers in flight.answers for answer in answers.values()) <= 2e-3
 
 
+@pytest.mark.slow
 def test_still_craft_with_biased_ranges_nod_until_they_fix():
     flight = fly(scenario("tumble", epochs=320, formation__signal__range_bias_sigma_m=0.01, **ON_STATION))
     assert_never_confidently_wrong(flight.score)
@@ -57,6 +59,7 @@ def test_still_craft_with_biased_ranges_nod_until_they_fix():
     assert flight.estimates[-1].modes == [Mode.FIXED] * 3
 
 
+@pytest.mark.slow
 def test_a_warning_that_needs_turning_gets_a_nod_in_place():
     flight = fly(scenario("tumble", epochs=300, errors__range_bias_sigma_m=0.015, **ON_STATION))
     asked = [k for k, estimate in enumerate(flight.estimates) if any(w.needs_turning for w in estimate.warnings)]

@@ -52,6 +52,7 @@ def test_slips_that_mimic_motion_are_not_taken_for_it(where, cycles):
     assert always_fixed(flown({"kind": "slip", "cycles": cycles, **where}), since=65)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", range(0, 18, 2))
 def test_a_half_cycle_from_the_start_is_not_fixed_over(channel):
     def spoil(k, epoch, estimator):
@@ -91,6 +92,7 @@ def test_the_fix_holds_through(fault):
     assert always_fixed(flown(fault))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flagged", [True, False])
 @pytest.mark.parametrize(
     ("where", "unaffected"),
@@ -131,6 +133,7 @@ def test_a_wrong_fix_is_noticed_and_let_go():
     assert flight.estimates[-1].modes == [Mode.FIXED] * 3
 
 
+@pytest.mark.slow
 @sized("seeds", 12, 40)
 def test_random_faults_never_make_it_confidently_wrong(seeds):
     score, _ = campaign(scenario("nodding", epochs=150, random_faults=6), seeds)
@@ -229,6 +232,7 @@ def test_two_half_cycles_on_a_float_craft_do_not_lead_to_wrong_integers():
     assert_never_confidently_wrong(campaign(scenario("nodding", epochs=25, faults=faults), 10)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seed", "epochs"),
     [

@@ -4,6 +4,7 @@ from benchmarks.measured import mean_errors
 from tests.support import outside_data, sized
 
 
+@pytest.mark.slow
 @sized("trial", "murp-16", "murp-17")
 def test_real_ranges_uncalibrated(trial):
     position_m, heading_deg, solved = mean_errors(outside_data("measured") / trial)

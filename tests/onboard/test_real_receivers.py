@@ -26,6 +26,7 @@ def solved_stream(name, **signal):
     return estimates, errors_of(formation, poses, read_poses(folder / "truth.csv", formation.names).at(poses.time_ns))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", hardware.kinds(0))
 def test_each_kind_of_bench_is_named_or_solved(kind):
     score, named, bad_after_warning = hardware.outcome(kind, 1)
@@ -37,6 +38,7 @@ def test_late_tags_are_found_while_an_inquiry_is_open():
     assert [(w.craft, w.key) for w in fly(flown).estimates[-1].warnings] == [("B", "")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "craft", "key", "size"),
     [
@@ -54,6 +56,7 @@ def test_an_independent_streams_fault_is_named_with_its_size(name, craft, key, s
     assert not errors.wrong_fix.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "signal", "last_mode"),
     [
@@ -76,6 +79,7 @@ def test_an_independent_stream_has_true_sigmas(name, signal, last_mode):
     assert last_mode in estimates[-1].modes
 
 
+@pytest.mark.slow
 def test_correlated_errors_give_true_sigmas_in_filter_smoother_and_covariance():
     flown = scenario("nodding", epochs=110, formation__signal=CORRELATED)
     score, fixes = campaign(flown, 6)

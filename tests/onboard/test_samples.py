@@ -15,6 +15,7 @@ def first_fix(errors, after=0):
     return after + int(np.flatnonzero((errors.modes[after:] == "fixed").all(axis=1))[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["coupled", "rtg"])
 @pytest.mark.parametrize("name", sorted(path.name for path in SAMPLES.iterdir()))
 def test_no_fix_is_wrong_and_no_error_exceeds_six_sigmas(name, estimator):

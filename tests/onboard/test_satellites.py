@@ -16,6 +16,7 @@ def events(flight, kind):
     return [event.cause for estimate in flight.estimates for event in estimate.events if event.kind == kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gps-pair", "gps-bench", "gps-cubesats"])
 @sized("seeds", 3, 100)
 def test_it_fixes_promptly_with_true_sigmas(name, seeds):

@@ -18,6 +18,7 @@ def assert_honest(score, low=0.7, high=1.3):
     assert low < score.rms_ratio("fixed", "position_m") < high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["coupled", "rtg"])
 @sized("seeds", 3, 10)
 def test_range_biases_hold_back_the_fix_of_a_still_formation(estimator, seeds):
@@ -27,6 +28,7 @@ def test_range_biases_hold_back_the_fix_of_a_still_formation(estimator, seeds):
     assert min(fixes) == np.inf
 
 
+@pytest.mark.slow
 @sized("seeds", 12, 25)
 def test_with_range_biases_rotation_still_gives_the_fix(seeds):
     score, fixes = campaign(scenario("nodding", epochs=50, formation__signal__range_bias_sigma_m=0.01), seeds)
@@ -34,6 +36,7 @@ def test_with_range_biases_rotation_still_gives_the_fix(seeds):
     assert max(fixes) < 40
 
 
+@pytest.mark.slow
 @sized("seeds", 3, 8)
 def test_range_biases_that_the_file_denies_are_noticed(seeds):
     flights = [fly(scenario("still", seed=seed, errors__range_bias_sigma_m=0.01)) for seed in range(seeds)]
@@ -60,6 +63,7 @@ def test_a_full_roll_of_the_receiver_winds_the_phase_up_by_one_cycle():
     assert (wound - plain)[50] - (wound - plain)[0] == pytest.approx(-1, abs=1e-6)
 
 
+@pytest.mark.slow
 @sized("seeds", 6, 12)
 def test_wind_up_is_harmless_only_when_the_filter_knows_of_it(seeds):
     rolling = scenario("nodding", epochs=200, errors__wind_up=True, **ROLLING)
@@ -91,6 +95,7 @@ def test_self_signal_and_its_remedies(remedy, range_sigma_m, seeds):
     assert_honest(campaign(flown, seeds)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("slot_s", "estimator"), [(1e-3, "coupled"), (0.1, "coupled"), (1e-3, "rtg")])
 @sized("seeds", 6, 12)
 def test_craft_that_sample_at_different_instants(slot_s, estimator, seeds):
@@ -101,6 +106,7 @@ def test_craft_that_sample_at_different_instants(slot_s, estimator, seeds):
     assert max(fixes) < 60
 
 
+@pytest.mark.slow
 def test_a_calibration_learnt_on_one_run_makes_another_honest(aff, bench, tmp_path):
     multipath = {"multipath": {"range_m": 0.02, "phase_m": 1e-4, "period_rad": 2.0}, "errors__line_bias_sigma_m": 0}
     bench.use(scenario("nodding", epochs=1500, **multipath))

@@ -124,7 +124,9 @@ def test_a_phase_that_is_half_a_cycle_off_is_named():
 
 
 def test_a_fix_that_is_held_back(monkeypatch):
-    monkeypatch.setattr("aff_onboard.estimation.coupled.filter.RangeMonitor.ranges_are_biased", lambda _: True)
+    monkeypatch.setattr(
+        "aff_onboard.estimation.coupled.faults.range_monitor.RangeMonitor.ranges_are_biased", lambda _: True
+    )
     assert texts(scenario("paper", epochs=16))[-1] == wording.HELD_BACK
 
 

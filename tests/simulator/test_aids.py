@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from aff_onboard.epoch import AID_SPAN, DELTA_V, QUATERNION, TURN
+from aff_onboard.epoch import AID_SPAN, DELTA_V, ORBIT_POSITION, QUATERNION, TURN
 from aff_onboard.errors import InputError
 from simulator import World
 from tests.support import scenario
@@ -77,3 +77,13 @@ def test_a_lost_packet_is_not_sent():
 def test_a_fault_of_an_absent_aid_is_refused():
     with pytest.raises(InputError, match="gives B no gyro"):
         scenario("still", faults=[{"kind": "gyro_outage", "craft": "B", "duration_s": 1}])
+
+
+def test_navigation_fixes_can_be_wrong_or_missing():
+    sound = scenario(
+        "orbiting", epochs=6, formation__craft__A__navigation={"position_sigma_m": 1, "velocity_sigma_m_s": 1}
+    )
+    outlier = {"kind": "navigation_outlier", "at_s": 1, "by_m": [0, 500, 0]}
+    faulty = sound.changed({"faults": [outlier, {"kind": "navigation_outage", "at_s": 3, "duration_s": 2}]})
+    one, other = (np.array([epoch.others[ORBIT_POSITION][0] for _, epoch in World(each)]) for each in (sound, faulty))
+    np.testing.assert_allclose((other - one)[:, 1], [0, 500, 0, np.nan, np.nan, 0], atol=1e-6)

@@ -35,7 +35,10 @@ def test_a_seed_keeps_its_faults_where_there_are_no_aids():
 
 
 def test_aids_get_every_passing_fault():
-    kinds = {fault.kind for faults in drawn(scenario("orbiting"), 30) for fault in faults}
+    navigating = scenario(
+        "orbiting", formation__craft__A__navigation={"position_sigma_m": 10, "velocity_sigma_m_s": 0.1}
+    )
+    kinds = {fault.kind for faults in drawn(navigating, 60) for fault in faults}
     assert set(AID_FAULTS) - kinds == {"quaternion_transposed", "quaternion_scalar_first"}
     assert "lost_packet" in kinds
 

@@ -90,7 +90,7 @@ class Radio:
         """The phases that may have slipped unseen, and their apparent jumps."""
         validated = belief.ambiguities.validated
         if self.follows_a_restart:
-            suspect, jump_m = slips_in_a_gap(self._geometry, fit, validated, belief.kinematics), fit.residual_m[1]
+            suspect, jump_m = slips_in_a_gap(self._geometry, fit, validated, belief.partials_at), fit.residual_m[1]
         else:
             suspect, jump_m = hidden_slips(self._geometry, fit, validated, partly_heard)
         return suspect & ~self.opened, jump_m

@@ -180,7 +180,8 @@ class Start(Stored):
         solved.fit.converged |= just_placed  # as the search has found
         if not is_routine(solved.fit):
             return None
-        if not (just_placed or solved.fits_as_a_whole):  # a fault that an earlier epoch could not show
+        # A fault that an earlier epoch could not show. A shorter window is `disputed` instead.
+        if self._epochs >= _OUTVOTING_EPOCHS and not (just_placed or solved.fits_as_a_whole):
             self._drop_older_half()
             return None
         self._window.nodes = solved.nodes
