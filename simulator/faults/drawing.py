@@ -162,7 +162,10 @@ def _any_unseen(formation: Formation, faults: list[Fault], interval_s: float) ->
             unseen = "lost_packet" in during or ("outage" in during and not reported)
         else:
             tracked = craft.star_tracker is not None and during.isdisjoint({"tracker_blind", "tracker_frozen"})
-            unseen = not during.isdisjoint(blinding) and not (fault.kind == "gyro_spike" and tracked)
+            unheard = not during.isdisjoint(blinding)
+            # A pair's radio cannot see a roll about the line between them.
+            is_pair = len(formation.craft) == 2 and not formation.has_satellites
+            unseen = (unheard or is_pair) and not tracked if fault.kind == "gyro_spike" else unheard
         if unseen:
             return True
     return False

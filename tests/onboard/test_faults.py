@@ -305,3 +305,9 @@ def test_a_trackers_outlier_is_not_followed_as_a_manoeuvre_while_the_phases_are_
     outlier = {"kind": "tracker_outlier", "at_s": 3, "craft": "B", "by_rad": [0.0382, 0.0006, 0.0003]}
     score = fly(drawn(36).changed({"epochs": 8, "faults": [outlier]})).score
     assert (score.unprotected, score.worst_sigmas < 6) == (0, True)
+
+
+def test_a_fix_that_turns_a_vague_craft_far_is_solved_with_its_window():
+    faults = [fault.model_dump() for fault in World(faulty(101332)).faults if fault.at_s < 30]
+    score = fly(faulty(101332).changed({"epochs": 35, "random_faults": 0, "faults": faults})).score
+    assert (score.unprotected, score.worst_sigmas < 6, score.first_fix_epoch) == (0, True, 24)

@@ -36,6 +36,7 @@ _OUTVOTING_EPOCHS = 3  # two give a pose and a rate, and the third checks them; 
 _AMPLE_SPARE_RANGES = 12  # with so many, most of an outlier stays in its own epoch's residual
 # A full window is searched or solved again when it has grown by this share, or by so many epochs.
 _GROWTH, _MOST_EPOCHS_BETWEEN = 1 / 8, 16
+_STRAIGHT_TURN_RAD = 3 * LINEAR_SIGMA_RAD  # the most that a fix turns a craft whose attitude was linear
 _ANCHOR = "start anchor"
 
 
@@ -167,9 +168,13 @@ class Start(Stored):
         return solved
 
     def after_a_fix(self, floating: Belief, fixed: Belief, problem: Problem, held: Mask) -> Fit | None:
-        """A fix can swing a far craft a long way round, yet holding it moves the belief along a straight line."""
-        jump_m = fixed.kinematics.position_m - floating.kinematics.position_m
-        if self._anchor is None or largest(np.square(jump_m)) < problem.least_sigma_m * smallest(fixed.distance_m):
+        """A fix can swing a craft a long way round, yet holding it moves the belief along a straight line."""
+        if self._anchor is None:
+            return None
+        geometry, jump = self._model.geometry, self._model.freedom.difference(fixed.kinematics, floating.kinematics)
+        swung_m = largest(np.square(jump * ~geometry.freedom.is_angle)) / smallest(fixed.distance_m)
+        turn_rad = largest(np.abs(jump * geometry.freedom.is_angle))
+        if swung_m < problem.least_sigma_m and turn_rad < _STRAIGHT_TURN_RAD:
             return None
         start = replace(problem, start=floating.kinematics, start_clock_m=floating.state.clock_m, start_curvature_m=0.0)
         return self._solved(fixed, start, held)
