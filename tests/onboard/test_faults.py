@@ -311,3 +311,7 @@ def test_a_fix_that_turns_a_vague_craft_far_is_solved_with_its_window():
     faults = [fault.model_dump() for fault in World(faulty(101332)).faults if fault.at_s < 30]
     score = fly(faulty(101332).changed({"epochs": 35, "random_faults": 0, "faults": faults})).score
     assert (score.unprotected, score.worst_sigmas < 6, score.first_fix_epoch) == (0, True, 24)
+
+
+def test_a_filter_that_takes_over_does_not_start_on_a_frozen_tracker():
+    assert_never_confidently_wrong(with_the_random_faults_of("orbiting", 8000252, 106))

@@ -251,6 +251,7 @@ class CoupledFilter:
         )
         heir._predictor = self._predictor.successor(heir.model)
         heir._radio.cadence.restore(self._radio.cadence.save())
+        heir._health.take_frozen_trackers(self._health)
         heir.take_orbit(self._belief, self.navigated)
         return heir
 

@@ -43,6 +43,11 @@ class Health(Stored):
     def frozen_trackers(self) -> Mask:
         return self._frozen_trackers
 
+    def take_frozen_trackers(self, other: "Health") -> None:
+        """From a filter that has already seen the next epoch, so that a start is not made on a stale reading."""
+        self._frozen_trackers = other._frozen_trackers
+        self._previous_quaternions = np.where(other._frozen_trackers[:, None], other._previous_quaternions, np.nan)
+
     def without_frozen(self, epoch: Epoch) -> tuple[Epoch, list[Event]]:
         """The epoch, less the measurements of channels and star trackers that have stopped updating."""
         epoch, events = self._without_frozen_channels(epoch)
