@@ -20,7 +20,7 @@ from simulator import Scenario, World, load_scenario
 EPOCHS, FAULTS = 150, 6
 MOST_UNPROTECTED_SHARE = 3e-4  # of the runs
 _FIXED_BY_S = {"still": 160, "nodding": 40, "orbiting": 20}
-_AFTER_S = 30
+_AFTER_S, _REPORT_EVERY = 30, 250
 
 
 def faulty(seed: int) -> Scenario:
@@ -69,6 +69,8 @@ def main(campaign: str, count: int = 10_000, first: int = 0, workers: int | None
             if score.wrong_fixes or score.unprotected:
                 rows = f"{score.wrong_fixes} rows wrongly fixed, {score.unprotected} beyond protection"
                 print(f"seed {seed}: {rows}; {design}", flush=True)
+            if (done := seed - first + 1) % _REPORT_EVERY == 0:
+                print(f"{done} of {count} flown", file=sys.stderr, flush=True)
     ratios = ", ".join(f"{total.rms_ratio('fixed', key):.2f}" for key in ("position_m", "attitude_rad"))
     print(f"{count} runs: {wrong} with a wrong fix, {unprotected} beyond a protection level")
     print(f"fixed {total.fixed_share:.1%} of the time, with error ÷ sigma {ratios}; at worst {total.worst_sigmas:.0f}")

@@ -157,14 +157,15 @@ def _any_unseen(formation: Formation, faults: list[Fault], interval_s: float) ->
             if max(fault.at_s, other.at_s) < min(end_s(fault), end_s(other))
             and (other.kind in blinding or other.craft == fault.craft)
         }
+        tracked = craft.star_tracker is not None and during.isdisjoint({"tracker_blind", "tracker_frozen"})
+        # A pair's radio cannot see a roll about the line between them.
+        is_pair = len(formation.craft) == 2 and not formation.has_satellites
         if fault.kind == "manoeuvre":
-            reported = craft.thrust is not None and craft.gyro is not None and "gyro_outage" not in during
-            unseen = "lost_packet" in during or ("outage" in during and not reported)
+            felt = craft.gyro is not None and "gyro_outage" not in during
+            rolls_unseen = is_pair and any(fault.by_rad or ()) and not (tracked or felt)
+            unseen = "lost_packet" in during or ("outage" in during and not (felt and craft.thrust)) or rolls_unseen
         else:
-            tracked = craft.star_tracker is not None and during.isdisjoint({"tracker_blind", "tracker_frozen"})
             unheard = not during.isdisjoint(blinding)
-            # A pair's radio cannot see a roll about the line between them.
-            is_pair = len(formation.craft) == 2 and not formation.has_satellites
             unseen = (unheard or is_pair) and not tracked if fault.kind == "gyro_spike" else unheard
         if unseen:
             return True
