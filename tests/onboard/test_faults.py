@@ -6,7 +6,7 @@ import pytest
 from aff_ground import fly
 from aff_onboard import Channels, Mode
 from benchmarks.drawing import drawn
-from benchmarks.integrity import faulty
+from benchmarks.integrity import faulty, with_a_slip_while_down
 from simulator import World, load_scenario
 from tests.support import assert_never_confidently_wrong, campaign, fly_spoiled, scenario, sized
 
@@ -18,6 +18,11 @@ def flown(*faults, epochs=80, name="nodding", **changes):
     flight = fly(scenario(name, epochs=epochs, faults=[{"at_s": 30} | fault for fault in faults], **changes))
     assert_never_confidently_wrong(flight.score)
     return flight
+
+
+def with_the_early_faults_of(whole, epochs):
+    faults = [fault.model_dump() for fault in World(whole).faults if fault.at_s < epochs]
+    return fly(whole.changed({"epochs": epochs, "random_faults": 0, "faults": faults}))
 
 
 def always_fixed(flight, crafts="ABC", since=20):
@@ -296,8 +301,7 @@ def test_channels_that_return_to_a_vague_craft_do_not_make_it_sure_of_a_wrong_tu
 
 
 def test_a_window_that_holds_an_outlier_is_not_believed_for_its_last_epoch_alone():
-    faults = [fault.model_dump() for fault in World(faulty(100211)).faults if fault.at_s < 20]
-    score = fly(faulty(100211).changed({"epochs": 25, "random_faults": 0, "faults": faults})).score
+    score = with_the_early_faults_of(faulty(100211), 25).score
     assert (score.unprotected, score.worst_sigmas < 6) == (0, True)
 
 
@@ -308,10 +312,63 @@ def test_a_trackers_outlier_is_not_followed_as_a_manoeuvre_while_the_phases_are_
 
 
 def test_a_fix_that_turns_a_vague_craft_far_is_solved_with_its_window():
-    faults = [fault.model_dump() for fault in World(faulty(101332)).faults if fault.at_s < 30]
-    score = fly(faulty(101332).changed({"epochs": 35, "random_faults": 0, "faults": faults})).score
+    score = with_the_early_faults_of(faulty(101332), 35).score
     assert (score.unprotected, score.worst_sigmas < 6, score.first_fix_epoch) == (0, True, 24)
 
 
 def test_a_filter_that_takes_over_does_not_start_on_a_frozen_tracker():
     assert_never_confidently_wrong(with_the_random_faults_of("orbiting", 8000252, 106))
+
+
+def test_a_manoeuvre_between_far_craft_is_found_though_the_widest_trial_does_not_converge():
+    turn = {"kind": "manoeuvre", "at_s": 45.85, "duration_s": 6.58, "by_rad": [0.0907, 0.003, 0.0133]}
+    frozen = {"kind": "tracker_frozen", "at_s": 37.7, "duration_s": 9.5}
+    faults = [{"craft": "B"} | each for each in (turn, frozen, {"kind": "gyro_outage", "at_s": 46.4, "duration_s": 9})]
+    flight = fly(faulty(400458).changed({"epochs": 50, "random_faults": 0, "faults": faults}))
+    assert_never_confidently_wrong(flight.score)
+    assert any(event.kind == "manoeuvre" for event in flight.estimates[48].events)
+
+
+def test_a_receivers_slip_is_not_taken_for_a_turn_that_its_own_ranges_deny():
+    assert_never_confidently_wrong(with_the_random_faults_of("nodding", 8003238, 105))
+
+
+def test_ranges_that_return_to_a_vague_craft_are_believed_over_its_prediction():
+    outage = {"kind": "outage", "at_s": 0.99, "duration_s": 13.93, "receiver": "A", "rx_antenna": 2, "flagged": True}
+    flight = fly(scenario("nodding", epochs=30, seed=400810, faults=[outage]))
+    assert_never_confidently_wrong(flight.score)
+    assert any("hears again" in event.cause for event in flight.estimates[15].events)
+
+
+def test_a_float_pose_that_phases_have_sharpened_is_protected_by_its_ranges():
+    score = with_the_early_faults_of(faulty(101862), 26).score
+    assert (score.unprotected, score.worst_sigmas > 20) == (0, True)  # the manoeuvre is still unseen
+
+
+def test_a_still_craft_gains_nothing_from_its_phases_and_so_keeps_a_tight_float_level():
+    last = fly(scenario("still", epochs=60)).estimates[-1]
+    assert (last.attitude_protection_rad < 7 * np.linalg.norm(last.attitude_sigma_rad, axis=1)).all()
+
+
+def test_a_tracker_that_returns_is_not_outvoted_for_good_by_the_gyro_that_stood_in_for_it():
+    blind = {"kind": "tracker_blind", "craft": "A", "at_s": 118.3, "duration_s": 16.4}
+    spike = {"kind": "gyro_spike", "craft": "A", "at_s": 128.1, "by_rad": [-0.0052, -0.0019, -0.0002]}
+    errors = fly(faulty(101809).changed({"random_faults": 0, "faults": [blind, spike]})).errors
+    assert not errors.unprotected[135:].any()
+    assert np.abs(errors.error["attitude_rad"][140:]).max() < 5e-4
+
+
+@pytest.mark.parametrize("seed", [8000075, 8000191])
+def test_a_starts_window_does_not_carry_phases_over_a_gap_that_could_hide_a_slip(seed):
+    assert_never_confidently_wrong(with_a_slip_while_down(seed).score)
+
+
+def test_one_outlier_at_a_start_does_not_outvote_a_sound_tracker():
+    flight = with_the_early_faults_of(faulty(402735).changed({"epochs": 50}), 4)
+    assert_never_confidently_wrong(flight.score)
+    assert not any("star tracker" in event.cause for event in flight.events if event.kind == "outlier")
+
+
+def test_a_start_that_is_made_again_leaves_out_the_reading_that_the_first_one_rejected():
+    whole = scenario("orbiting", epochs=50, random_faults=6, seed=430002)
+    assert_never_confidently_wrong(with_the_early_faults_of(whole, 6).score)

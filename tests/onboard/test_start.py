@@ -12,7 +12,7 @@ from aff_onboard import Mode, make_estimator
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
 from aff_onboard.live import checkpoint
 from benchmarks import designs, hardware
-from benchmarks.drawing import drawn
+from benchmarks.drawing import drawn, with_imperfect_sensors
 from simulator import World, load_scenario
 from tests.support import DATA, assert_never_confidently_wrong, fly_spoiled, outside_data, scenario, sized, write_tables
 
@@ -198,3 +198,17 @@ def test_drawn_designs(seeds):
     assert not any(found.unsafe_rows for found in outcomes)
     assert np.mean([found.quiet for found in outcomes]) >= 0.98
     assert np.mean([found.prompt for found in outcomes if found.nods]) >= 0.95
+
+
+def test_a_pair_waits_while_its_turn_fits_a_second_bearing():
+    """The two are 58° apart, and fit equally well for some ten epochs."""
+    score = fly(with_imperfect_sensors(drawn(403290)).changed({"epochs": 14})).score
+    assert (score.unprotected, score.worst_sigmas < 6) == (0, True)
+
+
+def test_turning_does_not_place_a_pair_whose_link_is_heard_one_way():
+    deaf = {"kind": "outage", "at_s": 0, "duration_s": 12, "receiver": "B"}
+    flight = fly(with_imperfect_sensors(drawn(410861)).changed({"epochs": 24, "faults": [deaf]}))
+    assert all("too few ranges" in estimate.causes[1] for estimate in flight.estimates[:12])
+    assert flight.estimates[-1].modes[1] is not Mode.NONE
+    assert_never_confidently_wrong(flight.score)

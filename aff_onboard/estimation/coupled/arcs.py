@@ -9,14 +9,14 @@ from aff_onboard.arrays import Floats, Mask, every, largest, some
 from aff_onboard.epoch import QUATERNION, TURN
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
-from aff_onboard.estimation.coupled.faults.hidden_slips import CHECKED_SIGMA_CYCLES
+from aff_onboard.estimation.coupled.faults.hidden_slips import CHECKED_SIGMA_CYCLES, could_hide_a_slip
 from aff_onboard.estimation.coupled.prediction import Prediction
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.health import channel_event
 from aff_onboard.estimation.model.motion import stray_s2
 from aff_onboard.estimation.model.stored import Stored
+from aff_onboard.estimation.start.window import GAP_INTERVALS
 
-_GAP_INTERVALS = 1.5  # between one epoch interval and two: a phase not heard for this long was interrupted
 _REGULAR_SHARE = 0.1  # an interval within this of the last one weighs the measurements nearly alike
 
 
@@ -60,7 +60,7 @@ class ArcFollower(Stored):
         self.regular = abs(dt_s - usual_s) < _REGULAR_SHARE * usual_s
 
         broken, events = epoch.lock_lost, []
-        if not prediction.coasted or longest_s > _GAP_INTERVALS * usual_s:
+        if not prediction.coasted or longest_s > GAP_INTERVALS * usual_s:
             uncounted = self._uncounted(
                 prediction, silent_s, np.maximum(usual_s or dt_s, 0.0 if rest_s is None else rest_s)
             )
@@ -85,13 +85,11 @@ class ArcFollower(Stored):
 
     def _uncounted(self, prediction: Prediction, silent_s: Floats, usual_s: Floats) -> Mask:
         """The phases whose count of cycles cannot be checked after their silence."""
-        uncounted: Mask = (silent_s > _GAP_INTERVALS * usual_s) & self._strays(prediction, silent_s, True)
+        uncounted: Mask = (silent_s > GAP_INTERVALS * usual_s) & self._strays(prediction, silent_s, True)
         return uncounted if prediction.fresh is None else uncounted | (self._channels.touches @ prediction.fresh)
 
     def _strays(self, prediction: Prediction, silent_s: Floats, coordinates: Mask | bool) -> Mask:
-        """Whether these coordinates' unmodelled motion could hide a slip in each channel's silence."""
-        acceleration_m_s2 = largest(prediction.transition.acceleration * self._geometry.metres_per_unit * coordinates)
-        return np.asarray(acceleration_m_s2 * stray_s2(silent_s) > self._most_stray_m)
+        return could_hide_a_slip(self._geometry, prediction.transition.acceleration * coordinates, silent_s)
 
     def _carried_by_aids(self, belief: Belief, prediction: Prediction) -> Mask:
         """The validated phases whose receiver's attitude, and line of sight, a gyro or a tracker still holds."""

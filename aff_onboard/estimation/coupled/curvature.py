@@ -17,7 +17,7 @@ import numpy as np
 
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimation.coupled.belief import Belief
-from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.geometry import Geometry, Paths
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.stored import Stored
 from aff_onboard.estimation.start.refining import MAX_DILUTION, RangeFix
@@ -51,6 +51,17 @@ def sideways_allowance(geometry: Geometry, sigma: Floats, distance_m: Floats) ->
     return partials
 
 
+def variance_by_ranges(geometry: Geometry, paths: Paths, range_sigma_m: Floats) -> Floats:
+    """Of each free coordinate, from one set of ranges and the attitudes that are given."""
+    freedom = geometry.freedom
+    design = np.hstack([paths.partials, geometry.clock_partials]) / range_sigma_m[:, None]
+    prior = np.full(design.shape[1], _UNIT_REGULARISER)
+    prior[: freedom.size] += (
+        freedom.is_angle * np.where(geometry.attitude_is_given, _GIVEN_RAD, np.pi)[freedom.craft_of] ** -2
+    )
+    return np.linalg.inv(design.T @ design + np.diag(prior)).diagonal()[: freedom.size].astype(np.float64)
+
+
 def second_root_allowance_m(geometry: Geometry, poses: list[Kinematics], range_sigma_m: Floats) -> Floats:
     """For a window through these poses, whose ranges together have these sigmas: each phase's extra sigma at each.
 
@@ -60,13 +71,8 @@ def second_root_allowance_m(geometry: Geometry, poses: list[Kinematics], range_s
     wide enough to hold both. With a third of that, it failed to in one start of 25 on biased ranges.
     """
     freedom, attitudes = geometry.freedom, np.array([pose.array_from_body for pose in poses])
-    design = np.hstack([geometry.paths(poses[-1]).partials, geometry.clock_partials]) / range_sigma_m[:, None]
-    prior = np.full(design.shape[1], _UNIT_REGULARISER)
-    prior[: freedom.size] += (
-        freedom.is_angle * np.where(geometry.attitude_is_given, _GIVEN_RAD, np.pi)[freedom.craft_of] ** -2
-    )
-    variance = np.linalg.inv(design.T @ design + np.diag(prior)).diagonal().astype(np.float64)
-    variance_rad2 = freedom.worst_angle(variance[: freedom.size]) * (_checks(geometry, np.isfinite(range_sigma_m)) <= 1)
+    variance = variance_by_ranges(geometry, geometry.paths(poses[-1]), range_sigma_m)
+    variance_rad2 = freedom.worst_angle(variance) * (_checks(geometry, np.isfinite(range_sigma_m)) <= 1)
     turn_rad = np.minimum(np.linalg.norm(attitudes - attitudes[-1], axis=(2, 3)) / np.sqrt(2), _MAX_TURN_RAD)
     curvature_m: Floats = geometry.lever_m * np.minimum(variance_rad2, geometry.max_sigma_rad**2) * turn_rad
     # The bands share this error, so it must not shrink as they are averaged.

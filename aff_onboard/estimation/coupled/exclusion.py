@@ -10,6 +10,7 @@ from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.account import left_out_events
 from aff_onboard.estimation.coupled.arcs import Followed
 from aff_onboard.estimation.coupled.belief import Belief
+from aff_onboard.estimation.coupled.curvature import LINEAR_SIGMA_RAD
 from aff_onboard.estimation.coupled.faults.detection import Contradiction, is_routine, is_usable
 from aff_onboard.estimation.coupled.faults.diagnosis import FEW_PHASES, diagnose
 from aff_onboard.estimation.coupled.faults.hidden_slips import hides_a_craft_slip
@@ -31,6 +32,8 @@ class Exclusion:
 
     def of_detected_faults(self, fit: Fit) -> Fit:
         """Those that fail the gate."""
+        if fit.problem.curved and fit.problem.coasted:
+            self._believe_returning_ranges(fit)
         if is_routine(fit):
             return fit
 
@@ -70,6 +73,14 @@ class Exclusion:
         """They passed the gate, and are only weighed down."""
         return fit if (problem := reweighted(fit)) is None else self._refitted(problem) or fit
 
+    def _believe_returning_ranges(self, fit: Fit) -> None:
+        """While they were unheard, a vague attitude may have wandered along a curve, so it cannot overrule them."""
+        model = self.belief.model
+        vague = model.freedom.worst_angle(self.belief.sigma[0]) > LINEAR_SIGMA_RAD
+        if some(astray := fit.rejected[0] & self.radio.opened & vague[model.channels.receiver]):
+            name = model.channels.names[model.channels.receiver[astray.argmax()]]
+            raise Contradiction(f"the ranges that {name} hears again disagree with its vague attitude")
+
     def _loses_the_manoeuvre(self, fit: Fit) -> bool:
         """Whether the phases that followed it have begun new arcs, or may have slipped together."""
         return self.radio.opened.sum() > FEW_PHASES or hides_a_craft_slip(self.belief.model.geometry, fit)
@@ -86,13 +97,7 @@ class Exclusion:
         return fit if is_usable(fit := self._fit(problem, self.noise.manoeuvre_m_s2)) else None
 
     def _fit(self, problem: Problem, manoeuvre_m_s2: float, with_phases: bool = True, with_aids: bool = True) -> Fit:
-        """The update, allowing for a manoeuvre."""
-        dt_s = problem.transition.dt_s
-        acceleration = self.noise.acceleration(self.belief, dt_s, manoeuvre_m_s2)
-        transition = replace(problem.transition, acceleration=acceleration, manoeuvring=manoeuvre_m_s2 > 0)
-        curvature_m = self.noise.curvature_m(manoeuvre_m_s2, dt_s)
-        problem = replace(problem, transition=transition, manoeuvre_curvature_m=curvature_m)
-        return update(self.belief, problem, with_phases, with_aids)
+        return update(self.belief, self.noise.allowing(self.belief, problem, manoeuvre_m_s2), with_phases, with_aids)
 
 
 def _usable(fit: Fit) -> Fit:

@@ -133,7 +133,8 @@ class CoupledFilter:
         self._tell_the_start(self._no_channels)
         fit = self._start.update(self._belief, problem, prediction.held, prediction.just_placed)
         if (disputed := self._start.disputed(fit)) is not None:
-            raise Contradiction("the first epochs disagree, and either may be at fault", disputed)
+            tracker = self._monitors.trackers.left_out(fit)
+            raise Contradiction("the first epochs disagree, and either may be at fault", disputed, tracker=tracker)
         return fit
 
     def _exclude_faults(self, prediction: Prediction, fit: Fit) -> Fit:
@@ -176,7 +177,7 @@ class CoupledFilter:
         uncertainty = Uncertainty(
             resolved.motion_root,
             self._predictor.release_vague(belief),
-            self._monitors.hidden.error,
+            self._monitors.hidden_error(),
             resolved.open_sigma_cycles,
             self._monitors.trackers.doubt_rad(),
             fit.distances_m(self.model.geometry, belief.kinematics) if fit.problem.far else None,

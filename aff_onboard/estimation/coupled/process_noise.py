@@ -1,5 +1,6 @@
 """How much acceleration to allow for in this epoch: the motion model's, and more where that cannot be trusted."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.curvature import LINEAR_SIGMA_RAD
 from aff_onboard.estimation.coupled.orbit import unmodelled_m_s2
+from aff_onboard.estimation.coupled.update import Problem
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.measurements.gyro import FRAME_RATE
@@ -122,10 +124,13 @@ class ProcessNoise(Stored):
         """A manoeuvre that could hide a slip ends the carrier's hold on the distances."""
         return belief.releasing_distances() if self.hides_slips(dt_s) else belief
 
-    def curvature_m(self, manoeuvre_m_s2: float, dt_s: float) -> float:
-        """The model's second-order term over the turn that this much acceleration could cause."""
-        lever_m = self._geometry.lever_m
-        return min(manoeuvre_m_s2**2 * dt_s**3 / lever_m, _MAX_MANOEUVRE_CURVATURE * lever_m)
+    def allowing(self, belief: Belief, problem: Problem, manoeuvre_m_s2: float) -> Problem:
+        """The same with a manoeuvre's noise, and the model's second-order term over the turn that it could cause."""
+        dt_s, lever_m = problem.transition.dt_s, self._geometry.lever_m
+        acceleration = self.acceleration(belief, dt_s, manoeuvre_m_s2)
+        transition = replace(problem.transition, acceleration=acceleration, manoeuvring=manoeuvre_m_s2 > 0)
+        curvature_m = min(manoeuvre_m_s2**2 * dt_s**3 / lever_m, _MAX_MANOEUVRE_CURVATURE * lever_m)
+        return replace(problem, transition=transition, manoeuvre_curvature_m=curvature_m)
 
     def end(self, belief: Belief, predicted: Kinematics, used: Mask, held: Mask, dt_s: float) -> None:
         """Take note of the epoch's update."""

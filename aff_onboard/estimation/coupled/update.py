@@ -109,6 +109,12 @@ class Fit:
             self._motion_root = first_of_inverse(self.solution.root[first:, first:], self.columns[RATE].stop - first)
         return self._motion_root
 
+    @property
+    def pose_root(self) -> Floats:
+        """The poses' rows of it."""
+        first, poses = self.columns[CLOCK].start, self.columns[POSE]
+        return self.motion_root[poses.start - first : poses.stop - first]
+
     def distances_m(self, geometry: Geometry, state: Kinematics) -> Floats:
         """Of a problem that is `far`, with their sigmas: sharper than those between the positions that it led to."""
         return measured_distances_m(

@@ -69,7 +69,9 @@ def cold_start_outvoting(
     for craft in geometry.formation.crafts_with("star_tracker"):
         with suppress(NoSolution):
             others.append((cold_start(geometry, range_m, sigma_m, sides, tracked.without(craft)), craft))
-    others = sorted((each for each in others if each[0].solved.all()), key=lambda each: each[0].cost)
+    # If a range must go too, it is likelier that one outlier misled the search than that both are wrong.
+    whole = (each for each in others if each[0].solved.all() and not each[0].rejected)
+    others = sorted(whole, key=lambda each: each[0].cost)
     costs = [other.cost for other, _ in others] + [np.inf if fix is None else fix.cost]
     if others and costs[0] + MARGIN < min(costs[1:]):
         return others[0]

@@ -36,6 +36,12 @@ def too_coarse(geometry: Geometry, crafts: Mask) -> Unsure:
     )
 
 
+def measures_distances(geometry: Geometry, heard: Mask) -> bool:
+    """Whether these ranges tell the distances from the clocks, as a link that is heard only one way does not."""
+    rank, pairs, clocks = np.linalg.matrix_rank, geometry.pairs[heard], geometry.clock_partials[heard]
+    return not (pairs.size and clocks.size) or bool(rank(np.hstack([pairs, clocks])) == rank(pairs) + rank(clocks))
+
+
 def why_unsolved(geometry: Geometry, range_m: Floats, fix: RangeFix, crafts: Mask) -> NoSolution:
     """The craft are those that the best fix leaves too vague."""
     if not fix.fits and (np.isfinite(range_m) & ~fix.solution.used).any():
@@ -45,6 +51,7 @@ def why_unsolved(geometry: Geometry, range_m: Floats, fix: RangeFix, crafts: Mas
     has_tracker = np.isin(np.arange(len(crafts)), geometry.formation.crafts_with("star_tracker"))
     if (blind := crafts & has_tracker & (geometry.freedom.worst_angle(fix.prior_weight) < 1)).any():
         return NoSolution(f"no reading from the star tracker of {named(geometry, blind)}")
-    if (short := crafts & fix.folded & (np.isnan(range_m) @ geometry.channels.touches)).any():
+    starved = fix.folded | (not measures_distances(geometry, np.isfinite(range_m)))
+    if (short := crafts & starved & (np.isnan(range_m) @ geometry.channels.touches)).any():
         return too_few(geometry, range_m, short)
     return too_coarse(geometry, crafts)

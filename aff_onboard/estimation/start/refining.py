@@ -30,6 +30,7 @@ class RangeFix:
     solution: Solution
     solved: Mask  # for each craft
     folded: Mask  # it misses ranges, and so barely sees some turn
+    rejected: int  # how many ranges failed the gate
     cost: float
     fits: bool
     prior_weight: Floats  # of each free coordinate
@@ -76,7 +77,7 @@ def refine(
     plausible = solution.chi_square < _CHI_SQUARE_FACTOR * spare + _CHI_SQUARE_SIGMAS * np.sqrt(2 * spare) + 1
     fits = bool(curvature_m < sigma_m.min() and plausible and round(spare) >= _SPARE_PER_REJECTED * rejected)
     cost = solution.chi_square + GATE_SIGMAS**2 * rejected + (curvature_m / sigma_m.min()) ** 2
-    return RangeFix(pose, clock_m, solution, solved & ~folded, folded, cost, fits, prior[each, each])
+    return RangeFix(pose, clock_m, solution, solved & ~folded, folded, rejected, cost, fits, prior[each, each])
 
 
 def _near_a_fold(geometry: Geometry, sigma_rad: Floats, sigma_m: Floats, used: Mask) -> Mask:

@@ -22,6 +22,7 @@ from aff_onboard.estimation.start.readings import with_readings
 
 MOST_NODES = 10  # bounds the time and the memory
 _NEWEST_NODES = 2  # are never thinned: with the epoch in hand, they give the rates and check them
+GAP_INTERVALS = 1.5  # between one epoch interval and two: a phase not heard for this long was interrupted
 LONGEST_S = 1000.0  # bounds the work of flying an orbit from one node to the next
 _KEY = "start"
 
@@ -120,6 +121,15 @@ class Window:
     def jumps(self, newest: Node) -> Mask:
         """The channels that show a slip or an outlier, by what needs no pose."""
         return self._range_jumps(newest) | (len(self.nodes) > 1 and self._phase_jumps([*self.nodes[-2:], newest]))
+
+    def gaps_s(self, newest: Node) -> Floats:
+        """How long each phase that returns was silent, where that is more than its last interval; else 0."""
+        heard = np.isfinite([node.epoch.phase_cycles for node in self.nodes])
+        ago_s = np.array([[(newest.epoch.time_ns - node.epoch.time_ns) / NS_PER_S] for node in self.nodes])
+        ago_s = np.vstack([np.where(heard, ago_s, np.nan), np.full(heard.shape[1], np.nan)])  # NaN is sorted last
+        last_s, before_s = np.sort(ago_s, axis=0)[:2]
+        interrupted = np.isfinite(newest.epoch.phase_cycles) & (last_s > GAP_INTERVALS * (before_s - last_s))
+        return np.where(interrupted, last_s, 0.0)
 
     def _phase_jumps(self, three: list[Node]) -> Mask:
         """A phase less the rest of its link's follows the craft's turn, and so cannot bend suddenly."""

@@ -4,7 +4,6 @@ Where slips and a manoeuvre would each explain it, both are assumed. That can co
 wrong one.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -33,7 +32,7 @@ class _Slips:
     suspect: Mask
     jump_m: Floats
     suffice: bool  # they explain the epoch with no manoeuvre
-    outliers: float = math.inf  # if so, the ranges left out beside them
+    outliers: int  # the ranges that are off whatever the phases say; no manoeuvre may blame more
 
 
 @dataclass
@@ -50,11 +49,11 @@ class _Case:
         fit, rejected = self.fit, self.fit.rejected[1]
         if is_sound(fit) and rejected.sum() == 1 and not doubts_aids(fit):
             return _Slips(rejected, fit.residual_m[1], True, fit.rejected[0].sum())
-        if some(heard := fit.used[1] | rejected) and is_sound(predicted := self.without_phases()):
-            jump_m = find_slips(self.model.geometry, predicted, heard)
-            if jump_m is not None:
-                return _Slips(jump_m != 0, jump_m, True, predicted.rejected[0].sum())
-        return _Slips(rejected, fit.residual_m[1], False)
+        heard, predicted = fit.used[1] | rejected, self.without_phases()
+        jump_m = find_slips(self.model.geometry, predicted, heard) if some(heard) and is_sound(predicted) else None
+        if jump_m is None:
+            return _Slips(rejected, fit.residual_m[1], False, predicted.rejected[0].sum())
+        return _Slips(jump_m != 0, jump_m, True, predicted.rejected[0].sum())
 
     def without_phases(self) -> Fit:
         return self.ladder.refit(self.ladder.present, with_phases=False)

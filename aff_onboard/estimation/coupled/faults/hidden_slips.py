@@ -7,11 +7,12 @@ to a slip than to none, the craft may be hiding one, and those phases start new 
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, some
+from aff_onboard.arrays import Floats, Mask, largest, some
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import PHASE
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.kinematics import Kinematics
+from aff_onboard.estimation.model.motion import stray_s2
 from aff_onboard.estimation.model.state import POSE
 
 # A little under halfway to the least slip, since a real turn of a tenth of a cycle may work against it.
@@ -41,6 +42,12 @@ def hidden_slips(geometry: Geometry, fit: Fit, validated: Mask, partly_heard: Ma
     receiver = geometry.channels.receiver
     beside = fit.used[1] & ~validated & np.isin(receiver, receiver[jump_m != 0])
     return (jump_m != 0) | beside, np.where(jump_m != 0, jump_m, jump_cycles[:count] * wavelength_m)
+
+
+def could_hide_a_slip(geometry: Geometry, acceleration: Floats, silent_s: Floats) -> Mask:
+    """Whether the free coordinates' unmodelled motion could, in each channel's silence."""
+    stray_m = largest(acceleration * geometry.metres_per_unit) * stray_s2(silent_s)
+    return np.asarray(stray_m > CHECKED_SIGMA_CYCLES * geometry.least_wavelength_m)
 
 
 def slips_in_a_gap(geometry: Geometry, fit: Fit, validated: Mask, before: Kinematics) -> Mask:

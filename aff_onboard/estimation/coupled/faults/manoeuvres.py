@@ -50,7 +50,7 @@ class Ladder:
         wide = (level for level in self._levels if level >= self._per_stray)
         return next((level for level in wide if is_sound(self.refit(level, with_phases=False))), self.present)
 
-    def least(self, most_outliers: float) -> float | None:
+    def least(self, most_outliers: int) -> float | None:
         """The gentlest that explains the epoch with no slip, and no more range outliers than this."""
 
         def explains(level: float) -> bool:
@@ -58,7 +58,9 @@ class Ladder:
             few = trial.rejected[0].sum() <= most_outliers
             return blames_only_ranges(trial) and few and _moves_ordinarily(trial) and self._reconciles_aids(trial)
 
-        level = next(filter(explains, self._levels)) if self._levels and explains(self._levels[-1]) else None
+        # What the widest cannot explain, none can; but between far craft the very widest may not converge.
+        widest = next((level for level in reversed(self._levels) if self.refit(level).converged), None)
+        level = next(filter(explains, self._levels)) if widest is not None and explains(widest) else None
         return level if level is None or self._is_needed(level) else None
 
     def _is_needed(self, level: float) -> bool:

@@ -12,7 +12,7 @@ from aff_onboard.estimation.integers.resolution import resting_on_integers
 from aff_onboard.estimation.model.declarations import RANGE
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.motion import POSE_MOTION, pose_sigma
-from aff_onboard.estimation.model.state import CLOCK, POSE
+from aff_onboard.estimation.model.state import CLOCK
 from aff_onboard.estimation.model.stored import Stored
 
 _WITHOUT_RADIO_M = 100.0  # stands for the distance between craft, in judging whether a step is seen at all
@@ -31,11 +31,9 @@ class HiddenErrors(Stored):
 
     def add(self, fit: Fit, validated: Mask) -> None:
         """Take an epoch's fit. A fault hidden earlier stays in a float attitude, until later ranges outweigh it."""
-        first, poses = fit.columns[CLOCK].start, fit.columns[POSE]
-        pose_rows = fit.motion_root[poses.start - first : poses.stop - first]
-        gain = pose_rows.dot(fit.solution.influence[:, first:].T)
+        gain = fit.pose_root.dot(fit.solution.influence[:, fit.columns[CLOCK].start :].T)
         error = self._by_craft((np.abs(gain) * _largest_faults(self._geometry, fit)).max(axis=1))
-        variance_rad2 = self._freedom.total_variances(pose_rows)[1]
+        variance_rad2 = self._freedom.total_variances(fit.pose_root)[1]
         if not every(validated):
             afloat = ~resting_on_integers(self._geometry, validated, variance_rad2) & (self._variance_rad2 > 0)
             lasting = np.divide(variance_rad2, self._variance_rad2, out=np.zeros(len(afloat)), where=afloat)

@@ -19,6 +19,8 @@ from aff_onboard.estimation.model.stored import Stored
 # second according to how many ranges it moves.
 _SHORT_MEMORY_EPOCHS, _LONG_MEMORY_EPOCHS = 8, 128
 _ALARM_SIGMAS = 5.7  # 1e-8 for each sum: with the paper's 24, a false reset less than once in 40 days at 1 Hz
+# An error that the short sum shows, in the sigmas that one epoch's ranges give.
+SHOWN_SIGMAS = _ALARM_SIGMAS / (2 * _SHORT_MEMORY_EPOCHS - 1) ** 0.5
 _BIAS_FALSE_ALARM = 1e-5  # for each fix that is due
 _LEAST_VARIANCE = 1e-3  # a sum with less has been wholly absorbed by the estimate, and holds only rounding
 

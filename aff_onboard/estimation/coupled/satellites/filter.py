@@ -12,9 +12,7 @@ from aff_onboard.estimate import Estimate, Event, Mode
 from aff_onboard.estimation.coupled.account import left_out_events, outlier_events
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.faults.detection import Contradiction
-from aff_onboard.estimation.coupled.faults.motion_monitor import MotionMonitor
-from aff_onboard.estimation.coupled.faults.protection import HiddenErrors
-from aff_onboard.estimation.coupled.faults.unchecked import UncheckedReadings
+from aff_onboard.estimation.coupled.faults.monitors import Monitors
 from aff_onboard.estimation.coupled.fixing import NO_INTEGERS_FIT
 from aff_onboard.estimation.coupled.prediction import Prediction
 from aff_onboard.estimation.coupled.process_noise import ProcessNoise
@@ -57,9 +55,8 @@ class SatelliteFilter:
         self._health, self._noise, self._scales = Health(model.geometry), ProcessNoise(model), NoiseScales(model)
         self._placer, self._tracking = Placer(model, self._antennas), Tracking(model, self._antennas, self._scales)
         self._radio = Radio(model, self._health) if len(model.channels) else None
-        self._hidden, self._motion_monitor = HiddenErrors(model.geometry), MotionMonitor(model.geometry)
-        self._unchecked, self._reporter = UncheckedReadings(model.geometry), Reporter(model.geometry, covariance)
-        self._first_epochs = FirstEpochs()
+        self._monitors, self._first_epochs = Monitors(model.geometry), FirstEpochs()
+        self._reporter = Reporter(model.geometry, covariance)
         self._wavelength_m = min([earth.BAND_1_M, *model.channels.wavelength_m.tolist()])
         self._everyone = np.ones(len(formation.craft), dtype=bool)
         self._events: list[Event] = []  # of the epoch in hand
@@ -101,8 +98,7 @@ class SatelliteFilter:
 
     def _parts(self) -> list[Any]:
         parts = [self._frame, self._health, self._noise, self._scales, self._placer, self._tracking, self._radio]
-        checks = [self._hidden, self._motion_monitor, self._unchecked, self._first_epochs]
-        return [part for part in parts + checks if part is not None]
+        return [part for part in (*parts, self._monitors, self._first_epochs) if part is not None]
 
     def _drift(self, epoch: Epoch, dt_s: float) -> None:
         """The time update of the biases."""
@@ -138,9 +134,7 @@ class SatelliteFilter:
         if not outcome.is_routine:
             prediction, outcome = self._explain(prediction, outcome)
         outcome = self._doubt_the_unseen(prediction, outcome)
-        if (craft := self._unchecked.disputed(first.fit, outcome.fit)) is not None:
-            name = self.formation.names[craft]
-            raise Contradiction(f"{name}'s star tracker disagrees with the reading that placed it", tracker=craft)
+        self._monitors.check_trackers(first.fit, outcome.fit)
         outcome, reasons = self._fix(prediction, outcome)
         snapshots = self._snapshots(outcome)
         if ready := {c: s.frame_from_body for c, s in snapshots.items() if self._can_orient(c, s)}:
@@ -171,16 +165,14 @@ class SatelliteFilter:
 
     def _fit(self, prediction: Prediction, manoeuvre_m_s2: float | None = None) -> Outcome:
         """The update, allowing for this manoeuvre or else the present one."""
-        tracking, dt_s = self._tracking, prediction.dt_s
-        belief = tracking.with_sky(self._belief, self._placer.own, self._placer.oriented)
+        belief = self._tracking.with_sky(self._belief, self._placer.own, self._placer.oriented)
         level = self._noise.manoeuvre_m_s2 if manoeuvre_m_s2 is None else manoeuvre_m_s2
         problem = problem_of(belief, prediction, self._health.sigmas_m(prediction.epoch))
         problem.least_sigma_m = min(problem.least_sigma_m, self.formation.satellites.phase_sigma_m)
         if level:
-            acceleration = self._noise.acceleration(belief, dt_s, level)
-            problem.transition = replace(problem.transition, acceleration=acceleration, manoeuvring=True)
-            problem.manoeuvre_curvature_m = self._noise.curvature_m(level, dt_s) * (self._radio is not None)
-        return Outcome(update(belief, problem), tracking.view, tracking.shared)
+            problem = self._noise.allowing(belief, problem, level)
+            problem.manoeuvre_curvature_m *= self._radio is not None
+        return Outcome(update(belief, problem), self._tracking.view, self._tracking.shared)
 
     def _explain(self, prediction: Prediction, misfit: Outcome) -> tuple[Prediction, Outcome]:
         """Find why the epoch does not fit, and fit it again without the cause."""
@@ -234,7 +226,7 @@ class SatelliteFilter:
             suspect, jump_m = self._radio.suspects(self._belief, outcome.fit, ~prediction.held)
             followed = self._radio.doubt(self._belief, prediction, suspect, jump_m)
             self._belief, self._events = followed.belief, self._events + followed.events
-        if self._motion_monitor.lags(outcome.fit):
+        if self._monitors.motion.lags(outcome.fit):
             self._events += self._noise.allow_unwatched(prediction.dt_s)
             self._release_unwatched_distances(prediction.dt_s)
         changed = self._belief is not before or len(self._events) > count
@@ -287,7 +279,7 @@ class SatelliteFilter:
         self._belief, motion_root = fit.posterior(self._belief, self._everyone), fit.motion_root
         self._events += outlier_events(self.model, fit) + tracking.events("outlier", outcome.rejected[0], "its range")
         self._events += tracking.events("outlier", outcome.rejected[1], "its phase")
-        self._hidden.add(fit, self._belief.ambiguities.validated)
+        self._monitors.hidden.add(fit, self._belief.ambiguities.validated)
         if len(tracking.shared.rows):
             self._scales.learn(fit, self._belief, prediction.dt_s)
         sigma_cycles, usage, hopeless = self._open_sigma_cycles(), Usage(fit.residual_m, fit.used, fit.used[1]), False
@@ -303,8 +295,8 @@ class SatelliteFilter:
 
         belief, validated, usage.events = self._belief, tracking.validated(), self._events
         distances_m = fit.distances_m(self.model.geometry, belief.kinematics) if fit.problem.far else None
-        doubt_rad = self._unchecked.doubt_rad()
-        uncertainty = Uncertainty(motion_root, 0.0, self._hidden.error, sigma_cycles, doubt_rad, distances_m)
+        hidden_error, doubt_rad = self._monitors.hidden_error(), self._monitors.trackers.doubt_rad()
+        uncertainty = Uncertainty(motion_root, 0.0, hidden_error, sigma_cycles, doubt_rad, distances_m)
         time_ns = prediction.epoch.time_ns
         estimate = self._reporter.estimate(time_ns, belief.kinematics, belief.state.clock_m, uncertainty, usage)
         tied = reporting.ties(tracking.view, self._antennas, validated & outcome.used[1])
@@ -361,5 +353,5 @@ class SatelliteFilter:
         self._events.append(Event("reset", "", cause))
         self._belief = self._frame.kept(self._belief.forgotten(), self._belief)
         self._tracking = Tracking(self.model, self._antennas, self._scales)
-        self._hidden, self._motion_monitor = HiddenErrors(self.model.geometry), MotionMonitor(self.model.geometry)
+        self._monitors.forget()
         self._placer.start_over()

@@ -15,12 +15,12 @@ from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import SIDEWAYS, cold_start_sigma, sideways_allowance
 from aff_onboard.estimation.coupled.faults.detection import is_usable
 from aff_onboard.estimation.coupled.starting.batch import Anchor, Solved, only_of, solve_window
-from aff_onboard.estimation.coupled.starting.seeding import among_the_others, carried_back
+from aff_onboard.estimation.coupled.starting.seeding import among_the_others, carried_back, other_root
 from aff_onboard.estimation.coupled.update import Problem
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.start.cold_start import cold_start_outvoting
 from aff_onboard.estimation.start.guessing import MARGIN, guesses
-from aff_onboard.estimation.start.obstacles import NO_FIT, NoSolution, Unsure, too_coarse
+from aff_onboard.estimation.start.obstacles import NO_FIT, NoSolution, Unsure, measures_distances, too_coarse
 from aff_onboard.estimation.start.readings import without_reading
 from aff_onboard.estimation.start.refining import RangeFix
 from aff_onboard.estimation.start.sides import Sides
@@ -137,17 +137,17 @@ class Search:
         return len(self._window.nodes) >= _LEAST_NODES and self._wanted.any() and not (unknown & self._wanted).any()
 
     def _by_turning(self) -> Placing | None:
-        if not self._turning_could_tell():
+        if not (self._turning_could_tell() and measures_distances(self._geometry, self._heard)):
             return None
         geometry, freedom, tried = self._geometry, self._model.freedom, list[tuple[Solved, Placing]]()
         poses, clock_m = guesses(geometry, self._range_m, self._sigma_m, self._sides, self._tracked, facing=True)
         for guess in [*filter(self._is_on_its_side, poses)][:_MOST_GUESSES]:
-            pose = among_the_others(self._model, guess, self._present, self._newest.kinematics, ~self._sought)
-            sigma_m = geometry.max_sigma_rad * geometry.paths(pose).distance_m.max()
-            sigma = sigma_m * (~freedom.is_angle & self._wanted[freedom.craft_of])
-            tried.append(self._solved(pose, clock_m, self._wanted, sigma))
+            tried.append(self._from_afar(guess, clock_m))
             if not self._is_sharp(tried[0][1]):
                 return None
+        if tried and freedom.craft_count == 2:
+            rival = other_root(self._model, tried[0][1].nodes, tried[0][1].kinematics)
+            tried += [self._from_afar(rival, clock_m)] if self._is_on_its_side(rival) else []
         if tried and all(_misfits(solved) for solved, _ in tried):
             raise Misfit(_NO_MOTION_FITS)
         answers = [
@@ -162,6 +162,13 @@ class Search:
         apart_rad = max(self._worst_rad(best, freedom.difference(rival, best.kinematics)) for rival in rivals)
         is_alone = apart_rad < _SAME_POSE_SIGMAS * self._worst_rad(best, best.pose_sigma)
         return best if is_alone and self._is_sharp(best) else None
+
+    def _from_afar(self, guess: Kinematics, clock_m: Floats) -> tuple[Solved, Placing]:
+        """The window, from a guess whose bearings are as unsure as can be borne."""
+        geometry, freedom = self._geometry, self._model.freedom
+        pose = among_the_others(self._model, guess, self._present, self._newest.kinematics, ~self._sought)
+        sigma_m = geometry.max_sigma_rad * geometry.paths(pose).distance_m.max()
+        return self._solved(pose, clock_m, self._wanted, sigma_m * (~freedom.is_angle & self._wanted[freedom.craft_of]))
 
     def _is_on_its_side(self, pose: Kinematics) -> bool:
         return not self._sides.wrong(pose.position_m, pose.array_from_body, self._heard, self._present).any()

@@ -36,6 +36,20 @@ def among_the_others(model: Model, guess: Kinematics, guessed: Mask, predicted: 
     return pose.replacing(absent, freedom.at_rest(parked_m, pose.array_from_body))
 
 
+def other_root(model: Model, nodes: list[Node], pose: Kinematics) -> Kinematics:
+    """A pair's second bearing. Turning changes a phase by the bearing's component along its antenna's move. A short
+    turn leaves one component barely seen, and the bearing's unit length gives that only up to its sign.
+    """
+    channels, attitudes = model.channels, np.array([node.kinematics.array_from_body for node in nodes])
+    arms_m = np.matvec(attitudes[:, channels.receiver], channels.rx_body_m)
+    arms_m -= arms_m.mean(axis=0)  # each channel's constant takes this up
+    for link in np.unique(channels.link):  # and the clocks and the distance this
+        arms_m[:, channels.link == link] -= arms_m[:, channels.link == link].mean(axis=1, keepdims=True)
+    weakest = np.linalg.svd(arms_m.reshape(-1, 3), full_matrices=False)[2][-1]
+    mirrored_m = pose.position_m - 2 * np.outer((pose.position_m - pose.position_m[0]) @ weakest, weakest)
+    return model.freedom.at_rest(mirrored_m, pose.array_from_body)
+
+
 def carried_back(model: Model, nodes: list[Node], crafts: Mask) -> list[Node]:
     """These craft at the earlier nodes, each moved from the next as the phases say, and turned as its tracker says."""
     last, wavelength_m = nodes[-1], model.channels.wavelength_m

@@ -19,6 +19,7 @@ from aff_onboard.epoch import AID_SPAN, AID_WIDTHS, Epoch
 from aff_onboard.estimation.coupled.belief import Belief
 from aff_onboard.estimation.coupled.curvature import LINEAR_SIGMA_RAD
 from aff_onboard.estimation.coupled.faults.detection import is_routine, is_usable
+from aff_onboard.estimation.coupled.faults.hidden_slips import could_hide_a_slip
 from aff_onboard.estimation.coupled.starting.batch import Anchor, solve_window
 from aff_onboard.estimation.coupled.starting.search import Misfit, Placing, Search
 from aff_onboard.estimation.coupled.update import Fit, Problem, update
@@ -126,7 +127,8 @@ class Start(Stored):
     def _screen(self, newest: Node, sought: Mask) -> None:
         """With no pose there are no residuals, so a channel that may have slipped loses its past."""
         own = self._touches @ sought
-        broken = own & (newest.epoch.lock_lost | self._window.jumps(newest))
+        uncounted = could_hide_a_slip(self._model.geometry, newest.transition.acceleration, self._window.gaps_s(newest))
+        broken = own & (newest.epoch.lock_lost | self._window.jumps(newest) | uncounted)
         if newest.transition.dt_s > LONGEST_S or not some(own & ~broken & self._window.phases_kept()):
             broken = own
         if every(broken):
