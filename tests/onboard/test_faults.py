@@ -372,3 +372,7 @@ def test_one_outlier_at_a_start_does_not_outvote_a_sound_tracker():
 def test_a_start_that_is_made_again_leaves_out_the_reading_that_the_first_one_rejected():
     whole = scenario("orbiting", epochs=50, random_faults=6, seed=430002)
     assert_never_confidently_wrong(with_the_early_faults_of(whole, 6).score)
+
+
+def test_a_range_that_returns_to_a_long_start_does_not_mislead_its_guesses():
+    assert_never_confidently_wrong(with_the_early_faults_of(faulty(9000058), 75).score)

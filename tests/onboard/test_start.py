@@ -31,7 +31,8 @@ def assert_quiet(flight, *expected):
 
 
 # A plain batch solution of the same epochs fixes these at epochs 5, 4 and 34.
-@pytest.mark.parametrize(("number", "latest"), [(20, 7), (50, 7), (99, 36)])
+# 20 could fix at 7 if it were told its bearing's root. Until 8, a second one 80° away is less than a million to one off.
+@pytest.mark.parametrize(("number", "latest"), [(20, 8), (50, 7), (99, 36)])
 @sized("seeds", 2, 20)
 def test_a_tracked_pair_fixes_when_a_batch_solution_can(number, latest, seeds):
     for seed in range(seeds):

@@ -48,3 +48,15 @@ def test_only_a_craft_that_reports_thrust_and_turns_manoeuvres_in_an_outage():
     assert manoeuvres_in_outages(runs) == {"A"}
     hit = {(fault.craft, AID_FAULTS[fault.kind]) for faults in runs for fault in faults if fault.kind in AID_FAULTS}
     assert hit == {("A", "gyro"), ("A", "thrust"), ("B", "gyro")}
+
+
+def test_a_pair_turns_without_its_tracker_only_if_a_gyro_feels_it():
+    pair = scenario("rendezvous", formation__craft__B__gyro=None, formation__craft__B__control=None).formation
+    turned_blind = {
+        one.craft
+        for seed in range(600)
+        for one, other in itertools.permutations(random_faults(pair, 6, 40.0, 1.0, np.random.default_rng(seed)), 2)
+        if (one.kind, other.kind, one.craft) == ("manoeuvre", "tracker_blind", other.craft)
+        and other.at_s < one.at_s < other.at_s + other.duration_s
+    }
+    assert turned_blind == {"A"}

@@ -53,7 +53,7 @@ class CrudeSolver:
         self,
         geometry: Geometry,
         range_m: Floats,
-        sigma_m: float,
+        sigma_m: Floats,
         present: Mask,
         tracked: Tracked | None = None,
         facing: Floats | None = None,
@@ -64,9 +64,8 @@ class CrudeSolver:
         if tracked is not None:
             self._known = self._known.copy()
             self._known[tracked.known, 3:] = euler_of(tracked.frame_from_body)[tracked.known]
-        self._sigma_m, self._present = sigma_m, present
-        self._heard = np.flatnonzero(np.isfinite(range_m))
-        self._range_m = range_m[self._heard]
+        self._heard, self._present = np.flatnonzero(np.isfinite(range_m)), present
+        self._range_m, self._sigma_m = range_m[self._heard], sigma_m[self._heard]
         self._receiver, self._transmitter = geometry.ends[:, self._heard]
         self.clock_m, self._distance_m = self._clocks_and_distances()
 
@@ -83,7 +82,7 @@ class CrudeSolver:
         freedom, count = self._geometry.freedom, len(self._known)
         pair = self._receiver * count + self._transmitter
         mean_m = np.full((count, count), np.nan)
-        mean_m.put(pair, _group_means(self._range_m[:, None], pair))
+        mean_m.put(pair, _group_means(self._range_m[:, None], self._sigma_m, pair))
         r, t = np.nonzero(np.isfinite(mean_m))
         both = np.isfinite(mean_m[t, r])
         two_way_m = (mean_m[r, t] + mean_m[t, r]) / 2
@@ -148,8 +147,8 @@ class CrudeSolver:
                 rows.append(bilinear_rows(np.eye(3)[axis], offsets_m, values_m - values_m.mean(), sigma_m))
         for craft in np.flatnonzero(np.isfinite(self._known[:, 3:]).all(axis=1)):
             yaw, pitch, roll = rotation_of(np.eye(3)[::-1] * self._known[craft, 3:, None])
-            direction, arm_m, difference_m = self._antenna_differences(int(craft), shape_m)
-            rows.append(bilinear_rows(arm_m @ (yaw @ pitch @ roll).T, direction, difference_m, self._sigma_m))
+            direction, arm, difference = self._antenna_differences(int(craft), shape_m)
+            rows.append(bilinear_rows(arm @ (yaw @ pitch @ roll).T, direction, difference, 1.0))
             rows += self._facing_rows(int(craft), shape_m, yaw @ pitch @ roll)
         return np.vstack(rows)
 
@@ -162,7 +161,7 @@ class CrudeSolver:
         return [bilinear_rows(a, b, 1.0, _FACING_SIGMA)]
 
     def _attitude_rows(self, craft: int, position_m: Floats) -> Floats:
-        rows = [np.zeros((1, 10)), bilinear_rows(*self._antenna_differences(craft, position_m), self._sigma_m)]
+        rows = [np.zeros((1, 10)), bilinear_rows(*self._antenna_differences(craft, position_m), 1.0)]
         rows += self._facing_rows(craft, position_m)
         yaw, pitch, roll = self._known[craft, 3:]
         x, _, z = np.eye(3)
@@ -180,7 +179,9 @@ class CrudeSolver:
         return np.vstack(rows)
 
     def _antenna_differences(self, craft: int, position_m: Floats) -> tuple[Floats, Floats, Floats]:
-        """Far from its partner, a craft's antennas differ in range by direction · (R arm)."""
+        """Far from its partner, a craft's antennas differ in range by direction · (R arm). Arms and differences
+        are in each range's own sigmas: one that has just returned is far noisier than those that were averaged.
+        """
         channels, heard = self._channels, self._heard
         parts = []
         for own, partner, partner_antenna, body_m in (
@@ -188,18 +189,18 @@ class CrudeSolver:
             (self._transmitter, self._receiver, channels.rx_antenna, channels.tx_body_m),
         ):
             mine = own == craft
-            values = np.column_stack([body_m[heard], self._range_m])[mine]
-            values -= _group_means(values, (partner * len(channels) + partner_antenna[heard])[mine])
+            values, sigma_m = np.column_stack([body_m[heard], self._range_m])[mine], self._sigma_m[mine]
+            values -= _group_means(values, sigma_m, (partner * len(channels) + partner_antenna[heard])[mine])
             path_m = position_m[craft] - position_m[partner[mine]]
-            parts.append(np.hstack([unit(path_m), values]))
+            parts.append(np.hstack([unit(path_m), values / sigma_m[:, None]]))
         table = np.vstack(parts)
         return table[:, :3], table[:, 3:6], table[:, 6]
 
 
-def _group_means(values: Floats, group: Ints) -> Floats:
-    """For each row, the mean of the rows in its group."""
-    _, index, counts = np.unique(group, return_inverse=True, return_counts=True)
-    sums = np.zeros((len(counts), values.shape[1]))
-    np.add.at(sums, index, values)
-    means: Floats = (sums / counts[:, None])[index]
+def _group_means(values: Floats, sigma: Floats, group: Ints) -> Floats:
+    """For each row, the weighted mean of the rows in its group."""
+    groups, index = np.unique(group, return_inverse=True)
+    sums, weight = np.zeros((len(groups), values.shape[1])), sigma**-2
+    np.add.at(sums, index, values * weight[:, None])
+    means: Floats = sums[index] / np.bincount(index, weight)[index, None]
     return means

@@ -25,8 +25,7 @@ def guesses(
     """
     heard = np.isfinite(range_m)
     present = heard @ geometry.channels.touches
-    usual_m = float(np.median(sigma_m[heard]))
-    crude = CrudeSolver(geometry, range_m, usual_m, present, tracked, sides.axis if facing else None)
+    crude = CrudeSolver(geometry, range_m, sigma_m, present, tracked, sides.axis if facing else None)
     ranked = sorted(_starts(geometry, crude, sides, heard, present), key=lambda start: start[0])
     return [pose for _, pose in ranked[:_MAX_GUESSES]], crude.clock_m
 
