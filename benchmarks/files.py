@@ -88,7 +88,8 @@ def measure() -> Iterator[Figure]:
         yield ratio("solve ÷ filterpy", solving, filterpy_step(1000), 0.85, count=5)
         yield from smoother_growth(scenario.changed({"epochs": _SHORT_EPOCHS}))
         yield slowest_stop(folder, long)
-        yield Figure("tune, at its most epochs: MB", aff("tune", long, "--out", folder / "tuned.toml")[1], 250)
+        long_mb, short_mb = (aff("tune", run, "--out", folder / "tuned.toml")[1] for run in (long, short))
+        yield Figure("tune × 10: memory", long_mb / short_mb, 1.15, detail=f"{long_mb:.0f} ÷ {short_mb:.0f} MB")
         commands = {
             "solve": lambda run: ("solve", run, "--out", folder / "out.csv"),
             "replay": lambda run: ("replay", run, "--speed", "max", "--subscribers", 0),

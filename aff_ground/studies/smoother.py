@@ -10,6 +10,7 @@ import numpy as np
 
 from aff_ground.studies.progress import Track, untracked
 from aff_ground.studies.stages import BatchProblem, Stage
+from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import Floats, Ints, Mask
 from aff_onboard.epoch import Epoch
 from aff_onboard.estimate import Estimate, FileWarning, Mode
@@ -45,7 +46,8 @@ class _Arcs:
 
 @dataclass(frozen=True, slots=True)
 class Smoothed:
-    estimates: list[Estimate]
+    poses: Poses
+    estimates: list[Estimate]  # the same in full, but only of the last piece
     arcs: Ints  # (epoch, channel): the number of each phase's arc
     tied: Mask  # for each epoch: the motion model ties it to the one before
     # As the filter ended:
@@ -64,6 +66,7 @@ def smoothed(formation: Formation, epochs: Sequence[Epoch], pieces: int = 1, tra
     found = {"craft": first.formation.craft, "orbit": first.formation.orbit}
     if (mended := formation.model_copy(update=found)) == formation:
         return first
+    first = replace(first, estimates=[])  # which frees their memory
     again = _smoothed(mended, epochs, pieces, track)
     warnings = list({(w.craft, w.key): w for w in (*again.warnings, *first.warnings)}.values())
     return replace(again, estimates=[replace(each, warnings=warnings) for each in again.estimates], warnings=warnings)
@@ -73,10 +76,10 @@ def _smoothed(formation: Formation, epochs: Sequence[Epoch], pieces: int, track:
     estimator, arcs, filtered, stages = CoupledEstimator(formation), _Arcs(), list[Estimate](), list[Stage]()
     arc, trusted_arcs, shift, releases = np.zeros(len(estimator.filter.model.channels), dtype=np.int64), 0, 0, 0
     every_arc, tied = np.full((len(epochs), len(arc)), -1), np.zeros(len(epochs), dtype=bool)
-    belief, estimates, piece = estimator.filter.belief, list[Estimate](), math.ceil(len(epochs) / pieces)
+    belief, solved, piece = estimator.filter.belief, list[Poses](), math.ceil(len(epochs) / pieces)
     for k, epoch in enumerate(track(epochs, "smoothing")):
         if len(filtered) == piece:
-            estimates += _solved(estimator.filter.formation, filtered, stages, arcs)
+            solved.append(Poses.of(formation.names, _solved(estimator.filter.formation, filtered, stages, arcs)))
             filtered, stages = [], []
         filtered.append(estimate := estimator.step(epoch))
         if any(event.kind == "reset" for event in estimate.events):  # its integers may have been the cause
@@ -101,10 +104,13 @@ def _smoothed(formation: Formation, epochs: Sequence[Epoch], pieces: int, track:
             )
         )
 
-    estimates += _solved(estimator.filter.formation, filtered, stages, arcs)
+    estimates = _solved(estimator.filter.formation, filtered, stages, arcs)
+    poses = Poses.joined(formation.names, [*solved, Poses.of(formation.names, estimates)])
     sigmas = {name: np.linalg.norm(belief.covariance_rows(name), axis=1) for name in belief.state.biases}
     warnings = estimates[-1].warnings if estimates else []
-    return Smoothed(estimates, every_arc, tied, estimator.filter.formation, warnings, belief.state.biases, sigmas)
+    return Smoothed(
+        poses, estimates, every_arc, tied, estimator.filter.formation, warnings, belief.state.biases, sigmas
+    )
 
 
 def _solved(formation: Formation, filtered: list[Estimate], stages: list[Stage], arcs: _Arcs) -> list[Estimate]:

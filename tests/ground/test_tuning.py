@@ -3,9 +3,10 @@ import json
 import numpy as np
 import pytest
 
-from aff_ground import Flight
+from aff_ground.offline.scoring import Score, errors_of
 from aff_ground.receivers.tuning.tune import tune
 from aff_ground.studies.smoother import smoothed
+from aff_ground.tables.poses import Poses
 from aff_onboard import Mode, load_formation, make_estimator
 from aff_onboard.config import to_toml
 from benchmarks import aids as benchmark
@@ -130,7 +131,8 @@ def test_smoothing_in_pieces_changes_little_and_reports_its_progress():
             yield epoch
 
     solution = smoothed(flown.formation, epochs, pieces=3, track=track)
-    score = Flight(flown, list(truths), solution.estimates).score
+    score = Score()
+    score.add(errors_of(flown.formation, solution.poses, Poses.of(flown.formation.names, truths)))
     assert (score.fixed_share, seen) == (1, ["smoothing"] * 90)
     assert score.worst_sigmas < 5
     assert np.flatnonzero(~solution.tied).tolist() == [0, 30, 60]

@@ -26,7 +26,7 @@ def tune_file(
     radio = without_satellites(formation)
     most = max(MOST_MEASUREMENTS // len(Channels(formation)), 1)
     first_run = itertools.takewhile(lambda item: not item[1], read_epochs(source, formation, aids))
-    epochs = [replace(epoch, satellites=None) for epoch, _ in itertools.islice(first_run, most)]
+    epochs = [replace(epoch, satellites=None).copy() for epoch, _ in itertools.islice(first_run, most)]
     with one_blas_thread():
         tuning = tune(radio, epochs, None if truth is None else load_truth(truth, formation.names), tracked)
     if formation.has_satellites:

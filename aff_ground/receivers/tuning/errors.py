@@ -36,8 +36,10 @@ def measurement_errors(
     formation: Formation, epochs: Sequence[Epoch], poses: Poses, solution: Smoothed
 ) -> MeasurementErrors:
     """The solution gives what `poses` lacks of clocks and rates, the orbit, and the thrusts' errors."""
-    model, solved = Model(formation), Poses.of(formation.names, solution.estimates)
-    fields = {key: np.where(np.isnan(value), solved.fields[key], value) for key, value in poses.fields.items()}
+    model, solved = Model(formation), solution.poses
+    fields = poses.fields
+    if poses is not solved:
+        fields = {key: np.where(np.isnan(value), solved.fields[key], value) for key, value in fields.items()}
     placed = np.isfinite(poses.fields["position_m"].sum(axis=(1, 2)) + fields["clock_m"].sum(axis=(1, 2)))
     if placed.sum() < LEAST_EPOCHS / 2:
         raise InputError(
@@ -53,7 +55,7 @@ def measurement_errors(
     carried, previous = model.carried(None), None
     for k in np.flatnonzero(placed).tolist():
         pose = _pose(model.freedom, {key: value[k] for key, value in fields.items()})
-        if (orbit := solution.estimates[k].orbit) is not None:
+        if np.isfinite(orbit := solved.fields["orbit"][k, 0].reshape(2, 3)).all():
             carried = carried | {REFERENCE: orbit, REFERENCE_NS: np.array([epochs[k].time_ns])}
         state = model.state(pose, fields["clock_m"][k, :, 0])
         point = model.point(epochs[k], replace(state, biases=state.biases | of_forces, carried=carried), previous)

@@ -46,9 +46,9 @@ def with_range_biases(
         return formation
     mean_m = np.nanmedian(errors.range_m[:, heard], axis=0)
     # Distances and clocks come from the ranges themselves, so what they would explain cannot be counted.
-    unknown = np.hstack([errors.by_clock[0], np.nanmean(errors.by_pose, axis=0)[:, ~model.freedom.is_angle]])[heard]
+    unknown = np.hstack([errors.by_clock[0], errors.by_pose.mean(axis=0)[:, ~model.freedom.is_angle]])[heard]
     if sigma_m > np.hypot(signal.range_sigma_m, signal.range_correlated_sigma_m) / _BEYOND_SIGMAS / 10:
-        unknown = np.hstack([errors.by_clock[0], np.nanmean(errors.by_pose, axis=0)])[heard]
+        unknown = np.hstack([errors.by_clock[0], errors.by_pose.mean(axis=0)])[heard]
         notes.append("the craft turned too little to show range biases that look like an attitude")
     if signal.range_drift_m_s:
         unknown = np.hstack([unknown, model.channels.incidence[heard]])

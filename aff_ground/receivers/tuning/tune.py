@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from aff_onboard.arrays import NS_PER_S
 from aff_onboard.channels import Channels, signal_on
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError, RunError
+from aff_onboard.estimate import Mode
 from aff_onboard.estimation.model.declarations import PHASE, RANGE
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.formation import AIDS, Formation
@@ -54,16 +55,16 @@ def tune(formation: Formation, epochs: Sequence[Epoch], truth: Poses | None, tra
     solution = smoothed(_generous(tuned, fits), epochs, pieces, track)
     tuned = with_causes(tuned, solution, notes)
     _require_solved(solution)
-    poses = Poses.of(formation.names, solution.estimates)
+    poses, solution = solution.poses, replace(solution, estimates=[])
     errors = measurement_errors(tuned, epochs, poses if truth is None else truth.at(poses.time_ns), solution)
 
-    everything = np.concatenate([errors.by_pose, errors.by_clock], axis=2)
+    everything = errors.by_pose, errors.by_clock
     kinds = (RANGE, errors.range_m, 0 * locks), (PHASE, errors.phase_m, solution.arcs)
     for (kind, on_all_m, arc), (band, own) in itertools.product(kinds, enumerate(only)):
         if (kind, band) not in fits and np.isfinite(error_m := on_all_m * own).any():
             # Even a truth system is coarser than a phase, so it counts only where there is no channel to spare.
             measured = (
-                None if kind == RANGE and truth is not None else variogram.measure(time_s, error_m, arc, everything)
+                None if kind == RANGE and truth is not None else variogram.measure(time_s, error_m, arc, *everything)
             )
             if measured is None and truth is not None:
                 measured = variogram.measure(time_s, error_m, arc, errors.by_clock)
@@ -116,7 +117,7 @@ def _generous(formation: Formation, fits: dict[tuple[str, int], ErrorFit]) -> Fo
 
 
 def _require_solved(solution: Smoothed) -> None:
-    if sum(not estimate.causes for estimate in solution.estimates) < LEAST_EPOCHS / 2:
+    if (solution.poses.modes != Mode.NONE).all(axis=1).sum() < LEAST_EPOCHS / 2:
         cause = next((c for estimate in reversed(solution.estimates) for c in estimate.causes.values()), "")
         raise RunError(f"too few epochs could be solved to tune on: {cause}")
 

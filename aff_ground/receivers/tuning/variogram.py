@@ -39,16 +39,16 @@ class ErrorFit:
         return np.asarray(np.sqrt(2 * self.white_m**2 + 2 * self.correlated_m**2 * growth))
 
 
-def measure(time_s: Floats, error_m: Floats, arc: Ints, unknown: Floats | None = None) -> Variogram | None:
-    """`error_m` and `arc` are (epoch, channel). `unknown` has each epoch's partials by what the errors cannot be told
-    from, such as the pose; only what is left over counts. None if nothing is.
+def measure(time_s: Floats, error_m: Floats, arc: Ints, *unknowns: Floats) -> Variogram | None:
+    """`error_m` and `arc` are (epoch, channel). The `unknowns` have each epoch's partials by what the errors cannot be
+    told from, such as the pose; only what is left over counts. None if nothing is.
     """
     lags_s, changes_m = [], []
     for lag in np.unique(np.geomspace(1, max(1, len(time_s) // _LONGEST_SHARE), 10).round().astype(int)):
         later = np.unique(np.linspace(lag, len(time_s) - 1, _MOST_PAIRS).astype(int))
         change_m = np.where(arc[later] == arc[later - lag], error_m[later] - error_m[later - lag], np.nan)
-        if unknown is not None:
-            change_m = _left_over(change_m, unknown[later])
+        if unknowns:
+            change_m = _left_over(change_m, np.concatenate([each[later] for each in unknowns], axis=2))
         if (sound := np.abs(change_m) <= _WILD_SIGMAS * robust_sigma(change_m)).any() and change_m[sound].any():
             lags_s.append(np.median(time_s[later] - time_s[later - lag]))
             changes_m.append(np.sqrt(np.mean(change_m[sound] ** 2)))
