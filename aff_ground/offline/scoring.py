@@ -111,14 +111,19 @@ def _holds_the_pair(modes: np.ndarray) -> Mask:
 def _is_astray(
     formation: Formation | None, error: dict[str, Floats], sigma: dict[str, Floats], has_attitude: Mask
 ) -> Mask:
-    """Further off than right integers allow: in attitude, or in position for a craft that has no attitude."""
+    """Further off than right integers allow: in attitude, or in position for a craft that has no attitude.
+
+    A tracker holds its craft's attitude whatever the integers are, and wrong ones then swing the line of sight.
+    """
     limit_rad = np.full(has_attitude.shape[1], np.nan) if formation is None else _wrong_fix_rad(formation)
     limit_m = 0.0 if formation is None else min(formation.signal.of_each_band("wavelength_m")) / 4
     turned = np.abs(error["attitude_rad"]) > np.fmax(limit_rad[:, None], MOST_SIGMAS * sigma["attitude_rad"])
     moved = np.abs(error["position_m"]) > np.maximum(limit_m, MOST_SIGMAS * sigma["position_m"])
     if formation is not None and formation.has_satellites:
         return np.asarray(turned.any(axis=2) | _is_astray_by_satellites(formation, error, sigma))
-    return np.where(has_attitude, turned.any(axis=2), moved.any(axis=2))
+    swung = error["bearing_rad"] > np.fmax(limit_rad[:, None], MOST_SIGMAS * sigma["bearing_rad"])
+    is_tracked = formation is not None and np.isin(np.arange(len(limit_rad)), formation.crafts_with("star_tracker"))
+    return np.where(has_attitude, turned.any(axis=2) | (swung[..., 0] & is_tracked), moved.any(axis=2))
 
 
 def _is_astray_by_satellites(formation: Formation, error: dict[str, Floats], sigma: dict[str, Floats]) -> Mask:

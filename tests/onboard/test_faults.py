@@ -376,3 +376,8 @@ def test_a_start_that_is_made_again_leaves_out_the_reading_that_the_first_one_re
 
 def test_a_range_that_returns_to_a_long_start_does_not_mislead_its_guesses():
     assert_never_confidently_wrong(with_the_early_faults_of(faulty(9000058), 75).score)
+
+
+def test_a_float_craft_keeps_its_level_through_an_outage():
+    flight = with_the_early_faults_of(faulty(9100519), 68)
+    assert (flight.mode("C", 60), flight.score.unprotected) == (Mode.COAST, 0)

@@ -31,7 +31,7 @@ def assert_quiet(flight, *expected):
 
 
 # A plain batch solution of the same epochs fixes these at epochs 5, 4 and 34.
-# 20 could fix at 7 if it were told its bearing's root. Until 8, a second one 80° away is less than a million to one off.
+# It is told the bearing's root, though: in 20, a second root 80° away is not ruled out before epoch 8.
 @pytest.mark.parametrize(("number", "latest"), [(20, 8), (50, 7), (99, 36)])
 @sized("seeds", 2, 20)
 def test_a_tracked_pair_fixes_when_a_batch_solution_can(number, latest, seeds):
@@ -213,3 +213,8 @@ def test_turning_does_not_place_a_pair_whose_link_is_heard_one_way():
     assert all("too few ranges" in estimate.causes[1] for estimate in flight.estimates[:12])
     assert flight.estimates[-1].modes[1] is not Mode.NONE
     assert_never_confidently_wrong(flight.score)
+
+
+@pytest.mark.parametrize("seed", [1021000, 1082000, 9100243])
+def test_a_near_pair_does_not_take_a_bearing_that_needs_more_speed_than_its_distances_show(seed):
+    assert_never_confidently_wrong(fly(drawn(seed).changed({"epochs": 20})).score)

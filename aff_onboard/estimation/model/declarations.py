@@ -27,6 +27,7 @@ class Transition:
     fresh: Mask | None = None  # the free coordinates that start anew, with no tie to the past
     frame_rad_s2: float = 0.0  # the sigma of the array frame's own angular acceleration about x
     manoeuvring: bool = False  # the craft have left the model, so `acceleration` is wider than the file's
+    speed_m_s: Floats | None = None  # for each craft that starts anew, the most that it is known to have
 
 
 @dataclass(slots=True)

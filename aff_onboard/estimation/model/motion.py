@@ -88,10 +88,11 @@ class Motion:
         if geometry.formation.frame == "earth":
             self._sweep_rad_s, self._least_speed_m_s = _LOW_ORBIT_RAD_S, _VEHICLE_M_S
 
-    def start_rate_sigma(self, state: Kinematics) -> Floats:
-        """The prior on each free coordinate's rate, for craft that are placed so."""
-        reach_m = np.linalg.norm(state.position_m - state.position_m[0], axis=1).take(self._freedom.craft_of)
-        speed_m_s = np.maximum(self._sweep_rad_s * reach_m, self._least_speed_m_s)
+    def start_rate_sigma(self, state: Kinematics, known_m_s: Floats | None = None) -> Floats:
+        """The prior on each free coordinate's rate, for craft that are placed so, and perhaps `known` to be slower."""
+        reach_m = np.linalg.norm(state.position_m - state.position_m[0], axis=1)
+        own_m_s = self._least_speed_m_s if known_m_s is None else np.minimum(self._least_speed_m_s, known_m_s)
+        speed_m_s = np.maximum(self._sweep_rad_s * reach_m, own_m_s).take(self._freedom.craft_of)
         return np.where(self._freedom.is_angle, START_RATE_RAD_S, speed_m_s) + _START_ACCELERATING_S * self._nominal
 
     def acceleration(self, state: Kinematics, dt_s: float, manoeuvre_m_s2: float = 0.0) -> Floats:
@@ -148,5 +149,6 @@ class Motion:
             # which tells a craft's own turn from that of the line of sight, and so must keep its mean.
             at_rest = -new.rates.take(freedom.index) * ~freedom.is_angle
             pose = pose.replaced(transition.fresh, Rows(self._zeros, {POSE: identity}, wide_pose_sigma(freedom, new)))
-            rate = rate.replaced(transition.fresh, Rows(at_rest, {RATE: identity}, self.start_rate_sigma(new)))
+            rate_sigma = self.start_rate_sigma(new, transition.speed_m_s)
+            rate = rate.replaced(transition.fresh, Rows(at_rest, {RATE: identity}, rate_sigma))
         return {POSE_MOTION: pose, RATE_MOTION: rate}

@@ -27,19 +27,21 @@ class Separation(Stored):
         self._unsharpened = np.zeros(self._freedom.size)
 
     def add(self, fit: Fit, validated: Mask) -> None:
+        """Take an epoch's fit. A craft with no phases keeps what it had, as it keeps its error."""
+        if not some(heard := fit.used[1] @ self._geometry.channels.touches):
+            return
         if every(validated) or not some(afloat := self._afloat(fit, validated)):
             self.error, self._unsharpened = 0 * self.error, 0 * self._unsharpened
             return
         variance, fresh = np.vecdot(fit.pose_root, fit.pose_root), fit.problem.transition.fresh
         range_sigma_m = np.where(fit.used[0], fit.sigma_m[0], np.inf)
         epoch_variance = variance_by_ranges(self._geometry, fit.point.paths, range_sigma_m)
-        gain = np.where(
-            False if fresh is None else fresh, 1.0, self._unsharpened / (self._unsharpened + epoch_variance)
-        )
-        unsharpened = np.maximum(variance, gain * epoch_variance)
+        gain = self._unsharpened / (self._unsharpened + epoch_variance)
+        unsharpened = np.maximum(variance, epoch_variance * (gain if fresh is None else np.where(fresh, 1.0, gain)))
         from_phases = (1 - variance / unsharpened) * afloat  # their share of the information
         separation = self._freedom.spread(from_phases * epoch_variance).reshape(-1, 2, 3).sum(axis=2)
-        self.error, self._unsharpened = SHOWN_SIGMAS * np.sqrt(separation), unsharpened * afloat
+        self.error = np.where(heard[:, None], SHOWN_SIGMAS * np.sqrt(separation), self.error)
+        self._unsharpened = np.where(heard[self._freedom.craft_of], unsharpened * afloat, self._unsharpened)
 
     def _afloat(self, fit: Fit, validated: Mask) -> Mask:
         """The attitudes that rest neither on integers nor on a tracker; and the positions, until any craft is fixed."""
@@ -48,4 +50,4 @@ class Separation(Stored):
         bearing_rad2 = float(position_m2.max()) / smallest(fit.point.paths.distance_m) ** 2
         fixed = resting_on_integers(geometry, validated, sighting_variance_rad2(geometry, attitude_rad2, bearing_rad2))
         held = np.where(freedom.is_angle, (fixed | geometry.attitude_is_given)[freedom.craft_of], some(fixed))
-        return np.asarray((fit.used[1] @ geometry.channels.touches)[freedom.craft_of] & ~held)
+        return ~held

@@ -16,6 +16,7 @@ from aff_onboard.estimation.algebra.screening import joint_gate
 from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import SIDEWAYS, second_root_allowance_m
 from aff_onboard.estimation.coupled.relinearising import relinearised
+from aff_onboard.estimation.coupled.starting.speeds import greatest_speeds_m_s
 from aff_onboard.estimation.coupled.update import Fit, Problem, System, tolerance_m
 from aff_onboard.estimation.model.declarations import Effect, Point, Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
@@ -134,6 +135,8 @@ class _Chain:
             doubt_m = second_root_allowance_m(model.geometry, [node.kinematics for node in self.nodes], range_sigma_m)
             self._sigmas_m[:, 1] = np.hypot(self._sigmas_m[:, 1], doubt_m * unsure[model.channels.receiver])
         self._transitions = [_tied(model, node, held, anchor.fresh & (k == 0)) for k, node in enumerate(self.nodes)]
+        if self._transitions[0].fresh is not None:
+            self._transitions[0].speed_m_s = greatest_speeds_m_s(model.geometry, self.nodes)
         self.chi_square, self.measurements = 0.0, 0
 
     def solved(self, slack_m: float) -> tuple[Fit, list[Step]]:

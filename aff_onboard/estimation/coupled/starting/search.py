@@ -15,7 +15,7 @@ from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import SIDEWAYS, cold_start_sigma, sideways_allowance
 from aff_onboard.estimation.coupled.faults.detection import is_usable
 from aff_onboard.estimation.coupled.starting.batch import Anchor, Solved, only_of, solve_window
-from aff_onboard.estimation.coupled.starting.seeding import among_the_others, carried_back, other_root
+from aff_onboard.estimation.coupled.starting.seeding import among_the_others, carried_back, rival_bearings
 from aff_onboard.estimation.coupled.update import Problem
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.start.cold_start import cold_start_outvoting
@@ -32,7 +32,7 @@ PATIENT_SHARE = 0.5
 MOSTLY_NOISE = 0.7  # of a range's sigma: half its variance
 _LEAST_NODES = 2  # with the epoch in hand: two differences show a turn, and tell it from a drift
 _MOST_GUESSES = 3
-_SAME_POSE_SIGMAS = 3.0
+_SAME_POSE_SIGMAS = 1.0  # as far as Gauss-Newton may stop from a minimum
 _NO_MOTION_FITS = (
     "the phases since the start fit no motion, so the older half of them is dropped: there was a slip or a manoeuvre, "
     "or else phase_sigma_m, [motion] or a star tracker is wrong"
@@ -146,8 +146,8 @@ class Search:
             if not self._is_sharp(tried[0][1]):
                 return None
         if tried and freedom.craft_count == 2:
-            rival = other_root(self._model, tried[0][1].nodes, tried[0][1].kinematics)
-            tried += [self._from_afar(rival, clock_m)] if self._is_on_its_side(rival) else []
+            roots = rival_bearings(self._model, tried[0][1].nodes, tried[0][1].kinematics)
+            tried += [self._from_afar(root, clock_m) for root in roots if self._is_on_its_side(root)]
         if tried and all(_misfits(solved) for solved, _ in tried):
             raise Misfit(_NO_MOTION_FITS)
         answers = [

@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimation.algebra.robust import or_zero
+from aff_onboard.estimation.algebra.rotations import unit
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.start.tracked import Tracked
@@ -36,18 +37,32 @@ def among_the_others(model: Model, guess: Kinematics, guessed: Mask, predicted: 
     return pose.replacing(absent, freedom.at_rest(parked_m, pose.array_from_body))
 
 
-def other_root(model: Model, nodes: list[Node], pose: Kinematics) -> Kinematics:
-    """A pair's second bearing. Turning changes a phase by the bearing's component along its antenna's move. A short
-    turn leaves one component barely seen, and the bearing's unit length gives that only up to its sign.
+def rival_bearings(model: Model, nodes: list[Node], pose: Kinematics) -> list[Kinematics]:
+    """Other poses of a pair that its turning may fit as well as it does this one.
+
+    Turning changes a phase by the bearing's component along its antenna's move. A short turn leaves one component
+    barely seen, and the bearing's unit length gives that only up to its sign. So they are this pose's mirror image, and
+    the two that the phases give if the line between the craft is still.
     """
-    channels, attitudes = model.channels, np.array([node.kinematics.array_from_body for node in nodes])
-    arms_m = np.matvec(attitudes[:, channels.receiver], channels.rx_body_m)
-    arms_m -= arms_m.mean(axis=0)  # each channel's constant takes this up
-    for link in np.unique(channels.link):  # and the clocks and the distance this
-        arms_m[:, channels.link == link] -= arms_m[:, channels.link == link].mean(axis=1, keepdims=True)
-    weakest = np.linalg.svd(arms_m.reshape(-1, 3), full_matrices=False)[2][-1]
-    mirrored_m = pose.position_m - 2 * np.outer((pose.position_m - pose.position_m[0]) @ weakest, weakest)
-    return model.freedom.at_rest(mirrored_m, pose.array_from_body)
+    channels = model.channels
+    attitudes = np.array([node.kinematics.array_from_body for node in nodes])[:, channels.receiver]
+    arms_m = np.matvec(attitudes, channels.rx_body_m) * np.where(channels.receiver, 1.0, -1.0)[:, None]
+    phase_m = np.array([node.epoch.phase_cycles for node in nodes]) * channels.wavelength_m
+    unbroken = np.isfinite(phase_m).all(axis=0)
+    if not unbroken.any():
+        return []
+    rows, link = np.dstack([arms_m, phase_m])[:, unbroken], channels.link[unbroken]
+    rows -= rows.mean(axis=0)  # each channel's constant takes this up
+    for each in np.unique(link):  # and the clocks and the distance this
+        rows[:, link == each] -= rows[:, link == each].mean(axis=1, keepdims=True)
+    design, change_m = rows[..., :3].reshape(-1, 3), rows[..., 3].ravel()
+    axes = np.linalg.svd(design, full_matrices=False)[2]
+    seen = np.linalg.lstsq(design @ axes[:2].T, change_m)[0] @ axes[:2]
+    unseen = np.sqrt(max(0.0, 1 - seen @ seen)) * axes[2]
+    line_m = pose.position_m[1] - pose.position_m[0]
+    bearings = unit(np.array([line_m - 2 * (line_m @ axes[2]) * axes[2], seen + unseen, seen - unseen]))
+    places_m = (pose.position_m[0] + np.outer([0, np.linalg.norm(line_m)], bearing) for bearing in bearings)
+    return [model.freedom.at_rest(position_m, pose.array_from_body) for position_m in places_m]
 
 
 def carried_back(model: Model, nodes: list[Node], crafts: Mask) -> list[Node]:
