@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from aff_onboard.arrays import Floats, Mask, every
 from aff_onboard.estimate import Estimate, Event, Mode
 from aff_onboard.estimation.algebra.rotations import quaternions_of
+from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
 from aff_onboard.estimation.integers.resolution import resting_on_integers, sighting_variance_rad2
 from aff_onboard.estimation.model.array_frame import ArrayFrame
 from aff_onboard.estimation.model.geometry import Geometry
@@ -20,6 +21,8 @@ _POSITION_AND_ATTITUDE = np.repeat(np.eye(2), 3, axis=0)  # sums the three axes 
 _TURNED_OVER = np.array([1.0, -1, -1, 1, 1, 1])[:, None]  # the signs of a pose's rows, in a frame that has turned over
 _SENSE_SIGMAS = 5.0  # the third craft's y must be this far from zero, for a risk of 3e-7
 _WRONG_CYCLES = 0.5  # at an antenna: the least slip
+# A test's own noise can work against a fault, and so hide one beyond the gate: by 3 of its sigmas, once in 700 times.
+_MASKED_SHARE = 3.0 / GATE_SIGMAS
 _TAILS = 12  # a craft has six axes, each with two
 _NEGLIGIBLE_SHARE = 0.01  # of a phase's noise
 # Errors in two Euler angles turn a craft by half their product about a third axis, even a nearly known one. A product
@@ -32,7 +35,7 @@ class Uncertainty:
     root: Floats  # of the covariance of the free clocks, poses and rates: a row for each, in that order
     # The model's second-order term over the errors, which a linear covariance leaves out; perhaps a row for each craft.
     curvature_m: Floats | float
-    hidden_error: Floats | float  # for each craft's position and attitude, the most that an undetected fault could add
+    hidden_error: Floats | float  # for each craft's position and attitude, what a fault just at the gate would add
     integer_sigma_cycles: Floats  # for each craft
     attitude_doubt_rad: Floats | None = None  # a further sigma of each craft's, about every axis
     distances_m: Floats | None = None  # with their sigmas, where they are sharper than the positions can show
@@ -73,10 +76,11 @@ class Reporter:
             state, placed = self._frame.turned_over(state), placed * _TURNED_OVER[_POSITION]
         placed = placed.reshape(3 * len(rows), -1)
         sigma, total_variance = np.sqrt(variance), variance[:, _POSE].dot(_POSITION_AND_ATTITUDE)
-        protection = self.protection_sigmas * np.sqrt(total_variance) + uncertainty.hidden_error
+        at_the_gate = self.protection_sigmas * np.sqrt(total_variance) + uncertainty.hidden_error
+        protection = at_the_gate + _MASKED_SHARE * uncertainty.hidden_error
         estimate = Estimate(
             time_ns,
-            self._modes(usage, state, total_variance, protection[:, 1]),
+            self._modes(usage, state, total_variance, at_the_gate[:, 1]),
             position_m=state.position_m.copy(),
             position_sigma_m=sigma[:, _POSITION],
             velocity_m_s=state.rates[:, :3].copy(),

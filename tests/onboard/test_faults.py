@@ -347,7 +347,7 @@ def test_a_float_pose_that_phases_have_sharpened_is_protected_by_its_ranges():
 
 def test_a_still_craft_gains_nothing_from_its_phases_and_so_keeps_a_tight_float_level():
     last = fly(scenario("still", epochs=60)).estimates[-1]
-    assert (last.attitude_protection_rad < 7 * np.linalg.norm(last.attitude_sigma_rad, axis=1)).all()
+    assert (last.attitude_protection_rad < 8 * np.linalg.norm(last.attitude_sigma_rad, axis=1)).all()
 
 
 def test_a_tracker_that_returns_is_not_outvoted_for_good_by_the_gyro_that_stood_in_for_it():
@@ -381,3 +381,17 @@ def test_a_range_that_returns_to_a_long_start_does_not_mislead_its_guesses():
 def test_a_float_craft_keeps_its_level_through_an_outage():
     flight = with_the_early_faults_of(faulty(9100519), 68)
     assert (flight.mode("C", 60), flight.score.unprotected) == (Mode.COAST, 0)
+
+
+def test_an_outlier_in_a_trackers_second_reading_does_not_become_its_alignment():
+    assert_never_confidently_wrong(with_the_early_faults_of(faulty(9200213), 35).score)
+
+
+def test_an_outlier_that_misleads_every_first_guess_does_not_put_the_blame_on_its_neighbours():
+    flight = with_the_early_faults_of(faulty(9200901), 2)
+    assert_never_confidently_wrong(flight.score)
+
+
+def test_a_fault_beyond_the_gate_that_the_motion_masks_is_within_the_level():
+    score = with_the_early_faults_of(faulty(9201465), 135).score
+    assert (score.unprotected, score.worst_sigmas > 30) == (0, True)

@@ -15,6 +15,7 @@ from aff_onboard.estimation.start.sides import Sides, mean_bearings
 from aff_onboard.estimation.start.tracked import Tracked
 
 _VAGUE_RAD, _SIDE_SIGMAS = 0.2, 3.0  # a sharper attitude is at least 5 sigma from a mirror image a radian away
+_MOST_BLAMED = 2  # ranges, for one outlier; where more fail, the errors have heavy tails
 _SAME_POSE_RAD, _SAME_POSE_SIGMAS = 0.1, 2.0  # two solutions nearer than either are one minimum
 
 
@@ -31,8 +32,7 @@ def cold_start(
         raise no_reading if present.all() else obstacle
     unsolved = None
     while _could_settle(geometry, range_m := np.where(touches @ ~present, np.nan, range_m), present, tracked):
-        poses, clock_m = guesses(geometry, range_m, sigma_m, sides, tracked)
-        fixes = [refine(geometry, pose, clock_m, range_m, sigma_m, tracked) for pose in poses]
+        fixes = _local_minima(geometry, range_m, sigma_m, sides, tracked)
         wrong = [
             sides.wrong(f.kinematics.position_m, f.kinematics.array_from_body, np.isfinite(range_m), present)
             for f in fixes
@@ -78,6 +78,23 @@ def cold_start_outvoting(
     if fix is None:
         raise obstacle or NoSolution(NO_FIT)
     return fix, None
+
+
+def _local_minima(
+    geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Sides, tracked: Tracked | None
+) -> list[RangeFix]:
+    """An outlier can mislead every guess, so that its neighbours take the blame. Then guess without each in turn."""
+    poses, clock_m = guesses(geometry, range_m, sigma_m, sides, tracked)
+    fixes = [refine(geometry, pose, clock_m, range_m, sigma_m, tracked) for pose in poses]
+    best, receiver = min(fixes, key=lambda fix: fix.cost), geometry.channels.receiver
+    if best.fits and 0 < best.rejected <= _MOST_BLAMED:
+        blamed = np.isfinite(range_m) & ~best.solution.used
+        for channel in np.flatnonzero(best.solution.used & np.isin(receiver, receiver[blamed])):
+            without_m = np.where(np.arange(len(range_m)) == channel, np.nan, range_m)
+            poses, clock_m = guesses(geometry, without_m, sigma_m, sides, tracked)
+            near = refine(geometry, poses[0], clock_m, without_m, sigma_m, tracked)
+            fixes.append(refine(geometry, near.kinematics, near.clock_m, range_m, sigma_m, tracked, screening=True))
+    return fixes
 
 
 def _could_settle(geometry: Geometry, range_m: Floats, present: Mask, tracked: Tracked | None) -> bool:

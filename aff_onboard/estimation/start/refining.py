@@ -43,13 +43,14 @@ def refine(
     range_m: Floats,
     sigma_m: Floats,
     tracked: Tracked | None = None,
+    screening: bool = False,
 ) -> RangeFix:
-    """Gauss-Newton on one epoch's ranges, screening them once it is near."""
+    """Gauss-Newton on one epoch's ranges, `screening` them from the first step or else once it is near."""
     freedom, channels = geometry.freedom, geometry.channels
     heard = np.isfinite(range_m)
     wide = wide_pose_sigma(freedom, pose)
     prior = np.diag(np.concatenate([1 / wide, np.full(len(freedom.free_clocks), 1 / WIDE_CLOCK_M), [0.0]]))
-    screening, each = False, np.arange(freedom.size)
+    each = np.arange(freedom.size)
     for iteration in range(_MAX_ITERATIONS):
         paths = geometry.paths(pose)
         if tracked is not None:

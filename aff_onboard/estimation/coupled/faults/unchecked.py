@@ -67,5 +67,6 @@ class UncheckedReadings(Stored):
         self._doubt_rad = np.select(cases, [doubt_rad, np.linalg.norm(residual_rad, axis=1), 0.0], self._doubt_rad)
         self._unheard_s = (self._unheard_s + dt_s) * ~(whole | left_out)
         self._disputed = (self._disputed | newly) & ~(whole & ~unchecked)
-        self._silent_s, self._interval_s = since_s * ~whole, np.where(whole, since_s, self._interval_s)
+        # A start's second reading counts as after a gap too: with no gyro, it only gives the rate.
+        self._silent_s, self._interval_s = since_s * ~whole, np.where(whole, since_s * coasted, self._interval_s)
         return self._crafts[int(newly.argmax())] if some(newly) else None
