@@ -252,3 +252,12 @@ def test_errors_in_orbit_axes_match_their_sigmas():
             ratios.append(np.matvec(axes, flight.errors.error["position_m"])[:, 1] / sigma_m[:, 1])
     print(len(ratios), "designs:", rms := np.sqrt(np.nanmean(np.square(ratios), axis=(0, 1))))
     assert ((rms > 0.5) & (rms < 1.2)).all()
+
+
+@pytest.mark.parametrize(("name", "wrong"), [("orbiting", 1), ("nodding", 0)])
+def test_a_swung_bearing_is_a_wrong_fix_where_a_tracker_holds_the_attitude(name, wrong):
+    flight = fly(scenario(name, epochs=25))
+    flight.estimates[-1].position_m[2] += [0, 0, 5]  # 5 mrad, which a cycle's slip gives
+    formation = flight.scenario.formation
+    estimated, true = (Poses.of(formation.names, rows) for rows in (flight.estimates, flight.truths))
+    assert errors_of(formation, estimated, true).wrong_fix.sum() == wrong

@@ -15,6 +15,7 @@ from aff_onboard.estimation.model.motion import POSE_MOTION, pose_sigma
 from aff_onboard.estimation.model.state import CLOCK
 from aff_onboard.estimation.model.stored import Stored
 
+_TURNING_AIDS = "star_tracker", "gyro"
 _WITHOUT_RADIO_M = 100.0  # stands for the distance between craft, in judging whether a step is seen at all
 
 
@@ -32,7 +33,8 @@ class HiddenErrors(Stored):
     def add(self, fit: Fit, validated: Mask) -> None:
         """Take an epoch's fit. A fault hidden earlier stays in a float attitude, until later ranges outweigh it."""
         gain = fit.pose_root.dot(fit.solution.influence[:, fit.columns[CLOCK].start :].T)
-        error = self._by_craft((np.abs(gain) * _largest_faults(self._geometry, fit)).max(axis=1))
+        by_a_row = (np.abs(gain) * _largest_faults(self._geometry, fit)).max(axis=1)
+        error = self._by_craft(np.maximum(by_a_row, _by_a_reading(fit, gain)))
         variance_rad2 = self._freedom.total_variances(fit.pose_root)[1]
         if not every(validated):
             afloat = ~resting_on_integers(self._geometry, validated, variance_rad2) & (self._variance_rad2 > 0)
@@ -58,6 +60,20 @@ def _largest_faults(geometry: Geometry, fit: Fit) -> Floats:
     largest_fault[measured] = GATE_SIGMAS * per_residual
     largest_fault[fit.rows[POSE_MOTION]] = _largest_manoeuvres(geometry, fit, measured, per_residual)
     return largest_fault
+
+
+def _by_a_reading(fit: Fit, gain: Floats) -> Floats | float:
+    """Each coordinate's error from a tracker's or a gyro's reading that is turned about the worst axis. On a pair that
+    is the line of sight, which the phases cannot check though they check each of the reading's rows.
+    """
+    solution, each = fit.solution, np.arange(len(fit.solution.used))
+    rows = np.concatenate([each[:0], *(each[fit.rows[aid]] for aid in _TURNING_AIDS if aid in fit.rows)]).reshape(-1, 3)
+    if not len(rows := rows[solution.used[rows].all(axis=1)]):
+        return 0.0
+    influence, by_reading = solution.influence[rows], gain.T[rows]
+    redundancy = (1 + LEAST_REDUNDANCY) * np.eye(3) - influence @ influence.swapaxes(1, 2)
+    variance = np.vecdot(by_reading, np.linalg.solve(redundancy, by_reading), axis=1)
+    return np.asarray(GATE_SIGMAS * np.sqrt(np.abs(variance).max(axis=0)))
 
 
 def _largest_manoeuvres(geometry: Geometry, fit: Fit, measured: slice, per_residual: Floats) -> Floats:
