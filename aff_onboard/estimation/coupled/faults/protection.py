@@ -72,7 +72,7 @@ def _by_a_reading(fit: Fit, gain: Floats) -> Floats | float:
         return 0.0
     influence, by_reading = solution.influence[rows], gain.T[rows]
     redundancy = (1 + LEAST_REDUNDANCY) * np.eye(3) - influence @ influence.swapaxes(1, 2)
-    variance = np.vecdot(by_reading, np.linalg.solve(redundancy, by_reading), axis=1)
+    variance = (by_reading * np.linalg.solve(redundancy, by_reading)).sum(axis=1)
     return np.asarray(GATE_SIGMAS * np.sqrt(np.abs(variance).max(axis=0)))
 
 

@@ -30,11 +30,12 @@ def greatest_speeds_m_s(geometry: Geometry, nodes: list[Node]) -> Floats | None:
 
     speed_m_s, unbroken = np.full(freedom.craft_count, np.inf), np.isfinite(change_m).all(axis=0)
     for craft in range(1, freedom.craft_count):
-        out, back = (unbroken & (geometry.ends.T == ends).all(axis=1) for ends in ((0, craft), (craft, 0)))
+        between = unbroken & channels.touches[:, 0] & channels.touches[:, craft]
+        out, back = between & (channels.receiver == craft), between & (channels.receiver == 0)
         if some(out) and some(back):  # their mean is free of the clocks
             now_m = centre_m[out][0]
             distance_m = now_m + (change_m[:, out].mean(axis=1) + change_m[:, back].mean(axis=1)) / 2
-            noise_m2_s2 = 2 * now_m * sigma_m[out | back].mean() * np.linalg.norm(leading)
+            noise_m2_s2 = 2 * now_m * sigma_m[between].mean() * np.linalg.norm(leading)
             squared = abs(leading @ (distance_m**2 - now_m**2)) + _SIGMAS * noise_m2_s2 + now_m * bending_m_s2
             speed_m_s[craft] = squared**0.5
     return speed_m_s
