@@ -395,3 +395,13 @@ def test_an_outlier_that_misleads_every_first_guess_does_not_put_the_blame_on_it
 def test_a_fault_beyond_the_gate_that_the_motion_masks_is_within_the_level():
     score = with_the_early_faults_of(faulty(9201465), 135).score
     assert (score.unprotected, score.worst_sigmas > 30) == (0, True)
+
+
+def test_a_channel_that_never_holds_lock_and_gives_wild_ranges_does_not_keep_restarting_a_vague_craft():
+    def spoil(k, epoch, _):
+        if k >= 12:
+            epoch.range_m[0], epoch.lock_lost[0] = epoch.range_m[0] + 50, True
+
+    flight = fly_spoiled(drawn(5).changed({"epochs": 30}), spoil)
+    assert flight.estimates[11].modes[0] is Mode.FLOAT
+    assert not any(event.kind == "reset" for event in flight.events)

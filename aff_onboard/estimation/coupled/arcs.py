@@ -39,6 +39,7 @@ class ArcFollower(Stored):
         self._resuming = False  # the next gap is the filter's own: the receivers kept lock through it
         self.on_trial = False  # this epoch follows such a gap, and must vouch for the stored integers
         self.returning = False  # this epoch has phases that the last one lacked
+        self.were_silent = self._silent_s > 0  # the phases that the last epoch lacked
         self.regular = False  # this epoch came after about the usual interval
 
     def resume(self) -> None:
@@ -53,7 +54,8 @@ class ArcFollower(Stored):
         heard, silent_s, usual_s = np.isfinite(epoch.phase_cycles), self._silent_s + dt_s, self._interval_s
         longest_s = largest(silent_s)
         resuming, self._resuming, self.on_trial = self._resuming and some(tracked), False, False
-        self.returning = longest_s > dt_s and some(heard & tracked & (self._silent_s > 0))
+        self.were_silent = self._silent_s > 0
+        self.returning = longest_s > dt_s and some(heard & tracked & self.were_silent)
         if longest_s > dt_s or not every(heard):
             self._silent_s = silent_s * ~heard
         self._interval_s = dt_s if some(tracked) else 0.0

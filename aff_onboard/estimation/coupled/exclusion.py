@@ -77,7 +77,7 @@ class Exclusion:
         """While they were unheard, a vague attitude may have wandered along a curve, so it cannot overrule them."""
         model = self.belief.model
         vague = model.freedom.worst_angle(self.belief.sigma[0]) > LINEAR_SIGMA_RAD
-        if some(astray := fit.rejected[0] & self.radio.opened & vague[model.channels.receiver]):
+        if some(astray := fit.rejected[0] & self.radio.regained & vague[model.channels.receiver]):
             name = model.channels.names[model.channels.receiver[astray.argmax()]]
             raise Contradiction(f"the ranges that {name} hears again disagree with its vague attitude")
 

@@ -46,6 +46,11 @@ class Radio:
         """With stored integers, after a gap that the motion model cannot bridge."""
         return self._arcs.on_trial
 
+    @property
+    def regained(self) -> Mask:
+        """The channels that begin a new arc after a silence."""
+        return self.opened & self._arcs.were_silent
+
     # Before the update.
 
     def listen(self, epoch: Epoch, dt_s: float) -> None:
