@@ -405,3 +405,7 @@ def test_a_channel_that_never_holds_lock_and_gives_wild_ranges_does_not_keep_res
     flight = fly_spoiled(drawn(5).changed({"epochs": 30}), spoil)
     assert flight.estimates[11].modes[0] is Mode.FLOAT
     assert not any(event.kind == "reset" for event in flight.events)
+
+
+def test_a_stale_range_that_returns_to_a_vague_craft_does_not_restart_it():
+    assert_never_confidently_wrong(with_the_random_faults_of("nodding", 9409729, 65))

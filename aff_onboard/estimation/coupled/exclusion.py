@@ -74,10 +74,13 @@ class Exclusion:
         return fit if (problem := reweighted(fit)) is None else self._refitted(problem) or fit
 
     def _believe_returning_ranges(self, fit: Fit) -> None:
-        """While they were unheard, a vague attitude may have wandered along a curve, so it cannot overrule them."""
-        model = self.belief.model
+        """While an antenna was unheard, a vague attitude may have wandered along a curve, so it cannot overrule all of
+        that antenna's ranges. One of several is likelier to be stale or an outlier.
+        """
+        model, antennas = self.belief.model, self.belief.model.geometry.rx_antennas
         vague = model.freedom.worst_angle(self.belief.sigma[0]) > LINEAR_SIGMA_RAD
-        if some(astray := fit.rejected[0] & self.radio.regained & vague[model.channels.receiver]):
+        astray = fit.rejected[0] & self.radio.regained & vague[model.channels.receiver]
+        if some(astray) and some(astray := astray & (antennas @ (fit.used[0] @ antennas) == 0)):
             name = model.channels.names[model.channels.receiver[astray.argmax()]]
             raise Contradiction(f"the ranges that {name} hears again disagree with its vague attitude")
 
