@@ -1,14 +1,17 @@
 """Other radios at other distances: the start, against bounds that were worked out apart from the filter."""
 
 import json
+from types import SimpleNamespace
 
 import msgpack
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from aff_ground import Flight, fly
 from aff_ground.studies.covariance import covariance, trajectory_of
 from aff_onboard import Mode, make_estimator
+from aff_onboard.estimation.coupled.starting.seeding import rival_bearings
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
 from aff_onboard.live import checkpoint
 from benchmarks import designs, hardware
@@ -218,3 +221,14 @@ def test_turning_does_not_place_a_pair_whose_link_is_heard_one_way():
 @pytest.mark.parametrize("seed", [1021000, 1082000, 9100243])
 def test_a_near_pair_does_not_take_a_bearing_that_needs_more_speed_than_its_distances_show(seed):
     assert_never_confidently_wrong(fly(drawn(seed).changed({"epochs": 20})).score)
+
+
+def test_a_window_of_two_epochs_with_one_unbroken_phase_still_gives_bearings_to_try():
+    flown = drawn(403290).changed({"epochs": 2})
+    model = make_estimator(flown.formation).filter.model
+    nodes = []
+    for truth, epoch in World(flown):
+        pose = model.freedom.at_rest(truth.position_m, Rotation.from_quat(truth.quaternion_xyzw).as_matrix())
+        nodes.append(SimpleNamespace(epoch=epoch.without(phases=np.arange(len(model.channels)) > 0), kinematics=pose))
+    distances_m = [np.linalg.norm(each.position_m[1]) for each in rival_bearings(model, nodes, pose)]
+    assert distances_m == pytest.approx([np.linalg.norm(pose.position_m[1])] * 3)

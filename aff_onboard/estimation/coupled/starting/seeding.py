@@ -56,7 +56,7 @@ def rival_bearings(model: Model, nodes: list[Node], pose: Kinematics) -> list[Ki
     for each in np.unique(link):  # and the clocks and the distance this
         rows[:, link == each] -= rows[:, link == each].mean(axis=1, keepdims=True)
     design, change_m = rows[..., :3].reshape(-1, 3), rows[..., 3].ravel()
-    axes = np.linalg.svd(design, full_matrices=False)[2]
+    axes = np.linalg.svd(design)[2]  # all three, however few the rows
     seen = np.linalg.lstsq(design @ axes[:2].T, change_m)[0] @ axes[:2]
     unseen = np.sqrt(max(0.0, 1 - seen @ seen)) * axes[2]
     line_m = pose.position_m[1] - pose.position_m[0]
