@@ -392,9 +392,24 @@ def test_an_outlier_that_misleads_every_first_guess_does_not_put_the_blame_on_it
     assert_never_confidently_wrong(flight.score)
 
 
-def test_a_fault_beyond_the_gate_that_the_motion_masks_is_within_the_level():
-    score = with_the_early_faults_of(faulty(9201465), 135).score
-    assert (score.unprotected, score.worst_sigmas > 30) == (0, True)
+@pytest.mark.parametrize(("seed", "epoch"), [(9201465, 133), (9301435, 113)])
+def test_a_sudden_roll_that_only_a_pairs_tracker_shows_is_published_as_doubtful(seed, epoch):
+    flight = with_the_early_faults_of(faulty(seed), epoch + 2)
+    error_rad, sigma_rad = (each["attitude_rad"][:, 0] for each in (flight.errors.error, flight.errors.sigma))
+    assert np.abs(error_rad[epoch]).max() > 4e-3  # the outlier has passed the gate
+    assert (np.abs(error_rad[epoch]) < 2 * sigma_rad[epoch]).all()
+    assert (flight.score.wrong_fixes, flight.score.unprotected) == (0, 0)
+    assert np.nanmedian(sigma_rad) < 3e-4
+
+
+def test_a_start_waits_if_its_phases_lead_far_from_the_pose_that_its_ranges_gave():
+    flight = with_the_early_faults_of(faulty(9302607), 12)
+    assert_never_confidently_wrong(flight.score)
+    assert flight.score.first_fix_epoch == 6
+
+
+def test_a_slip_is_not_taken_for_a_violent_thrust_that_hardly_moves_the_craft():
+    assert_never_confidently_wrong(with_the_random_faults_of("nodding", 9400565, 130))
 
 
 def test_a_channel_that_never_holds_lock_and_gives_wild_ranges_does_not_keep_restarting_a_vague_craft():

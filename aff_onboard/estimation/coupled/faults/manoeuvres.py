@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from aff_onboard.arrays import largest
+from aff_onboard.arrays import largest, some
 from aff_onboard.estimation.coupled.faults.detection import blames_only_ranges, is_sound, is_usable
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.declarations import RANGE
@@ -72,15 +72,15 @@ class Ladder:
             return True
         trial, below = self.refit(level), self._levels[place - 1]
         strained = largest(np.abs(trial.solution.residual[: trial.rows[RANGE].start]))
-        stray = below / self._per_stray
-        return strained * level / below > _NEEDED_SIGMAS and (
-            stray < 1 or self._moved_m(trial) > stray * self._wavelength_m
-        )
+        return strained * level / below > _NEEDED_SIGMAS and (below < self._per_stray or self._outruns(trial, below))
 
-    def _moved_m(self, trial: Fit) -> float:
-        """The furthest that any antenna is from its predicted place, along one coordinate."""
-        change = self._geometry.freedom.difference(trial.point.state.kinematics, trial.problem.start)
-        return largest(np.abs(change + trial.solution.step[trial.columns[POSE]]) * self._geometry.metres_per_unit)
+    def _outruns(self, trial: Fit, level: float) -> bool:
+        """Whether some coordinate is further from its prediction than one sigma of that level's process noise."""
+        geometry, transition = self._geometry, self.refit(level).problem.transition
+        change = geometry.freedom.difference(trial.point.state.kinematics, trial.problem.start)
+        moved_m = np.abs(change + trial.solution.step[trial.columns[POSE]]) * geometry.metres_per_unit
+        allowed_m_s2 = np.maximum(level, transition.acceleration * geometry.metres_per_unit)
+        return some(moved_m * straying_m_s2(1.0, self._dt_s) > allowed_m_s2)
 
     def _reconciles_aids(self, trial: Fit) -> bool:
         """Any change to a fit may take a reading that barely failed the gate back under it, which explains nothing."""

@@ -3,6 +3,9 @@
 It places its craft, which until the next reading is published as no surer than without it.
 If the next reading then disagrees, either may be the outlier, and keeping the first would leave every sound one out.
 The same holds of an attitude that a gyro carried through the gap, if the first two readings after it disagree with it.
+
+With no gyro, only the motion model checks a turn that the radio cannot see, such as a pair's roll about their line. A
+reading that shows a sudden one may be an outlier, so that turn is added to the sigma which is published.
 """
 
 from typing import ClassVar
@@ -10,13 +13,18 @@ from typing import ClassVar
 import numpy as np
 
 from aff_onboard.arrays import Floats, every, some
+from aff_onboard.estimation.algebra.screening import LEAST_REDUNDANCY
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.geometry import Geometry
+from aff_onboard.estimation.model.measurements.gyro import Gyro
 from aff_onboard.estimation.model.measurements.star_tracker import StarTracker
+from aff_onboard.estimation.model.motion import Motion, stray_s2
 from aff_onboard.estimation.model.stored import Stored
 
 _LEAST_REDUNDANCY = 0.01  # with less, a reading could be 50 sigma off and pass the gate
 _GAP_INTERVALS = 2.5  # of the tracker's own
+# A sudden turn: in sigmas of one step's process noise, which is about three of the prediction's; and of the reading.
+_SUDDEN_STRAYS, _SUDDEN_SIGMAS = 4.0, _LEAST_REDUNDANCY**-0.5
 
 
 class UncheckedReadings(Stored):
@@ -26,6 +34,9 @@ class UncheckedReadings(Stored):
 
     def __init__(self, geometry: Geometry) -> None:
         self._crafts, self._craft_count = geometry.formation.crafts_with(StarTracker.name), geometry.freedom.craft_count
+        self._freedom, self._motion = geometry.freedom, Motion(geometry)
+        self._all_have_gyros = self._crafts == geometry.formation.crafts_with(Gyro.name)
+        self._sudden_rad: Floats | float = 0.0  # the turn that each tracker alone has shown, in the epoch in hand
         trackers = [craft.star_tracker for craft in geometry.formation.craft.values() if craft.star_tracker]
         self._sigma_rad = np.array([tracker.sigma_rad for tracker in trackers])
         # For each tracker whose last reading was unchecked, the sigma of the attitude without it, which is infinite at
@@ -37,9 +48,10 @@ class UncheckedReadings(Stored):
 
     def doubt_rad(self) -> Floats | None:
         """For each craft, the sigma to publish beside its own. A start has no attitude but the tracker's to offer."""
-        if not self._crafts or not some(doubted := (self._doubt_rad > 0) & (self._doubt_rad < np.inf)):
+        if not self._crafts:
             return None
-        return np.bincount(self._crafts, np.where(doubted, self._doubt_rad, 0.0), self._craft_count).astype(float)
+        doubt_rad = np.where(self._doubt_rad < np.inf, np.maximum(self._doubt_rad, self._sudden_rad), 0.0)
+        return np.bincount(self._crafts, doubt_rad, self._craft_count).astype(float) if some(doubt_rad > 0) else None
 
     def left_out(self, fit: Fit) -> int | None:
         """A craft whose reading failed the gate, and so must not place it."""
@@ -52,6 +64,8 @@ class UncheckedReadings(Stored):
             return None
         rows, dt_s, coasted = fit.rows[StarTracker.name], fit.problem.transition.dt_s, fit.problem.coasted
         used, since_s = fit.solution.used[rows], self._silent_s + dt_s
+        felt = self._all_have_gyros and Gyro.name in fit.rows and every(fit.solution.used[fit.rows[Gyro.name]])
+        self._sudden_rad = 0.0 if felt or not coasted else self._sudden_turns_rad(fit, since_s)
         after_a_gap = since_s > _GAP_INTERVALS * self._interval_s
         if coasted and every(used) and not some(after_a_gap) and not some(self._doubt_rad > 0):
             self._silent_s, self._unheard_s, self._interval_s = 0 * since_s, 0 * since_s, since_s
@@ -70,3 +84,16 @@ class UncheckedReadings(Stored):
         # A start's second reading counts as after a gap too: with no gyro, it only gives the rate.
         self._silent_s, self._interval_s = since_s * ~whole, np.where(whole, since_s * coasted, self._interval_s)
         return self._crafts[int(newly.argmax())] if some(newly) else None
+
+    def _sudden_turns_rad(self, fit: Fit, since_s: Floats) -> Floats:
+        """How far each reading that was used is from the attitude without it, where that is more than ordinary."""
+        solution, rows = fit.solution, np.arange(len(fit.solution.used))[fit.rows[StarTracker.name]].reshape(-1, 3)
+        influence, used = solution.influence[rows] * solution.used[rows, None], solution.used[rows]
+        redundancy = (1 + LEAST_REDUNDANCY) * np.eye(3) - influence @ influence.swapaxes(1, 2)
+        apart = np.linalg.solve(redundancy, (solution.residual[rows] * used)[..., None])[..., 0]
+        apart_rad = np.linalg.norm(apart * self._sigma_rad, axis=1)
+        usual_rad_s2 = self._freedom.worst_angle(self._motion.acceleration(fit.problem.start, 1.0))[self._crafts]
+        ordinary_rad = np.maximum(
+            _SUDDEN_STRAYS * usual_rad_s2 * stray_s2(since_s), _SUDDEN_SIGMAS * self._sigma_rad.max(axis=1)
+        )
+        return np.where(apart_rad > ordinary_rad, apart_rad, 0.0)

@@ -33,6 +33,7 @@ MOSTLY_NOISE = 0.7  # of a range's sigma: half its variance
 _LEAST_NODES = 2  # with the epoch in hand: two differences show a turn, and tell it from a drift
 _MOST_GUESSES = 3
 _SAME_POSE_SIGMAS = 1.0  # as far as Gauss-Newton may stop from a minimum
+_MOST_STRAYED_SIGMAS = 3.0  # from the ranges' pose to the window's, in the largest sigma that the first may have
 _NO_MOTION_FITS = (
     "the phases since the start fit no motion, so the older half of them is dropped: there was a slip or a manoeuvre, "
     "or else phase_sigma_m, [motion] or a star tracker is wrong"
@@ -126,7 +127,9 @@ class Search:
         solved, placing = self._solved(pose, fix.clock_m, found, sigma)
         if _misfits(solved):
             raise Misfit(_NO_MOTION_FITS)
-        if not solved.fit.converged:
+        # Coarse ranges can have a flat valley, which their sigmas do not show, and along which the phases lead far off.
+        strayed_rad = self._worst_rad(placing, self._model.freedom.difference(placing.kinematics, pose))
+        if not solved.fit.converged or strayed_rad > _MOST_STRAYED_SIGMAS * self._geometry.max_sigma_rad:
             raise too_coarse(self._geometry, found)
         if any(self._model.motion.frame.has_left_a_line(node.kinematics, pose) for node in solved.nodes):
             raise Misfit("the first three craft have just left a line, near which the array frame obeys no model")

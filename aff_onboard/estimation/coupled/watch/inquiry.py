@@ -1,7 +1,7 @@
 """An inquiry into why the data contradict the file: trials that go over the last epochs, and then keep up with them."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
@@ -71,19 +71,27 @@ class Inquiry(Stored):
     def tries_forces(self) -> bool:
         return bool(self._of_forces)
 
-    def follow(self, waiting: Sequence[Epoch]) -> bool:
+    @property
+    def _flying(self) -> list[Trial]:
+        """The sensors' trials cost the most, and wait until the sensors are in doubt."""
+        return self._trials * self.doubts_the_sensors + self._of_forces
+
+    @property
+    def _epochs(self) -> int:
+        return max(trial.epochs for trial in self._flying)
+
+    def follow(self, window: Sequence[Epoch], reweighed: Callable[[Epoch], Epoch]) -> bool:
         """Fly on through the epochs that are new to it. Whether it has caught up, and has enough for a new ranking."""
         at_a_step = int(np.clip(_CHANNELS_A_STEP // len(self.as_it_is.file.channels), *_EPOCHS_A_STEP))
-        for epoch in waiting[:at_a_step]:
-            for trial in self._trials + self._of_forces:
-                trial.step(epoch)
-        count = self.as_it_is.epochs
-        between = min(max(_GROWTH * count, _LEAST_EPOCHS), _MOST_EPOCHS_BETWEEN)
-        return len(waiting) <= at_a_step and count >= self._ranked_at + between
+        for trial in self._flying:
+            for epoch in trial.unseen(window)[:at_a_step]:
+                trial.step(reweighed(epoch))
+        between = min(max(_GROWTH * self._epochs, _LEAST_EPOCHS), _MOST_EPOCHS_BETWEEN)
+        return not any(trial.unseen(window) for trial in self._flying) and self._epochs >= self._ranked_at + between
 
     def verdict(self, refused: bool, failing: bool) -> Finding | None:
         """None if the file may be right. The filter may have `refused` all integers, or be `failing` in any way."""
-        self._ranked_at, trial = self.as_it_is.epochs, self.as_it_is
+        self._ranked_at, trial = self._epochs, self.as_it_is
         if not self.doubts_the_sensors:
             return next(map(_of_forces, self._of_forces), None)
         evidence = trial.evidence()

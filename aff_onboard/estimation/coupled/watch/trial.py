@@ -3,7 +3,7 @@
 The filter that is in trouble cannot be the judge. It leaves out sound readings, and takes a sensor's error for slips.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -56,6 +56,10 @@ class Trial(Stored):
         super().restore(stored)
         self.window.restore(stored)
         self.filter.restore(under("filter", stored))
+
+    def unseen(self, epochs: Sequence[Epoch]) -> list[Epoch]:
+        last_ns = self.filter.time_ns if self.epochs else None
+        return [epoch for epoch in epochs if last_ns is None or epoch.time_ns > last_ns]
 
     def step(self, epoch: Epoch) -> None:
         if self.amendment is not None:

@@ -44,7 +44,7 @@ def mostly_left_out(trial: Trial) -> Finding | None:
 
 def lasting_phase_errors(trial: Trial, filtered: Series | None) -> Finding | None:
     """Those that the trial shows, though its every bias is free; and the filter too, if its series is given."""
-    size_m = signals.lasting_phase_residual_m(trial.window.series(), of_a_trial=True)
+    size_m = signals.lasting_phase_residual_m(trial.window.series(), of_a_trial=True) if trial.epochs else 0.0
     if not size_m or (filtered is not None and not signals.lasting_phase_residual_m(filtered)):
         return None
     key = "signal.phase_correlated_sigma_m"

@@ -139,7 +139,7 @@ class FileWatch(Stored):
         before, priors = self._assumed(), self._assumed(keeping_the_fix=True)
         if self._count >= self._next_review:
             self._review(filter_)
-        if self._inquiry is not None and self._inquiry.follow(self._unseen(self._inquiry)):
+        if self._inquiry is not None and self._inquiry.follow(self._window.epochs, self._reweighed):
             self._hear(self._inquiry)
         self.widened_a_prior = self._assumed(keeping_the_fix=True) > priors
         if changed := self._assumed() != before or not self._assumed(keeping_the_fix=True) >= priors:
@@ -148,10 +148,6 @@ class FileWatch(Stored):
         elif self.widened_a_prior:
             self._window.forget_residuals()
         return changed
-
-    def _unseen(self, inquiry: Inquiry) -> list[Epoch]:
-        last_ns = inquiry.as_it_is.filter.time_ns if inquiry.as_it_is.epochs else None
-        return [self._reweighed(e) for e in self._window.epochs if last_ns is None or e.time_ns > last_ns]
 
     def _note_trouble(self, estimate: Estimate) -> None:
         resets = [event.cause for event in estimate.events if event.kind == "reset"]
