@@ -81,14 +81,19 @@ def test_two_drivers_that_play_files_keep_in_step(pair, speed):
     (bench.folder / "a").write_bytes(ubx_log(measure(BASE_M, range(60)), SKY))
     (bench.folder / "b").write_text(rinex_3(measure(ROVER_M, range(40, 60))))
     (bench.folder / "nav").write_text(navigation(SKY))
-    tap, options = bench.tap("observations", "AB"), ("--speed", speed, "--subscribers", 1)
+    options = "--speed", speed, "--subscribers", 1
     rover = driver(bench, "B", bench.folder / "b", "--nav", bench.folder / "nav", *options)
     base = driver(bench, "A", bench.folder / "a", *options)
-    packets = [packet(bench, tap) for _ in range(80)]
+    for each in (base, rover):
+        each.said("waiting for subscribers")
+    # A socket each, since one for both would take their queues in turn, whatever order the packets came in.
+    of_base, of_rover = (bench.tap("observations", name) for name in "AB")
+    eleventh = [packet(bench, of_rover) for _ in range(11)][-1]
+    already = [of_base.socket.recv_multipart() for _ in range(60) if of_base.socket.poll(0)]
+    assert (second_of(eleventh), len(already) > 30) == (50, True)
+    assert_true_to(eleventh.satellites, ROVER_M)
     assert (base.wait(), rover.wait()) == (0, 0)
-    order = [(each.source, second_of(each)) for each in packets]
-    assert order.index((0, 30)) < order.index((1, 50)), order
-    assert_true_to(packets[order.index((1, 50))].satellites, ROVER_M)
+    assert (base.output.endswith("sent 60 epochs\n"), rover.output.endswith("sent 20 epochs\n")) == (True, True)
 
 
 def opened(antenna=0, ephemerides=None, bands=None):

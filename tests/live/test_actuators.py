@@ -59,7 +59,14 @@ def test_a_secured_lockstep_run_is_exact_outlives_its_controller_and_is_recorded
 
     controller = bench.context.socket(zmq.XPUB)
     controller.curve_publickey, controller.curve_secretkey, controller.curve_server = public, secret, True
+    controller.setsockopt(zmq.XPUB_VERBOSE, 1)
     controller.bind(endpoint)
+
+    def await_listeners(*names):
+        waiting = {b"\x01~" + name.encode() for name in names}
+        while waiting:
+            waiting.discard(controller.recv())
+
     estimates, truths = (
         tap(flown.formation.endpoint("B", "estimates"), "B"),
         tap(flown.formation.simulator.truth, "ground"),
@@ -68,8 +75,7 @@ def test_a_secured_lockstep_run_is_exact_outlives_its_controller_and_is_recorded
     for name in "ABC":
         bench.tool("filter", "--craft", name, "--deadline", 60, "--keys", keys)
     estimates.next("status/")
-    while controller.recv() != b"\x01~recorder":
-        pass
+    await_listeners("recorder")
     pace = ("--speed", "max", "--lockstep", "--timeout", 2, "--subscribers", 4, "--paused")
     sim = bench.start("sim", bench.scenario_path, *pace, "--keys", keys)
 
@@ -77,16 +83,20 @@ def test_a_secured_lockstep_run_is_exact_outlives_its_controller_and_is_recorded
         assert aff("command", "step", "--count", count, "--formation", bench.formation_path, "--keys", keys)[0] == 0
 
     truths.next("sim")
+    await_listeners("simulator")
     step(12)
     for k in range(5):
         estimates.next("est/", at(k))
         controller.send_multipart(frames(k))
     estimates.next("est/", at(5))
+    while controller.poll(0):  # the notices so far
+        controller.recv()
     controller.send_multipart(frames(5, force_n="full"))
     controller.send_multipart([b"act/BC", frames(5)[1]])
     status = truths.next("sim", lambda message: message["epochs"] == 12)
     assert (status["dead_controllers"], status["bad_actuations"]) == (["B"], {"B": 2})
     estimates.next("est/", at(11))
+    await_listeners("recorder", "simulator")  # they reconnect after such a silence, and would miss a command meanwhile
     controller.send_multipart(frames(11))
     sim.said("controller B answers again")
     step(EPOCHS - 12)
