@@ -8,6 +8,7 @@ from aff_ground.offline.scoring import errors_of
 from aff_ground.studies.covariance import trajectory_of
 from aff_ground.tables.poses import Poses, read_poses
 from aff_onboard import Mode, load_formation, make_estimator
+from aff_onboard.epoch import TURN
 from aff_onboard.estimation.algebra.lattice import Lattice
 from aff_onboard.estimation.model import registry
 from aff_onboard.estimation.model.hypothesis import Hypothesis
@@ -166,6 +167,24 @@ def test_a_checkpoint_keeps_an_open_inquiry():
         assert ours.warnings == theirs.warnings
         assert ours.position_m == pytest.approx(theirs.position_m, abs=1e-6)
     assert ours.warnings
+
+
+@pytest.mark.slow
+def test_an_inquiry_into_a_thrust_tries_the_sensors_only_once_they_are_in_doubt():
+    misfire = {"kind": "misfire", "craft": "B", "at_s": 18, "by_m_s": [0.005, 0, 0]}
+    flown = scenario("orbiting", epochs=75, faults=[misfire])
+    epochs, original, copy = [e for _, e in World(flown)], *(make_estimator(flown.formation) for _ in "12")
+    for epoch in epochs[:34]:
+        original.step(epoch)
+    restore_snapshot(copy, snapshot := take_snapshot(original))
+    assert (snapshot["inquiry/0/epochs"], snapshot["inquiry/1/epochs"]) == (0, 34)
+    for epoch in epochs[34:]:
+        epoch.others[TURN][2] += 3e-3  # C's gyro is biased from here on
+        ours, theirs = original.step(epoch), copy.step(epoch)
+        assert ours.warnings == theirs.warnings
+    assert take_snapshot(copy)["inquiry/0/epochs"] >= 64
+    assert ours.warnings
+    assert all(warning.key == "" or warning.key.startswith("craft.C.gyro") for warning in ours.warnings)
 
 
 @pytest.mark.parametrize("sigmas", [(0.05, 0.08), (0.3, 0.1), (3.0, 2.0)])

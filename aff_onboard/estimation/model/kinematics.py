@@ -79,9 +79,13 @@ class Freedom:
         spread.put(self.index, free_values)
         return spread
 
+    def totals(self, free_values: Floats) -> Floats:
+        """For each craft, the sum of its coordinates' values and that of its angles'."""
+        return np.asarray(self.spread(free_values).reshape(-1, 2, 3).sum(axis=2))
+
     def total_variances(self, pose_rows: Floats) -> Floats:
         """A row of each craft's in position and a row in attitude, given the poses' rows of a covariance root."""
-        return np.asarray(self.spread(np.vecdot(pose_rows, pose_rows)).reshape(-1, 2, 3).sum(axis=2).T)
+        return self.totals(np.vecdot(pose_rows, pose_rows)).T
 
     def worst_position(self, free_values: Floats) -> Floats:
         """For each craft, the largest of its coordinates' values, such as sigmas."""

@@ -39,7 +39,7 @@ class Separation(Stored):
         gain = self._unsharpened / (self._unsharpened + epoch_variance)
         unsharpened = np.maximum(variance, epoch_variance * (gain if fresh is None else np.where(fresh, 1.0, gain)))
         from_phases = (1 - variance / unsharpened) * afloat  # their share of the information
-        separation = self._freedom.spread(from_phases * epoch_variance).reshape(-1, 2, 3).sum(axis=2)
+        separation = self._freedom.totals(from_phases * epoch_variance)
         self.error = np.where(heard[:, None], SHOWN_SIGMAS * np.sqrt(separation), self.error)
         self._unsharpened = np.where(heard[self._freedom.craft_of], unsharpened * afloat, self._unsharpened)
 
