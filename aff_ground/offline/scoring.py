@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aff_ground.offline.antenna_lines import about_measured_axes, across_lines
-from aff_ground.offline.sighting import bearing_errors_rad, bearing_sigmas_rad
+from aff_ground.offline.sighting import bearing_bounds_rad, bearing_errors_rad, bearing_sigmas_rad
 from aff_ground.tables.poses import Poses
 from aff_onboard.arrays import Floats, Mask
 from aff_onboard.estimate import Mode, distances_of
@@ -93,7 +93,9 @@ def errors_of(formation: Formation | None, estimates: Poses, truth: Poses) -> Er
     can_fix = formation is None or np.array(
         [bool(c.receivers or c.satellite_antennas) for c in formation.craft.values()]
     )
-    wrong_fix = (modes == Mode.FIXED) & _is_astray(formation, error, sigma, has_attitude=np.asarray(both))
+    bearing_rad = np.where(np.isnan(sigma["bearing_rad"]), bearing_bounds_rad(estimates), sigma["bearing_rad"])
+    astray = _is_astray(formation, error, sigma | {"bearing_rad": bearing_rad}, has_attitude=np.asarray(both))
+    wrong_fix = (modes == Mode.FIXED) & astray
     return Errors(modes, error, sigma, wrong_fix, unprotected, can_fix, against)
 
 

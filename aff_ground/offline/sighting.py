@@ -24,3 +24,10 @@ def bearing_sigmas_rad(estimates: Poses) -> Floats:
     sight = sight_m / np.sqrt(squared_m2)[..., None]
     across_m2 = np.vecdot(sigma_m, sigma_m) - np.vecdot(sight, np.matvec(covariance_m2, sight))
     return np.asarray(np.sqrt(np.maximum(across_m2, 0) / squared_m2)[..., None])
+
+
+def bearing_bounds_rad(estimates: Poses) -> Floats:
+    """The most that this RMS could be, whatever the correlations."""
+    position_m, sigma_m = estimates.fields["position_m"], np.linalg.norm(estimates.fields["position_sigma_m"], axis=2)
+    apart_m = np.linalg.norm(position_m - position_m[:, :1], axis=2)
+    return np.asarray(((sigma_m + sigma_m[:, :1]) / np.where(apart_m > 0, apart_m, np.nan))[..., None])

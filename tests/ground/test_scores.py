@@ -261,3 +261,14 @@ def test_a_swung_bearing_is_a_wrong_fix_where_a_tracker_holds_the_attitude(name,
     formation = flight.scenario.formation
     estimated, true = (Poses.of(formation.names, rows) for rows in (flight.estimates, flight.truths))
     assert errors_of(formation, estimated, true).wrong_fix.sum() == wrong
+
+
+@pytest.mark.parametrize(("sigma_m", "wrong"), [(0.1, 1), (3.0, 0)])
+def test_with_no_correlations_a_bearing_is_judged_by_the_sigmas_that_there_are(sigma_m, wrong):
+    flight = fly(scenario("orbiting", epochs=25))
+    formation = flight.scenario.formation
+    estimated, true = (Poses.of(formation.names, rows) for rows in (flight.estimates, flight.truths))
+    estimated.fields["position_correlation"][:] = np.nan
+    estimated.fields["position_m"][-1, 2, 2] += 5
+    estimated.fields["position_sigma_m"][-1, 2] = sigma_m
+    assert errors_of(formation, estimated, true).wrong_fix.sum() == wrong
