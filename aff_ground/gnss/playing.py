@@ -38,6 +38,10 @@ class Player:
         self._sent_ns: int | None = None
         give_up_s = time.monotonic() + _JOIN_S
         self._idle_until(lambda: give_up_s * (not all(peer.connected for peer in self._peers.values())))
+        if not stop and (absent := [name for name, peer in self._peers.items() if not peer.connected]):
+            log.info(
+                "no driver for %s within %g s; playing on, and not in step until it comes", ", ".join(absent), _JOIN_S
+            )
         self._began_s = time.monotonic()
 
     def wait(self, time_ns: int) -> None:

@@ -96,6 +96,15 @@ def test_two_drivers_that_play_files_keep_in_step(pair, speed):
     assert (base.output.endswith("sent 60 epochs\n"), rover.output.endswith("sent 20 epochs\n")) == (True, True)
 
 
+@pytest.mark.slow
+def test_a_driver_says_that_it_plays_on_without_the_other(pair):
+    bench = pair()
+    (bench.folder / "a").write_bytes(ubx_log(measure(BASE_M, range(3)), SKY))
+    process = driver(bench, "A", bench.folder / "a", "--speed", "max", "--subscribers", 0)
+    assert process.wait() == 0
+    assert "no driver for B" in process.output
+
+
 def opened(antenna=0, ephemerides=None, bands=None):
     stream = Stream("port", (0, antenna), Ephemerides() if ephemerides is None else ephemerides, bands or {})
     list(stream.hear(News(antenna), 0.0))
