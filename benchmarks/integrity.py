@@ -1,10 +1,15 @@
 """Integrity beyond the paper's design: drawn designs with six random faults each, and slips while a filter is down.
 
-usage: python -m benchmarks.integrity designs|restarts [COUNT [FIRST_SEED [WORKERS]]]
+usage: python -m benchmarks.integrity designs|restarts [COUNT [FIRST_SEED [WORKERS [JOURNAL]]]]
+
+Runs that are in the JOURNAL are not flown again. It cannot tell that the source has changed: then start a new one.
 """
 
 import sys
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +17,8 @@ import numpy as np
 from aff_ground import Flight, fly
 from aff_ground.offline.scoring import Score
 from aff_ground.offline.threads import one_blas_thread
+from aff_ground.studies.journal import Journal
+from aff_ground.studies.workers import completed
 from aff_onboard import make_estimator
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
 from benchmarks.drawing import drawn, with_imperfect_sensors
@@ -55,22 +62,36 @@ def with_a_slip_while_down(seed: int) -> Flight:
 CAMPAIGNS = {"designs": with_faults, "restarts": with_a_slip_while_down}
 
 
-def _scored(campaign: str, seed: int) -> tuple[Score, str]:
+def _scored(campaign: str, seed: int) -> dict[str, Any]:
     flight = CAMPAIGNS[campaign](seed)
-    return flight.score, flight.scenario.description
+    return asdict(flight.score) | {"design": flight.scenario.description}
 
 
-def main(campaign: str, count: int = 10_000, first: int = 0, workers: int | None = None) -> int:
-    seeds, total, wrong, unprotected = range(first, first + count), Score(), 0, 0
-    with ProcessPoolExecutor(workers) as pool:
-        for seed, (score, design) in zip(seeds, pool.map(_scored, [campaign] * count, seeds, chunksize=4), strict=True):
-            total.merge(score)
-            wrong, unprotected = wrong + bool(score.wrong_fixes), unprotected + bool(score.unprotected)
-            if score.wrong_fixes or score.unprotected:
-                rows = f"{score.wrong_fixes} rows wrongly fixed, {score.unprotected} beyond protection"
-                print(f"seed {seed}: {rows}; {design}", flush=True)
-            if (done := seed - first + 1) % _REPORT_EVERY == 0:
-                print(f"{done} of {count} flown", file=sys.stderr, flush=True)
+def _results(
+    campaign: str, seeds: range, workers: int | None, path: str | None
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    with closing(Journal(Path(path) if path else None)) as journal:
+        earlier = {seed: result for (case, seed), result in journal.earlier() if case == campaign and seed in seeds}
+        yield from earlier.items()
+        jobs = ((seed, (campaign, seed)) for seed in seeds if seed not in earlier)
+        for seed, result in completed(_scored, jobs, workers, None):
+            journal.add((campaign, seed), result)
+            yield seed, result
+
+
+def main(
+    campaign: str, count: int = 10_000, first: int = 0, workers: int | None = None, journal: str | None = None
+) -> int:
+    total, wrong, unprotected = Score(), 0, 0
+    for done, (seed, result) in enumerate(_results(campaign, range(first, first + count), workers, journal), 1):
+        design = result.pop("design")
+        total.merge(score := Score(**result))
+        wrong, unprotected = wrong + bool(score.wrong_fixes), unprotected + bool(score.unprotected)
+        if score.wrong_fixes or score.unprotected:
+            rows = f"{score.wrong_fixes} rows wrongly fixed, {score.unprotected} beyond protection"
+            print(f"seed {seed}: {rows}; {design}", flush=True)
+        if done % _REPORT_EVERY == 0:
+            print(f"{done} of {count} flown", file=sys.stderr, flush=True)
     ratios = ", ".join(f"{total.rms_ratio('fixed', key):.2f}" for key in ("position_m", "attitude_rad"))
     print(f"{count} runs: {wrong} with a wrong fix, {unprotected} beyond a protection level")
     print(f"fixed {total.fixed_share:.1%} of the time, with error ÷ sigma {ratios}; at worst {total.worst_sigmas:.0f}")
@@ -80,4 +101,4 @@ def main(campaign: str, count: int = 10_000, first: int = 0, workers: int | None
 if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in CAMPAIGNS:
         sys.exit(__doc__)
-    sys.exit(main(sys.argv[1], *map(int, sys.argv[2:])))
+    sys.exit(main(sys.argv[1], *map(int, sys.argv[2:5]), *sys.argv[5:6]))

@@ -18,7 +18,7 @@ from aff_onboard.messages import observation_body
 from simulator import World
 from tests.support import scenario
 
-PATIENCE_S = 60  # only ever reached by a failing test
+PATIENCE_S = 180  # only ever reached by a failing test, even on a slow and busy machine
 
 
 class Process:

@@ -8,6 +8,7 @@ from distributed import LocalCluster
 from aff_ground import fly, montecarlo
 from aff_ground.studies.montecarlo import rate_bound
 from aff_ground.studies.stanford import EDGES
+from benchmarks import integrity
 from tests.support import scenario
 
 SHORT = scenario("paper", epochs=16)
@@ -59,6 +60,23 @@ def test_the_stanford_counts_are_a_histogram_of_the_flights():
     assert np.array_equal(case.stanford.grid("position_m"), np.histogram2d(level_m, error_m, [EDGES, EDGES])[0])
     assert case.stanford.beyond["position_m"] == (error_m > level_m).sum() > 0
     assert case.summary()["unprotected_seeds"] == [seed for seed in range(2) if flights[seed].score.unprotected]
+
+
+def test_the_campaign_over_designs_resumes(capsys, monkeypatch, tmp_path):
+    seeds = []
+
+    def short(seed):
+        seeds.append(seed)
+        return fly(SHORT.changed({"seed": seed}))
+
+    monkeypatch.setitem(integrity.CAMPAIGNS, "designs", short)
+    integrity.main("designs", 2, 0, 1, journal := str(tmp_path / "runs.jsonl"))
+    capsys.readouterr()
+    assert integrity.main("designs", 2, 1, 1, journal) == 0
+    resumed = capsys.readouterr().out
+    assert seeds == [0, 1, 2]
+    integrity.main("designs", 2, 1, 1)
+    assert capsys.readouterr().out == resumed
 
 
 def test_a_journal_with_no_stanford_counts_resumes(tmp_path):
