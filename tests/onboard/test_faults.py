@@ -57,6 +57,13 @@ def test_slips_that_mimic_motion_are_not_taken_for_it(where, cycles):
     assert always_fixed(flown({"kind": "slip", "cycles": cycles, **where}), since=65)
 
 
+def test_a_slip_on_whole_links_is_not_taken_for_a_step_of_the_clocks():
+    """Two cycles on every link fit about as well as two or four on fewer, with A's clock stepped by 2 cm."""
+    flight = flown({"kind": "slip", "cycles": 2, "at_s": 20.5}, name="paper", epochs=32, seed=1)
+    assert not any(event.kind == "reset" for estimate in flight.estimates for event in estimate.events)
+    assert_never_confidently_wrong(with_the_random_faults_of("orbiting", 10001724, 121))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("channel", range(0, 18, 2))
 def test_a_half_cycle_from_the_start_is_not_fixed_over(channel):

@@ -136,6 +136,10 @@ class ArcFollower(Stored):
                 channel_event(self._channels, "slip", c, f"{jump_m[c] / self._wavelength_m[c]:+.2f} cycles, {how}")
                 for c in np.flatnonzero(slipped)
             ]
+        # A whole link's slip looks the same as the opposite slip on other links, together with a step of a clock.
+        link, sound = self._channels.link, belief.ambiguities.tracked & ~slipped
+        if some(sound) and not every(np.isin(link[slipped], link[sound])):
+            belief = belief.releasing_clocks()
         return Followed(self._opened(belief.dropping(slipped), prediction, slipped), slipped, events)
 
     def _opened(self, belief: Belief, prediction: Prediction, new: Mask) -> Belief:

@@ -200,6 +200,10 @@ class Belief:
         released = self.with_constant_noise(np.hstack([geometry.channels.incidence[leader], by_pair]))
         return replace(released, releases=self.releases + 1)
 
+    def releasing_clocks(self) -> "Belief":
+        """With the constants' hold on each clock unsure by a metre. Distances and integers keep theirs."""
+        return self.with_constant_noise(self.model.geometry.clock_partials[self.ambiguities.leader])
+
     def with_constant_noise(self, partials_m: Floats) -> "Belief":
         """Process noise: the constants shift along each column, by an error of unit variance."""
         partials = np.zeros((len(self.root), partials_m.shape[1]))
