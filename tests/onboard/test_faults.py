@@ -385,6 +385,13 @@ def test_a_range_that_returns_to_a_long_start_does_not_mislead_its_guesses():
     assert_never_confidently_wrong(with_the_early_faults_of(faulty(9000058), 75).score)
 
 
+def test_a_links_slip_after_a_manoeuvre_is_not_taken_for_a_turn_and_two_slips_on_another_link():
+    flight = with_the_early_faults_of(faulty(12001432), 35)
+    assert_never_confidently_wrong(flight.score)
+    slips = [event.cause for event in flight.estimates[33].events if event.kind == "slip"]
+    assert slips == [f"A.1>B.{antenna}: -1.00 cycles, unflagged" for antenna in (1, 2, 3, 4)]
+
+
 def test_a_float_craft_keeps_its_level_through_an_outage():
     flight = with_the_early_faults_of(faulty(9100519), 68)
     assert (flight.mode("C", 60), flight.score.unprotected) == (Mode.COAST, 0)
@@ -394,8 +401,9 @@ def test_an_outlier_in_a_trackers_second_reading_does_not_become_its_alignment()
     assert_never_confidently_wrong(with_the_early_faults_of(faulty(9200213), 35).score)
 
 
-def test_an_outlier_that_misleads_every_first_guess_does_not_put_the_blame_on_its_neighbours():
-    flight = with_the_early_faults_of(faulty(9200901), 2)
+@pytest.mark.parametrize("seed", [9200901, 12001432])  # its neighbours take the blame, or share it
+def test_an_outlier_that_misleads_every_first_guess_does_not_put_the_blame_on_its_neighbours(seed):
+    flight = with_the_early_faults_of(faulty(seed), 2)
     assert_never_confidently_wrong(flight.score)
 
 
@@ -407,6 +415,12 @@ def test_a_sudden_roll_that_only_a_pairs_tracker_shows_is_published_as_doubtful(
     assert (np.abs(error_rad[epoch]) < 2 * sigma_rad[epoch]).all()
     assert (flight.score.wrong_fixes, flight.score.unprotected) == (0, 0)
     assert np.nanmedian(sigma_rad) < 3e-4
+
+
+def test_a_late_trackers_sudden_roll_is_doubted_at_its_whole_size():
+    errors = with_the_early_faults_of(faulty(12001101), 35).errors
+    assert np.abs(errors.error["attitude_rad"][34, 1]).max() > 0.05  # the outlier has passed the gate
+    assert np.abs(errors.ratio("attitude_rad")[34, 1]).max() < 2
 
 
 def test_a_start_waits_if_its_phases_lead_far_from_the_pose_that_its_ranges_gave():

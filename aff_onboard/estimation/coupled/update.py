@@ -92,6 +92,7 @@ class Fit:
     columns: Columns  # of the solution, by block
     converged: bool
     others_rejected: dict[str, Mask]  # for each aid; in a fit without them, the rows that it contradicts
+    row_sigma: Floats  # of each of the solution's rows, in its own unit
     # A row for the ranges, and one for the phases:
     used: Mask
     rejected: Mask
@@ -256,6 +257,7 @@ class System:
             self.columns,
             converged,
             others_rejected,
+            self._sigma,
             used=solution.used[radio].reshape(2, -1),
             rejected=rejected[radio].reshape(2, -1),
             sigma_m=sigma_m,

@@ -83,13 +83,13 @@ def cold_start_outvoting(
 def _local_minima(
     geometry: Geometry, range_m: Floats, sigma_m: Floats, sides: Sides, tracked: Tracked | None
 ) -> list[RangeFix]:
-    """An outlier can mislead every guess, so that its neighbours take the blame. Then guess without each in turn."""
+    """An outlier can mislead every guess, so that its neighbours share the blame. Then guess without each in turn."""
     poses, clock_m = guesses(geometry, range_m, sigma_m, sides, tracked)
     fixes = [refine(geometry, pose, clock_m, range_m, sigma_m, tracked) for pose in poses]
     best, receiver = min(fixes, key=lambda fix: fix.cost), geometry.channels.receiver
     if best.fits and 0 < best.rejected <= _MOST_BLAMED:
-        blamed = np.isfinite(range_m) & ~best.solution.used
-        for channel in np.flatnonzero(best.solution.used & np.isin(receiver, receiver[blamed])):
+        heard = np.isfinite(range_m)
+        for channel in np.flatnonzero(heard & np.isin(receiver, receiver[heard & ~best.solution.used])):
             without_m = np.where(np.arange(len(range_m)) == channel, np.nan, range_m)
             poses, clock_m = guesses(geometry, without_m, sigma_m, sides, tracked)
             near = refine(geometry, poses[0], clock_m, without_m, sigma_m, tracked)

@@ -31,7 +31,7 @@ def find_slips(geometry: Geometry, predicted: Fit, heard: Mask) -> Floats | None
         if len(jumps) == _TOO_MANY_JUMPS:
             raise SearchTooLong
     except SearchTooLong:
-        jumps = _jumps_of_one_antenna(halves, covariance, geometry.rx_antennas[chosen], gate)
+        jumps = _jumps_of_one_cause(halves, covariance, _common_causes(geometry)[chosen], gate)
     except np.linalg.LinAlgError:
         return None
     jump_m = np.zeros(len(heard))
@@ -39,9 +39,17 @@ def find_slips(geometry: Geometry, predicted: Fit, heard: Mask) -> Floats | None
     return jump_m if jump_m.any() else None
 
 
-def _jumps_of_one_antenna(halves: Floats, covariance: Floats, antennas: Floats, gate: float) -> list[Ints]:
-    """Where the prediction is too vague for a search: the one slip that no other phase shows, since it is a turn."""
-    weight, antennas = np.linalg.inv(covariance), antennas[:, antennas.any(axis=0)].T
-    sizes = np.rint(antennas @ weight @ halves / np.vecdot(antennas @ weight, antennas))
-    jumps = (antennas * sizes[:, None]).astype(np.int64)
+def _common_causes(geometry: Geometry) -> Floats:
+    """A column for each set of phases that slip together: a receiver's, and a link's. One passes for a turn, and the
+    other for a move and a step of a clock.
+    """
+    link = geometry.channels.link
+    return np.hstack([geometry.rx_antennas, link[:, None] == np.unique(link)])
+
+
+def _jumps_of_one_cause(halves: Floats, covariance: Floats, causes: Floats, gate: float) -> list[Ints]:
+    """Where the prediction is too vague for a search, each cause's best jump, if that fits."""
+    weight, causes = np.linalg.inv(covariance), causes[:, causes.any(axis=0)].T
+    sizes = np.rint(causes @ weight @ halves / np.vecdot(causes @ weight, causes))
+    jumps = (causes * sizes[:, None]).astype(np.int64)
     return list(jumps[np.vecdot((halves - jumps) @ weight, halves - jumps) < gate])

@@ -38,7 +38,7 @@ class UncheckedReadings(Stored):
         self._all_have_gyros = self._crafts == geometry.formation.crafts_with(Gyro.name)
         self._sudden_rad: Floats | float = 0.0  # the turn that each tracker alone has shown, in the epoch in hand
         trackers = [craft.star_tracker for craft in geometry.formation.craft.values() if craft.star_tracker]
-        self._sigma_rad = np.array([tracker.sigma_rad for tracker in trackers])
+        self._noise_rad = np.array([max(tracker.sigma_rad) for tracker in trackers])
         # For each tracker whose last reading was unchecked, the sigma of the attitude without it, which is infinite at
         # a start; or how far off that reading was, if it was left out. It is 0 for the others.
         self._doubt_rad = np.zeros(len(trackers))
@@ -74,9 +74,9 @@ class UncheckedReadings(Stored):
         left_out = (first.others_rejected[StarTracker.name].reshape(-1, 3).sum(axis=1) > 0) & ~whole
         newly = left_out & (self._doubt_rad > 0) & ~self._disputed
         unchecked = (redundancy.min(axis=1) < _LEAST_REDUNDANCY) & (after_a_gap | (not coasted))
-        doubt_rad = (self._sigma_rad / np.sqrt(redundancy)).max(axis=1) if coasted else np.inf
+        doubt_rad = (_sigma_rad(fit) / np.sqrt(redundancy)).max(axis=1) if coasted else np.inf
         returning = (self._interval_s > 0) & (self._unheard_s + dt_s > _GAP_INTERVALS * self._interval_s)
-        residual_rad = first.solution.residual[first.rows[StarTracker.name]].reshape(-1, 3) * self._sigma_rad
+        residual_rad = first.solution.residual[first.rows[StarTracker.name]].reshape(-1, 3) * _sigma_rad(first)
         cases = [whole & unchecked, left_out & returning, whole | left_out]
         self._doubt_rad = np.select(cases, [doubt_rad, np.linalg.norm(residual_rad, axis=1), 0.0], self._doubt_rad)
         self._unheard_s = (self._unheard_s + dt_s) * ~(whole | left_out)
@@ -91,9 +91,12 @@ class UncheckedReadings(Stored):
         influence, used = solution.influence[rows] * solution.used[rows, None], solution.used[rows]
         redundancy = (1 + LEAST_REDUNDANCY) * np.eye(3) - influence @ influence.swapaxes(1, 2)
         apart = np.linalg.solve(redundancy, (solution.residual[rows] * used)[..., None])[..., 0]
-        apart_rad = np.linalg.norm(apart * self._sigma_rad, axis=1)
+        apart_rad = np.linalg.norm(apart * _sigma_rad(fit), axis=1)
         usual_rad_s2 = self._freedom.worst_angle(self._motion.acceleration(fit.problem.start, 1.0))[self._crafts]
-        ordinary_rad = np.maximum(
-            _SUDDEN_STRAYS * usual_rad_s2 * stray_s2(since_s), _SUDDEN_SIGMAS * self._sigma_rad.max(axis=1)
-        )
+        ordinary_rad = np.maximum(_SUDDEN_STRAYS * usual_rad_s2 * stray_s2(since_s), _SUDDEN_SIGMAS * self._noise_rad)
         return np.where(apart_rad > ordinary_rad, apart_rad, 0.0)
+
+
+def _sigma_rad(fit: Fit) -> Floats:
+    """Of each reading as it was weighed: a late one's allows for the turn since."""
+    return fit.row_sigma[fit.rows[StarTracker.name]].reshape(-1, 3)
