@@ -45,6 +45,7 @@ campaigns: $(VENV)/.test
 	exit $$status
 
 bench: $(VENV)/.bench
+	$(BIN)/python -m compileall -q aff_onboard simulator aff_ground  # as an installed copy is
 	$(BIN)/python -m benchmarks
 
 lint: $(VENV)/.lint

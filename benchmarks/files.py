@@ -1,5 +1,7 @@
 """Whole commands: the cost of an epoch, how time and memory grow with length, and how soon they stop."""
 
+import re
+import signal
 import subprocess
 import sys
 import tempfile
@@ -49,6 +51,14 @@ def smoother_growth(scenario: Scenario) -> Iterator[Figure]:
     yield Figure("smoother × 10: memory", long_bytes / short_bytes, 11, detail=detail)
 
 
+def heeds_sigterm(process: psutil.Popen) -> bool:
+    """Until Python has loaded the command, the signal ends a process that has done nothing. Only Linux tells when."""
+    if sys.platform != "linux":
+        return True
+    masks = re.findall(r"Sig(?:Blk|Cgt):\s+(\w+)", Path(f"/proc/{process.pid}/status").read_text())
+    return any(int(mask, 16) >> (signal.SIGTERM - 1) & 1 for mask in masks)
+
+
 def slowest_stop(folder: Path, run: Path) -> Figure:
     """From SIGTERM to a clean exit, of each long-lived command, both while it starts and while it works."""
     formation, worst = ("--formation", run / "formation.toml"), (0.0, "")
@@ -63,9 +73,11 @@ def slowest_stop(folder: Path, run: Path) -> Figure:
         ):
             process = start(*arguments)
             time.sleep(wait_s)
+            while process.poll() is None and not heeds_sigterm(process):
+                time.sleep(0.01)
             process.terminate()
             worst = max(worst, (seconds_each(process.wait, 1), arguments[0]))
-            assert process.returncode == 0, arguments
+            assert process.returncode == 0, (process.returncode, arguments)
     return Figure("SIGTERM to exit, s", worst[0], 2, detail=f"aff {worst[1]}")
 
 
