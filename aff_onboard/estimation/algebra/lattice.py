@@ -5,6 +5,7 @@ ones before it.
 """
 
 import math
+import operator
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -15,6 +16,7 @@ from aff_onboard.arrays import Floats, Ints
 MAX_SEARCH_NODES = 20_000  # some tens of milliseconds; a search that is ready to fix takes under a hundred nodes
 _SWAP_GAIN = 0.999  # a swap must shrink a variance by more than rounding could, or two might swap for ever
 _NEIGHBOURS = np.arange(-4, 5)  # with a variance below 1, the integers that count
+_NEARLY_ONE = math.nextafter(1, 0)
 _HALVINGS = 5  # of a bracket a tenth wide
 
 
@@ -31,7 +33,7 @@ class SearchTooLong(Exception):
 def bootstrap_risk(conditional_variances: list[float]) -> float:
     """The chance that rounding one integer after another goes wrong: a bound on that of the search."""
     misses = (math.erfc(1 / math.sqrt(8 * variance)) for variance in conditional_variances)
-    return abs(math.expm1(sum(math.log1p(-min(miss, math.nextafter(1, 0))) for miss in misses)))
+    return abs(math.expm1(sum(math.log1p(-min(miss, _NEARLY_ONE)) for miss in misses)))
 
 
 def least_risk(covariance: Floats) -> float:
@@ -75,10 +77,11 @@ class Lattice:
         lower, variances, size = self._lower, self._variances, len(self._variances)
         k = 1
         while k < size:
-            coupling = lower[k][k - 1]
-            first = variances[k] + math.remainder(coupling, 1) ** 2 * variances[k - 1]
-            if first < _SWAP_GAIN * variances[k - 1]:
-                if abs(coupling) > 0.5:
+            coupling, before = lower[k][k - 1], variances[k - 1]
+            reduced = math.remainder(coupling, 1.0)
+            first = variances[k] + reduced * reduced * before
+            if first < _SWAP_GAIN * before:
+                if reduced != coupling:
                     self._reduce(k)
                 self._swap(k, first)
                 k = k - 1 or 1
@@ -93,24 +96,28 @@ class Lattice:
         for j in range(k - 1, -1, -1):
             if abs(row[j]) > 0.5:
                 multiple, other = round(row[j]), self._lower[j]
+                factor = float(multiple)  # Python is slow to multiply an int by a float
                 for i in range(j + 1):
-                    row[i] -= multiple * other[i]
+                    row[i] -= factor * other[i]
                 for i, integer in enumerate(self._rows[j]):
-                    integers[i] -= multiple * integer
+                    if integer:
+                        integers[i] -= multiple * integer
 
     def _swap(self, k: int, first: float) -> None:
         """Put integer k before k - 1, where its conditional variance is `first`."""
-        lower, variances, j = self._lower, self._variances, k - 1
+        lower, variances, rows, j = self._lower, self._variances, self._rows, k - 1
         earlier, later = lower[j], lower[k]
         old = later[j]
         new = old * variances[j] / first
         variances[j], variances[k] = first, variances[j] * variances[k] / first
-        later[j], later[k], earlier[j], earlier[k] = 1.0, 0.0, new, 1.0
+        later[j], later[k] = 1.0, 0.0
+        earlier[j], earlier[k] = new, 1.0
         lower[j], lower[k] = later, earlier
         for row in lower[k + 1 :]:
-            rest = row[j] - old * row[k]
-            row[j], row[k] = row[k] + new * rest, rest
-        self._rows[j], self._rows[k] = self._rows[k], self._rows[j]
+            on_later = row[k]
+            row[k] = rest = row[j] - old * on_later
+            row[j] = on_later + new * rest
+        rows[j], rows[k] = rows[k], rows[j]
 
     def nearest(self, floats: Floats, count: int = 2, within: float = math.inf) -> list[Candidate]:
         """The `count` best integer vectors whose squared norm is below `within`, best first."""
@@ -146,7 +153,7 @@ class Lattice:
         level, entering = 0, True
         for _ in range(MAX_SEARCH_NODES):
             if entering:
-                centres[level] = floats[level] - sum(map(float.__mul__, self._lower[level], misses[:level]))
+                centres[level] = floats[level] - sum(map(operator.mul, self._lower[level], misses[:level]))
                 integers[level] = round(centres[level])
                 strides[level] = 1 if centres[level] > integers[level] else -1
             else:

@@ -37,6 +37,7 @@ class CoupledFilter:
         """Unless it `fixes`, its integers stay float."""
         self.formation, self._covariance = formation, covariance
         self.model = model = Model(formation)
+        self._in_array_frame = formation.uses_array_frame
         require_observable(model.geometry)
         self.time_ns: int | None = None
         self.trace: Trace | None = None
@@ -100,7 +101,7 @@ class CoupledFilter:
         if self._events and some(self._health.frozen_trackers & ~was_frozen & ~ambiguities.craft_with_integers):
             self._start_over("a star tracker froze, perhaps before the reading that the estimate rests on")
         self._radio.listen(epoch, dt_s)
-        if self.formation.uses_array_frame:
+        if self._in_array_frame:  # so it has no tracker and no orbit
             return epoch
         epoch, events = self._orbit.without_impossible_fixes(epoch)
         self._events += events
