@@ -97,7 +97,7 @@ def measure() -> Iterator[Figure]:
             )
             return whole_s / _TABLE_EPOCHS
 
-        yield ratio("solve ÷ filterpy", solving, filterpy_step(1000), 0.85, count=5)
+        yield ratio("solve ÷ filterpy", solving, filterpy_step(1000), 0.85)
         yield from smoother_growth(scenario.changed({"epochs": _SHORT_EPOCHS}))
         yield slowest_stop(folder, long)
         long_mb, short_mb = (aff("tune", run, "--out", folder / "tuned.toml")[1] for run in (long, short))
