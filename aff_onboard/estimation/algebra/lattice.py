@@ -16,7 +16,7 @@ from aff_onboard.arrays import Floats, Ints
 MAX_SEARCH_NODES = 20_000  # some tens of milliseconds; a search that is ready to fix takes under a hundred nodes
 _SWAP_GAIN = 0.999  # a swap must shrink a variance by more than rounding could, or two might swap for ever
 _NEIGHBOURS = np.arange(-4, 5)  # with a variance below 1, the integers that count
-_NEARLY_ONE = math.nextafter(1, 0)
+_NEARLY_ONE = math.nextafter(1, 0)  # a certain miss has no logarithm
 _HALVINGS = 5  # of a bracket a tenth wide
 
 
@@ -81,7 +81,7 @@ class Lattice:
             reduced = math.remainder(coupling, 1.0)
             first = variances[k] + reduced * reduced * before
             if first < _SWAP_GAIN * before:
-                if reduced != coupling:
+                if abs(coupling) > 0.5:
                     self._reduce(k)
                 self._swap(k, first)
                 k = k - 1 or 1
