@@ -13,7 +13,7 @@ if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:
         started_s = time.monotonic()
         figures = list(PARTS[part]())
-        rows = [[f.name, f"{f.value:.3g}", f.limit_text, "MISSED" * f.missed, f.detail] for f in figures]
+        rows = [[f.name, f"{f.value:.3g}", f.limit_text, "MISSED" if f.missed else "", f.detail] for f in figures]
         console.print(
             table(["", "measured", "limit", "", ""], rows, f"{part}, in {time.monotonic() - started_s:.0f} s")
         )
