@@ -4,10 +4,13 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from aff_ground.recording.contents import recorded_epochs, recorded_estimates, recorded_truth
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.tables.observations import read_observations
 from aff_ground.tables.poses import Poses, batched, read_poses
+from aff_onboard.arrays import Ints
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
@@ -68,10 +71,11 @@ def load_estimates(source: Path) -> Poses:
     return poses
 
 
-def load_truth(source: Path, names: tuple[str, ...], needs_attitude: bool = True) -> Poses:
+def load_truth(source: Path, names: tuple[str, ...], needs_attitude: bool = True, only_ns: Ints | None = None) -> Poses:
+    """With `only_ns`, the truth at other times takes no memory."""
     if not is_recording(source := table_in(source, "truth")):
-        return read_poses(source, names, needs_attitude)
-    poses = Poses.joined(names, list(batched(names, recorded_truth(Recording(source), names))))
-    if not len(poses):
+        return read_poses(source, names, needs_attitude, only_ns)
+    batches = batched(names, recorded_truth(Recording(source), names))
+    if not (parts := [part if only_ns is None else part.at(np.intersect1d(part.time_ns, only_ns)) for part in batches]):
         raise InputError(f"{source}: holds no truth")
-    return poses
+    return Poses.joined(names, parts)

@@ -187,8 +187,13 @@ def batched(names: tuple[str, ...], rows: Iterable[Estimate] | Iterable[Truth]) 
     return (Poses.of(names, part) for part in parts)
 
 
-def read_poses(path: Path, names: tuple[str, ...] | None = None, needs_attitude: bool = True) -> Poses:
-    """A truth or estimates table, in time order. With no names, the craft are taken as the table gives them."""
+def read_poses(
+    path: Path, names: tuple[str, ...] | None = None, needs_attitude: bool = True, only_ns: Ints | None = None
+) -> Poses:
+    """A truth or estimates table, in time order. With no names, the craft are taken as the table gives them.
+
+    With `only_ns`, the rows at other times take no memory.
+    """
     numeric, paired = _columns(COLUMNS | _FURTHER), _pair_columns(_MOST_CRAFT)
     cells, known = Cells(["time_s", *numeric, *paired]), list(names or ())
 
@@ -213,7 +218,9 @@ def read_poses(path: Path, names: tuple[str, ...] | None = None, needs_attitude:
         for row in np.flatnonzero(np.abs(np.linalg.norm(values[:, 3:7], axis=1) - 1) > 1e-5)[:1]:
             raise block.error(row, "qx, qy, qz, qw: not of unit length; was the quaternion rounded?")
         modes = convert(block, "mode", mode_of) if "mode" in block.columns else [""] * len(values)
-        parts.append((cells.times_ns(block), convert(block, "craft", craft_index), block.lines, modes, values))
+        part = cells.times_ns(block), convert(block, "craft", craft_index), block.lines, modes, values
+        wanted = slice(None) if only_ns is None else np.isin(part[0], only_ns)
+        parts.append([np.asarray(column)[wanted] for column in part])
     row_time_ns, craft, line, row_mode, row_values = (np.concatenate(column) for column in zip(*parts, strict=True))
 
     time_ns, epoch = np.unique(row_time_ns, return_inverse=True)

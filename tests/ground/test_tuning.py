@@ -5,6 +5,7 @@ import pytest
 
 from aff_ground.offline.scoring import Score, errors_of
 from aff_ground.receivers.tuning.tune import tune
+from aff_ground.recording.sources import load_truth
 from aff_ground.studies.smoother import smoothed
 from aff_ground.tables.poses import Poses
 from aff_onboard import Mode, load_formation, make_estimator
@@ -12,7 +13,7 @@ from aff_onboard.config import to_toml
 from benchmarks import aids as benchmark
 from benchmarks.real_errors import outcome
 from simulator import World
-from tests.support import ORBIT, aids, outside_data, scenario, write_tables
+from tests.support import ORBIT, ROOT, aids, outside_data, scenario, write_tables
 
 REAL = {
     "range_sigma_m": 0.003,
@@ -50,6 +51,18 @@ def test_it_finds_the_errors_that_were_simulated(aff, tmp_path, with_truth):
     assert formation.motion.angular_acceleration_rad_s2 == pytest.approx(1e-3, rel=0.25)  # 0.25 rad × (2π ÷ 100 s)²
     ranges = json.loads(out)["fits"]["range"]
     assert ranges["modelled_m"] == pytest.approx(ranges["measured_m"], rel=0.2)
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_it_keeps_the_truth_of_only_the_epochs_that_it_reads(tmp_path, recorded):
+    write_tables(scenario("nodding", epochs=20), tmp_path)
+    source, names = ROOT / "tests/data/format-1/recording" if recorded else tmp_path, ("A", "B", "C")
+    whole = load_truth(source, names)
+    kept = load_truth(source, names, only_ns=np.array([-5, *whole.time_ns[[2, 7]]]))
+    assert kept.time_ns.tolist() == whole.time_ns[[2, 7]].tolist()
+    for key, values in whole.fields.items():
+        np.testing.assert_array_equal(kept.fields[key], values[[2, 7]])
+    assert len(load_truth(source, names, only_ns=np.array([-5]))) == 0
 
 
 def test_it_finds_nothing_in_white_noise():

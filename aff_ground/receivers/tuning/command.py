@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from aff_ground.offline.radio_alone import require_radio, with_satellites_of, without_satellites
 from aff_ground.offline.threads import one_blas_thread
 from aff_ground.receivers.tuning.tune import MOST_MEASUREMENTS, Tuning, tune
@@ -27,8 +29,10 @@ def tune_file(
     most = max(MOST_MEASUREMENTS // len(Channels(formation)), 1)
     first_run = itertools.takewhile(lambda item: not item[1], read_epochs(source, formation, aids))
     epochs = [replace(epoch, satellites=None).copy() for epoch, _ in itertools.islice(first_run, most)]
+    times_ns = np.array([epoch.time_ns for epoch in epochs])
+    true_poses = None if truth is None else load_truth(truth, formation.names, only_ns=times_ns)
     with one_blas_thread():
-        tuning = tune(radio, epochs, None if truth is None else load_truth(truth, formation.names), tracked)
+        tuning = tune(radio, epochs, true_poses, tracked)
     if formation.has_satellites:
         tuning = replace(tuning, formation=with_satellites_of(formation, tuning.formation))
         tuning.notes.append("the satellites were not used, and [satellites] is left as it was")
