@@ -235,6 +235,18 @@ def test_faults_that_hide_each_other(seed, epochs):
     assert_never_confidently_wrong(with_the_random_faults_of("nodding", seed, epochs))
 
 
+@pytest.mark.parametrize(
+    ("seed", "faults"),
+    [
+        (14001194, 9),  # a wrong fix, unless the motion model's rows are tested together
+        (14100258, 14),  # 10 sigmas off, unless a manoeuvre is widened until it is ordinary
+        (14100079, 14),  # the same, unless it is widened once its phases are gone
+    ],
+)
+def test_manoeuvres_in_a_crowd_of_faults(seed, faults):
+    assert_never_confidently_wrong(fly(scenario("nodding", epochs=70, seed=seed, random_faults=faults)).score)
+
+
 def test_two_half_cycles_on_a_float_craft_do_not_lead_to_wrong_integers():
     half = {"kind": "slip", "cycles": 0.5, "receiver": "B", "duration_s": 15}
     faults = [
