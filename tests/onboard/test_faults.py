@@ -247,6 +247,11 @@ def test_manoeuvres_in_a_crowd_of_faults(seed, faults):
     assert_never_confidently_wrong(fly(scenario("nodding", epochs=70, seed=seed, random_faults=faults)).score)
 
 
+def test_nothing_is_fixed_on_ranges_that_look_biased():
+    biased = scenario("nodding", epochs=60, seed=14100012, errors__range_bias_sigma_m=0.01)
+    assert_never_confidently_wrong(fly(biased).score)
+
+
 def test_two_half_cycles_on_a_float_craft_do_not_lead_to_wrong_integers():
     half = {"kind": "slip", "cycles": 0.5, "receiver": "B", "duration_s": 15}
     faults = [
