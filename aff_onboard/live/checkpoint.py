@@ -84,6 +84,14 @@ class CheckpointFile:
     def save(self, body: bytes) -> None:
         self._writing = self._writer.submit(self._write, body)
 
+    def discard(self) -> None:
+        """Returns once the checkpoint is gone, and any that was being written."""
+        try:
+            self._writer.submit(self.path.unlink, missing_ok=True).result()
+        except OSError as error:
+            log.error("%s: cannot delete it, so a restart would resume from it: %s", self.path, error.strerror)
+            self.failures += 1
+
     def close(self) -> None:
         self._writer.shutdown()
 

@@ -151,7 +151,10 @@ class ControlService:
         log.info("new goal, from %s: %s", source, goal.model_dump(exclude_none=True))
         if self._doing["step"] == Step.HOLD:  # that was said of the last goal
             self._doing = {"step": str(Step.MOVE), "cause": ""}
+        self._store_goal(goal)  # first, so that no kill can take back a goal that has been announced
         self._publish_status()
+
+    def _store_goal(self, goal: Goal) -> None:
         if self._goal_path is not None:
             stored = StoredGoal(goal=goal, replaces=Goal.of(self._controller.formation))
             try:

@@ -177,6 +177,8 @@ class FilterService:
         self._publish_state()
 
     def _reset(self, request: Message) -> Message:
+        if self._checkpoints is not None:  # first, so that no kill can bring back what was dropped
+            self._checkpoints.discard()
         self._start_cold("reset by command")
         self._unsaved = True
         return {}

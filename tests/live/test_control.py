@@ -11,6 +11,10 @@ from scipy.spatial.distance import pdist
 
 from aff_ground import fly
 from aff_ground.tables.poses import read_poses
+from aff_onboard.config import read_toml
+from aff_onboard.control import Controller
+from aff_onboard.live.control_service import ControlService
+from aff_onboard.live.transport import Network, Publisher
 from tests.onboard.test_control import ON_STATION
 from tests.onboard.test_goals import CALM, STRONG
 from tests.support import scenario
@@ -68,6 +72,21 @@ def test_a_goal_outlasts_every_controller_and_reaches_one_that_was_down(bench):
     late, tap = start("B")
     tap.next("control/B", lambda message: message["goal"]["stations_m"]["C"] == [500, 700, 0])
     late.said("flying the formation file's stations")
+
+
+def test_a_goal_is_on_disk_before_anyone_is_told_of_it(bench, monkeypatch):
+    bench.use(scenario("tumble"))
+    path, told_and_stored = bench.folder / "A.goal.toml", []
+
+    def publish(self, topic, time_ns, body):
+        told_and_stored.append((body["goal"]["serial"], path.exists() and read_toml(path)["goal"]["serial"]))
+
+    monkeypatch.setattr(Publisher, "publish", publish)
+    with Network("A") as network:
+        service = ControlService(network, Controller(bench.formation, "A"), "A", bench.folder)
+        for baseline_m in (990, 980):
+            service._take_goal({"values": {"baseline_m": baseline_m}})
+    assert told_and_stored == [(1, 1), (2, 2)]
 
 
 @pytest.mark.slow

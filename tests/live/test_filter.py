@@ -8,7 +8,10 @@ import time
 import pytest
 
 from aff_ground.bench.processes import free_endpoints
+from aff_onboard import make_estimator
+from aff_onboard.live import checkpoint
 from aff_onboard.live.inbox import SILENCE_S, Subscription
+from aff_onboard.live.service import FilterService
 from aff_onboard.live.transport import Network
 from tests.bench import PATIENCE_S, at, modes
 from tests.support import scenario
@@ -101,6 +104,22 @@ def test_a_restarted_source_keeps_the_fix_and_a_reset_drops_it(bench):
     assert bench.command(endpoint, "fly")["ok"] is False
     assert bench.command(endpoint, "reset")["ok"] is True
     assert modes(fly(receivers, tap, [21])) == {"range"}
+
+
+def test_what_a_reset_dropped_is_gone_from_the_disk_when_it_answers(bench):
+    fixed, state = make_estimator(bench.formation), bench.folder / "state"
+    for epoch in bench.receivers().epochs[:20]:
+        fixed.step(epoch)
+    earlier = checkpoint.CheckpointFile(state, "A")
+    earlier.save(checkpoint.encode(fixed, "A"))
+    earlier.close()
+    with Network("A") as network:
+        service = FilterService(network, lambda: make_estimator(bench.formation), "A", state_dir=state)
+        assert service._restored
+        service._checkpoints.save(checkpoint.encode(fixed, "A"))  # still on its way to the disk
+        service._reset({})
+        assert not service._checkpoints.busy
+        assert not earlier.path.exists()
 
 
 def test_after_kill_9_the_fix_is_back_within_five_epochs(bench):
