@@ -98,8 +98,9 @@ class CoupledFilter:
         was_frozen, ambiguities = self._health.frozen_trackers, self._belief.ambiguities
         epoch, self._events = self._health.without_frozen(epoch)
         # A frozen reading shows only when it repeats. The first may have been stale, and have placed its craft.
-        if self._events and some(self._health.frozen_trackers & ~was_frozen & ~ambiguities.craft_with_integers):
-            self._start_over("a star tracker froze, perhaps before the reading that the estimate rests on")
+        if self._events and some(froze := self._health.frozen_trackers & ~was_frozen):
+            if some(froze & (~ambiguities.craft_with_integers | self._monitors.trackers.in_doubt)):
+                self._start_over("a star tracker froze, perhaps before the reading that the estimate rests on")
         self._radio.listen(epoch, dt_s)
         if self._in_array_frame:  # so it has no tracker and no orbit
             return epoch
@@ -176,7 +177,7 @@ class CoupledFilter:
         heard = usage.used if usage.resting is None else usage.used | usage.resting
         self._noise.end(belief, prediction.start, heard, self._predictor.held, prediction.dt_s)
         uncertainty = Uncertainty(
-            resolved.motion_root,
+            self._monitors.trackers.widened(resolved.motion_root, fit),
             self._predictor.release_vague(belief),
             self._monitors.hidden_error(),
             resolved.open_sigma_cycles,

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, some
+from aff_onboard.arrays import Floats, Mask, every, some
 from aff_onboard.estimation.coupled.faults.detection import blames_only_ranges, doubts_aids, is_sound, is_usable
 from aff_onboard.estimation.coupled.faults.manoeuvres import Ladder, Refit
 from aff_onboard.estimation.coupled.faults.slips import find_slips
@@ -17,6 +17,7 @@ from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.model import Model
 
 FEW_PHASES = 3  # one of the paper's links
+_HALF_WITHIN_CYCLES = 0.05  # a fifth of odd jumps pass for a slip
 
 
 @dataclass(frozen=True, slots=True)
@@ -157,7 +158,18 @@ def _faults(fit: Fit) -> float:
 
 def _of_slips(case: _Case, slipped: Mask, jump_m: Floats, level: float) -> Diagnosis:
     """A manoeuvre must be widened if it loses more than a few of the phases that measure it."""
+    if level and not _are_half_cycles(case, slipped, jump_m):
+        receiver = case.model.channels.receiver
+        slipped = (case.fit.used[1] | case.fit.rejected[1]) & np.isin(receiver, receiver[slipped])
     return Diagnosis(slipped, jump_m, case.ladder.unwatched(level) if level and slipped.sum() > FEW_PHASES else level)
+
+
+def _are_half_cycles(case: _Case, slipped: Mask, jump_m: Floats) -> bool:
+    """Only that vouches for the blame in a manoeuvre. With the turn left free, a craft has about one phase to spare, so
+    two slips fit as well as odd jumps on other phases of the same craft.
+    """
+    cycles = (jump_m / case.model.channels.wavelength_m)[slipped]
+    return every(np.abs(cycles - np.rint(2 * cycles) / 2) < _HALF_WITHIN_CYCLES)
 
 
 def _with_faulty_aids(case: _Case, found: Diagnosis) -> Diagnosis:

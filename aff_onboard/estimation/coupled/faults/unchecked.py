@@ -12,13 +12,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, every, some
+from aff_onboard.arrays import Floats, Mask, every, some
 from aff_onboard.estimation.algebra.screening import LEAST_REDUNDANCY
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.model.geometry import Geometry
 from aff_onboard.estimation.model.measurements.gyro import Gyro
 from aff_onboard.estimation.model.measurements.star_tracker import StarTracker
 from aff_onboard.estimation.model.motion import Motion, stray_s2
+from aff_onboard.estimation.model.state import CLOCK
 from aff_onboard.estimation.model.stored import Stored
 
 _LEAST_REDUNDANCY = 0.01  # with less, a reading could be 50 sigma off and pass the gate
@@ -50,8 +51,28 @@ class UncheckedReadings(Stored):
         """For each craft, the sigma to publish beside its own. A start has no attitude but the tracker's to offer."""
         if not self._crafts:
             return None
-        doubt_rad = np.where(self._doubt_rad < np.inf, np.maximum(self._doubt_rad, self._sudden_rad), 0.0)
+        doubt_rad = self._published_rad()
         return np.bincount(self._crafts, doubt_rad, self._craft_count).astype(float) if some(doubt_rad > 0) else None
+
+    def widened(self, motion_root: Floats, fit: Fit) -> Floats:
+        """With a column for how far this epoch's doubted readings moved the craft, by turning the lines of sight."""
+        if not (self._crafts and some(doubted := self._published_rad() > 0)):
+            return motion_root
+        solution, rows = fit.solution, np.arange(len(fit.solution.used))[fit.rows[StarTracker.name]]
+        rows = rows[np.repeat(doubted, 3) & solution.used[rows]]
+        influence = solution.influence[rows]
+        redundancy = (1 + LEAST_REDUNDANCY) * np.eye(len(rows)) - influence @ influence.T
+        pull = np.linalg.solve(redundancy, solution.residual[rows]) @ influence[:, fit.columns[CLOCK].start :]
+        is_position = np.concatenate([0 * self._freedom.free_clocks, np.tile(~self._freedom.is_angle, 2)])
+        return np.column_stack([motion_root, fit.motion_root @ pull * is_position])
+
+    def _published_rad(self) -> Floats:
+        return np.where(self._doubt_rad < np.inf, np.maximum(self._doubt_rad, self._sudden_rad), 0.0)
+
+    @property
+    def in_doubt(self) -> Mask:
+        """For each craft, whether nothing bore out its tracker's last reading."""
+        return np.bincount(self._crafts, self._doubt_rad > 0, self._craft_count) > 0
 
     def left_out(self, fit: Fit) -> int | None:
         """A craft whose reading failed the gate, and so must not place it."""
@@ -66,7 +87,7 @@ class UncheckedReadings(Stored):
         used, since_s = fit.solution.used[rows], self._silent_s + dt_s
         felt = self._all_have_gyros and Gyro.name in fit.rows and every(fit.solution.used[fit.rows[Gyro.name]])
         self._sudden_rad = 0.0 if felt or not coasted else self._sudden_turns_rad(fit, since_s)
-        after_a_gap = since_s > _GAP_INTERVALS * self._interval_s
+        after_a_gap = (since_s > _GAP_INTERVALS * self._interval_s) | (self._silent_s > self._unheard_s)  # or an outlier
         if coasted and every(used) and not some(after_a_gap) and not some(self._doubt_rad > 0):
             self._silent_s, self._unheard_s, self._interval_s = 0 * since_s, 0 * since_s, since_s
             return None
