@@ -95,12 +95,11 @@ class CoupledFilter:
 
     def _admitted(self, epoch: Epoch, dt_s: float) -> Epoch:
         """Less what is frozen or impossible, and with the trackers' readings that were kept for it."""
-        was_frozen, ambiguities = self._health.frozen_trackers, self._belief.ambiguities
+        was_frozen = self._health.frozen_trackers
         epoch, self._events = self._health.without_frozen(epoch)
         # A frozen reading shows only when it repeats. The first may have been stale, and have placed its craft.
-        if self._events and some(froze := self._health.frozen_trackers & ~was_frozen):
-            if some(froze & (~ambiguities.craft_with_integers | self._monitors.trackers.in_doubt)):
-                self._start_over("a star tracker froze, perhaps before the reading that the estimate rests on")
+        if self._events and some(self._health.frozen_trackers & ~was_frozen & self._rests_on_its_tracker()):
+            self._start_over("a star tracker froze, perhaps before the reading that the estimate rests on")
         self._radio.listen(epoch, dt_s)
         if self._in_array_frame:  # so it has no tracker and no orbit
             return epoch
@@ -191,6 +190,10 @@ class CoupledFilter:
         if resolved.hopeless:
             self._start_over(NO_INTEGERS_FIT, keeps_line_biases=False)
         return estimate
+
+    def _rests_on_its_tracker(self) -> Mask:
+        """For each craft, whether its tracker's last reading could have misplaced it unseen."""
+        return np.asarray(~self._belief.ambiguities.craft_with_integers | self._monitors.trackers.in_doubt)
 
     def _tell_the_start(self, begun: Mask) -> None:
         self._start.follow(self._belief, begun, self._predictor.held, self._noise.is_strained())

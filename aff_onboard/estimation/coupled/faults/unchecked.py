@@ -1,4 +1,4 @@
-"""A star tracker's reading that nothing could check, as the first is after a start or a gap.
+"""A star tracker's reading that nothing could check, as the first is after a start, a gap or an outlier.
 
 It places its craft, which until the next reading is published as no surer than without it.
 If the next reading then disagrees, either may be the outlier, and keeping the first would leave every sound one out.
@@ -87,7 +87,8 @@ class UncheckedReadings(Stored):
         used, since_s = fit.solution.used[rows], self._silent_s + dt_s
         felt = self._all_have_gyros and Gyro.name in fit.rows and every(fit.solution.used[fit.rows[Gyro.name]])
         self._sudden_rad = 0.0 if felt or not coasted else self._sudden_turns_rad(fit, since_s)
-        after_a_gap = (since_s > _GAP_INTERVALS * self._interval_s) | (self._silent_s > self._unheard_s)  # or an outlier
+        after_an_outlier = self._silent_s > self._unheard_s
+        after_a_gap = after_an_outlier | (since_s > _GAP_INTERVALS * self._interval_s)
         if coasted and every(used) and not some(after_a_gap) and not some(self._doubt_rad > 0):
             self._silent_s, self._unheard_s, self._interval_s = 0 * since_s, 0 * since_s, since_s
             return None

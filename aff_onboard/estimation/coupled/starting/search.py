@@ -15,7 +15,7 @@ from aff_onboard.estimation.coupled.belief import Belief, motion_sigma
 from aff_onboard.estimation.coupled.curvature import SIDEWAYS, cold_start_sigma, sideways_allowance
 from aff_onboard.estimation.coupled.faults.detection import is_usable
 from aff_onboard.estimation.coupled.starting.batch import Anchor, Solved, only_of, solve_window
-from aff_onboard.estimation.coupled.starting.seeding import among_the_others, carried_back, rival_bearings
+from aff_onboard.estimation.coupled.starting.seeding import LEAST_NODES, among_the_others, carried_back, rival_bearings
 from aff_onboard.estimation.coupled.update import Problem
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.start.cold_start import cold_start_outvoting
@@ -30,7 +30,6 @@ from aff_onboard.estimation.start.window import Node, Window
 # Of the largest sigma that the filter can bear: nearer that, a covariance is barely true, so wait if waiting helps.
 PATIENT_SHARE = 0.5
 MOSTLY_NOISE = 0.7  # of a range's sigma: half its variance
-_LEAST_NODES = 2  # with the epoch in hand: two differences show a turn, and tell it from a drift
 _MOST_GUESSES = 3
 _SAME_POSE_SIGMAS = 1.0  # as far as Gauss-Newton may stop from a minimum
 _MOST_STRAYED_SIGMAS = 3.0  # from the ranges' pose to the window's, in the largest sigma that the first may have
@@ -137,7 +136,7 @@ class Search:
 
     def _turning_could_tell(self) -> bool:
         unknown = self._model.freedom.free[:, 3:].any(axis=1) & (self._tracked is None or ~self._tracked.known)
-        return len(self._window.nodes) >= _LEAST_NODES and self._wanted.any() and not (unknown & self._wanted).any()
+        return len(self._window.nodes) >= LEAST_NODES and self._wanted.any() and not (unknown & self._wanted).any()
 
     def _by_turning(self) -> Placing | None:
         if not (self._turning_could_tell() and measures_distances(self._geometry, self._heard)):

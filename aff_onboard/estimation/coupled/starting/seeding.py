@@ -13,6 +13,7 @@ from aff_onboard.estimation.model.model import Model
 from aff_onboard.estimation.start.tracked import Tracked
 from aff_onboard.estimation.start.window import Node
 
+LEAST_NODES = 2  # with the epoch in hand: two differences show a turn, and tell it from a drift
 _STEPS, _DAMPING = 2, 0.1  # a turn that moves the antennas by less than this share of the lever is held still
 
 

@@ -21,6 +21,7 @@ from aff_onboard.estimation.coupled.curvature import LINEAR_SIGMA_RAD
 from aff_onboard.estimation.coupled.faults.detection import is_routine, is_usable
 from aff_onboard.estimation.coupled.faults.hidden_slips import could_hide_a_slip
 from aff_onboard.estimation.coupled.starting.batch import Anchor, solve_window
+from aff_onboard.estimation.coupled.starting.rivals import best_of_rivals
 from aff_onboard.estimation.coupled.starting.search import Misfit, Placing, Search
 from aff_onboard.estimation.coupled.update import Fit, Problem, update
 from aff_onboard.estimation.model.declarations import Transition
@@ -183,8 +184,11 @@ class Start(Stored):
 
     def _solved(self, belief: Belief, problem: Problem, held: Mask, just_placed: bool = False) -> Fit | None:
         assert self._anchor is not None
+        has_doubled = self._epochs.bit_length() > max(self._solved_at, _OUTVOTING_EPOCHS).bit_length()
         solved, self._solved_at = solve_window(self._anchor, self._window, belief, problem, held), self._epochs
         solved.fit.converged |= just_placed  # as the search has found
+        if not just_placed and (has_doubled or not (is_routine(solved.fit) and solved.fits_as_a_whole)):
+            solved = best_of_rivals(solved, self._anchor, belief, problem, held)
         if not is_routine(solved.fit):
             return None
         # A fault that an earlier epoch could not show. A shorter window is `disputed` instead.
