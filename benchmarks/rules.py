@@ -30,6 +30,7 @@ RULES = {
     "slips of one cause": ("coupled.faults.slips._jumps_of_one_cause", lambda *_: []),
     "gentle manoeuvre with slips": (f"{_DIAGNOSIS}._gentle_manoeuvre", lambda *_: None),
     "rivals of a few slips": (f"{_DIAGNOSIS}._rival_manoeuvre", lambda *_: None),
+    "odd jumps in a manoeuvre": (f"{_DIAGNOSIS}._are_half_cycles", lambda *_: True),
     "motion rows together": ("algebra.screening.Solution.fails_jointly", lambda *_: False),
     "an ordinary manoeuvre": ("coupled.faults.manoeuvres._moves_ordinarily", lambda *_: True),
     "unseen manoeuvres": (

@@ -462,3 +462,16 @@ def test_a_channel_that_never_holds_lock_and_gives_wild_ranges_does_not_keep_res
 
 def test_a_stale_range_that_returns_to_a_vague_craft_does_not_restart_it():
     assert_never_confidently_wrong(with_the_random_faults_of("nodding", 9409729, 65))
+
+
+@pytest.mark.parametrize(("seed", "epochs"), [(14101145, 31), (14101888, 32)])
+def test_two_half_cycles_in_a_manoeuvre_are_not_blamed_on_other_phases(seed, epochs):
+    whole = scenario("nodding", epochs=70, random_faults=14, seed=seed)
+    assert_never_confidently_wrong(with_the_early_faults_of(whole, epochs).score)
+
+
+def test_a_stale_reading_after_an_outlier_is_doubted_in_position_too_and_given_up_when_it_repeats():
+    flight = with_the_early_faults_of(faulty(13006893), 38)
+    assert np.linalg.norm(flight.errors.error["position_m"][35, 1]) > 0.2  # the reading has passed the gate
+    assert_never_confidently_wrong(flight.score)
+    assert any("a star tracker froze" in event.cause for event in flight.estimates[36].events)

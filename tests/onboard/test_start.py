@@ -210,6 +210,16 @@ def test_a_pair_waits_while_its_turn_fits_a_second_bearing():
     assert (score.unprotected, score.worst_sigmas < 6) == (0, True)
 
 
+@pytest.mark.parametrize("seed", [1, 1393])
+def test_a_pair_that_ranges_have_placed_leaves_the_wrong_one_of_two_bearings(seed):
+    """They are 13° apart, and the first ranges are nearer the wrong one."""
+    flight = fly(with_imperfect_sensors(drawn(1393)).changed({"epochs": 16, "seed": seed}))
+    error_m = np.linalg.norm(flight.errors.error["position_m"][:, 1], axis=1)
+    assert error_m[3] > 15
+    assert (error_m[-1] < 0.1, flight.estimates[-1].modes) == (True, [Mode.FIXED] * 2)
+    assert not [event for event in flight.events if event.kind in {"manoeuvre", "reset"}]
+
+
 def test_turning_does_not_place_a_pair_whose_link_is_heard_one_way():
     deaf = {"kind": "outage", "at_s": 0, "duration_s": 12, "receiver": "B"}
     flight = fly(with_imperfect_sensors(drawn(410861)).changed({"epochs": 24, "faults": [deaf]}))
