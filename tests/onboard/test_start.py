@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from aff_ground import Flight, fly
 from aff_ground.studies.covariance import covariance, trajectory_of
 from aff_onboard import Mode, make_estimator
+from aff_onboard.estimation.coupled.starting import batch, rivals, start
 from aff_onboard.estimation.coupled.starting.seeding import rival_bearings
 from aff_onboard.estimation.snapshot import restore_snapshot, take_snapshot
 from aff_onboard.live import checkpoint
@@ -218,6 +219,22 @@ def test_a_pair_that_ranges_have_placed_leaves_the_wrong_one_of_two_bearings(see
     assert error_m[3] > 15
     assert (error_m[-1] < 0.1, flight.estimates[-1].modes) == (True, [Mode.FIXED] * 2)
     assert not [event for event in flight.events if event.kind in {"manoeuvre", "reset"}]
+
+
+def test_a_rival_bearing_is_weighed_as_the_window_is(monkeypatch):
+    """Late trackers are weighed by their gyros' history. Here the rival runs back to the same answer."""
+    chi_squares, solve_window = {}, batch.solve_window
+
+    def noted(anchor, window, belief, problem, held):
+        solved = solve_window(anchor, window, belief, problem, held)
+        chi_squares.setdefault(problem.epoch.time_ns, []).append(solved.chi_square)
+        return solved
+
+    monkeypatch.setattr(start, "solve_window", noted)
+    monkeypatch.setattr(rivals, "solve_window", noted)
+    fly(with_imperfect_sensors(drawn(15003405)).changed({"epochs": 9}))
+    own, rival = chi_squares[8 * 10**9]
+    assert rival == pytest.approx(own, abs=2)
 
 
 def test_turning_does_not_place_a_pair_whose_link_is_heard_one_way():
