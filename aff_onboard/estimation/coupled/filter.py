@@ -175,12 +175,13 @@ class CoupledFilter:
         usage = self._radio.usage(belief, fit, shown_residuals_m(first, fit, resolved), self._events)
         heard = usage.used if usage.resting is None else usage.used | usage.resting
         self._noise.end(belief, prediction.start, heard, self._predictor.held, prediction.dt_s)
+        doubt_rad = self._monitors.trackers.doubt_rad()
         uncertainty = Uncertainty(
-            self._monitors.trackers.widened(resolved.motion_root, fit),
+            self._monitors.trackers.widened(resolved.motion_root, fit, doubt_rad),
             self._predictor.release_vague(belief),
             self._monitors.hidden_error(),
             resolved.open_sigma_cycles,
-            self._monitors.trackers.doubt_rad(),
+            doubt_rad,
             fit.distances_m(self.model.geometry, belief.kinematics) if fit.problem.far else None,
         )
         estimate = self._reporter.estimate(epoch.time_ns, belief.kinematics, belief.state.clock_m, uncertainty, usage)

@@ -44,13 +44,17 @@ class _Case:
     fit: Fit
     ladder: Ladder
 
+    @property
+    def heard(self) -> Mask:
+        return np.asarray(self.fit.used[1] | self.fit.rejected[1])
+
     @cached_property
     def slips(self) -> _Slips:
         """The one phase that failed the gate; or else the half cycles that agree with a fit made without phases."""
         fit, rejected = self.fit, self.fit.rejected[1]
         if is_sound(fit) and rejected.sum() == 1 and not doubts_aids(fit):
             return _Slips(rejected, fit.residual_m[1], True, fit.rejected[0].sum())
-        heard, predicted = fit.used[1] | rejected, self.without_phases()
+        heard, predicted = self.heard, self.without_phases()
         jump_m = find_slips(self.model.geometry, predicted, heard) if some(heard) and is_sound(predicted) else None
         if jump_m is None:
             return _Slips(rejected, fit.residual_m[1], False, predicted.rejected[0].sum())
@@ -160,7 +164,7 @@ def _of_slips(case: _Case, slipped: Mask, jump_m: Floats, level: float) -> Diagn
     """A manoeuvre must be widened if it loses more than a few of the phases that measure it."""
     if level and not _are_half_cycles(case, slipped, jump_m):
         receiver = case.model.channels.receiver
-        slipped = (case.fit.used[1] | case.fit.rejected[1]) & np.isin(receiver, receiver[slipped])
+        slipped = case.heard & np.isin(receiver, receiver[slipped])
     return Diagnosis(slipped, jump_m, case.ladder.unwatched(level) if level and slipped.sum() > FEW_PHASES else level)
 
 

@@ -51,23 +51,20 @@ class UncheckedReadings(Stored):
         """For each craft, the sigma to publish beside its own. A start has no attitude but the tracker's to offer."""
         if not self._crafts:
             return None
-        doubt_rad = self._published_rad()
+        doubt_rad = np.where(self._doubt_rad < np.inf, np.maximum(self._doubt_rad, self._sudden_rad), 0.0)
         return np.bincount(self._crafts, doubt_rad, self._craft_count).astype(float) if some(doubt_rad > 0) else None
 
-    def widened(self, motion_root: Floats, fit: Fit) -> Floats:
+    def widened(self, motion_root: Floats, fit: Fit, doubt_rad: Floats | None) -> Floats:
         """With a column for how far this epoch's doubted readings moved the craft, by turning the lines of sight."""
-        if not (self._crafts and some(doubted := self._published_rad() > 0)):
+        if doubt_rad is None:
             return motion_root
         solution, rows = fit.solution, np.arange(len(fit.solution.used))[fit.rows[StarTracker.name]]
-        rows = rows[np.repeat(doubted, 3) & solution.used[rows]]
+        rows = rows[np.repeat(doubt_rad.take(self._crafts) > 0, 3) & solution.used[rows]]
         influence = solution.influence[rows]
         redundancy = (1 + LEAST_REDUNDANCY) * np.eye(len(rows)) - influence @ influence.T
         pull = np.linalg.solve(redundancy, solution.residual[rows]) @ influence[:, fit.columns[CLOCK].start :]
         is_position = np.concatenate([0 * self._freedom.free_clocks, np.tile(~self._freedom.is_angle, 2)])
         return np.column_stack([motion_root, fit.motion_root @ pull * is_position])
-
-    def _published_rad(self) -> Floats:
-        return np.where(self._doubt_rad < np.inf, np.maximum(self._doubt_rad, self._sudden_rad), 0.0)
 
     @property
     def in_doubt(self) -> Mask:
