@@ -46,7 +46,6 @@ RULES = {
     "unwatched thrust": ("model.motion.Motion._thrust_m_s2", lambda _, manoeuvre_m_s2, __: manoeuvre_m_s2),
     "blind turns": ("coupled.weighting.blind_turn_allowance", lambda *_: None),
     "lasting acceleration": ("coupled.process_noise.ProcessNoise._lasting_factor", lambda _, a, *__: np.ones_like(a)),
-    "doubt a regained craft": ("coupled.process_noise.ProcessNoise._regained", lambda _, b, *__: 0 * b.sigma[0]),
     "float separation": ("coupled.faults.monitors.Monitors.hidden_error", lambda monitors: monitors.hidden.error),
     "pull of the ranges": ("coupled.faults.range_monitor.RangeMonitor.pulled", lambda *_: None),
     "biased ranges": ("coupled.faults.range_monitor.RangeMonitor.ranges_are_biased", lambda *_: False),

@@ -29,7 +29,7 @@ NO_INTEGERS_FIT = "no integers fit the float solution"
 # Epochs in a row that a float solution may refute every integer. Right integers are refused once in 1,000, but much
 # alike from one epoch to the next. It doubles each time, so that a lasting cause does not reset for ever.
 _FIRST_PATIENCE, _MAX_PATIENCE = 10, 10_000
-_HALF_WITHIN_CYCLES = 0.1  # three sigma of a noisy relock
+_RELOCK_WITHIN_CYCLES = 0.1  # three sigma of a noisy relock
 
 
 @dataclass(slots=True)
@@ -58,7 +58,7 @@ class Fixer(Stored):
 
     def note_slips(self, slipped: Mask, jump_m: Floats) -> None:
         cycles = jump_m / self._channels.wavelength_m
-        self._halved = self._halved | (slipped & (np.abs(cycles % 1 - 0.5) < _HALF_WITHIN_CYCLES))
+        self._halved = self._halved | (slipped & (np.abs(cycles % 1 - 0.5) < _RELOCK_WITHIN_CYCLES))
 
     def resolve(self, belief: Belief, motion_root: Floats, used: Mask, ranges_are_biased: bool) -> Resolved:
         """`used` marks this epoch's phases. Averaged ranges lead to wrong integers if they are biased."""

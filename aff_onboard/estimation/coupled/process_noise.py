@@ -9,14 +9,13 @@ from aff_onboard.arrays import Floats, Ints, Mask, every, largest, some
 from aff_onboard.epoch import TURN, Epoch
 from aff_onboard.estimate import Event
 from aff_onboard.estimation.coupled.belief import Belief
-from aff_onboard.estimation.coupled.curvature import LINEAR_SIGMA_RAD
 from aff_onboard.estimation.coupled.orbit import unmodelled_m_s2
 from aff_onboard.estimation.coupled.update import Problem
 from aff_onboard.estimation.model.declarations import Transition
 from aff_onboard.estimation.model.kinematics import Kinematics
 from aff_onboard.estimation.model.measurements.gyro import FRAME_RATE
 from aff_onboard.estimation.model.model import Model
-from aff_onboard.estimation.model.motion import hides_slips, straying_m_s2, unwatched_m_s2
+from aff_onboard.estimation.model.motion import hides_slips, unwatched_m_s2
 from aff_onboard.estimation.model.stored import Stored
 
 # Of a manoeuvre's allowance, for each epoch: fast while it could hide a slip; then slow, since a thrust is followed by
@@ -35,7 +34,6 @@ class ProcessNoise(Stored):
         self._geometry, self._freedom, self._motion = model.geometry, model.freedom, model.motion
         self._wavelength_m, self._manoeuvre_m_s2 = model.geometry.least_wavelength_m, 0.0
         self._unheard_s = np.zeros(model.freedom.craft_count)  # since each craft was measured about all its axes
-        self._regained_rad = np.zeros(model.freedom.size)
         # For each free coordinate: whether it is an angle that a gyro measures.
         self._has_gyro = model.freedom.is_angle & np.isin(model.freedom.craft_of, model.formation.crafts_with("gyro"))
         self._felt_rad_s2: Floats | None = None
@@ -62,8 +60,6 @@ class ProcessNoise(Stored):
         self._felt_rad_s2 = self._felt(belief, epoch, dt_s) if TURN in epoch.others and some(self._has_gyro) else None
         if self._geometry.formation.orbit is not None:
             self._orbit_m_s2 = unmodelled_m_s2(belief, dt_s)
-        if largest(self._unheard_s):
-            self._regained_rad = self._regained(belief, epoch.range_m, held)
         frame_rad_s2 = self._motion.frame.spin_rad_s2(belief.kinematics, dt_s) if every(held[:3]) else 0.0
         acceleration = self.acceleration(belief, dt_s, self._manoeuvre_m_s2)
         return Transition(dt_s, acceleration, None, frame_rad_s2, manoeuvring=self._manoeuvre_m_s2 > 0)
@@ -76,8 +72,7 @@ class ProcessNoise(Stored):
             acceleration = np.maximum(acceleration, self._felt_rad_s2)
         if not largest(self._unheard_s):
             return acceleration
-        lasting = acceleration * self._lasting_factor(belief.sigma[1], acceleration, dt_s)
-        return np.asarray(np.hypot(lasting, self._regained_rad * straying_m_s2(1.0, dt_s)))
+        return acceleration * self._lasting_factor(belief.sigma[1], acceleration, dt_s)
 
     def _felt(self, belief: Belief, epoch: Epoch, dt_s: float) -> Floats:
         """The process noise that makes what the gyros felt an ordinary step: a turn that they report is no fault."""
@@ -97,18 +92,6 @@ class ProcessNoise(Stored):
         unseen_s = np.minimum(unseen_s, rate_sigma / np.maximum(acceleration, np.finfo(float).eps ** 2))
         factor: Floats = np.sqrt(np.maximum(1.0, (2 * unseen_s + dt_s) / max(1.0, dt_s)))
         return factor
-
-    def _regained(self, belief: Belief, range_m: Floats, held: Mask) -> Floats:
-        """Doubt a craft on every axis as much as on its worst, if it grew vague while partly seen, and now is wholly.
-
-        What was learnt of it meanwhile lies along a curve, and holds no longer once the estimate moves far.
-        """
-        freedom, touches = self._freedom, self._geometry.channels.touches
-        missing = ~np.isfinite(range_m) & ~(touches @ ~held)
-        regained = (self._unheard_s > 0) & (belief.ambiguities.tracked @ touches) & ~(missing @ touches)
-        sigma_rad = freedom.worst_angle(belief.sigma[0]) * regained
-        doubt_rad: Floats = (sigma_rad * (sigma_rad > LINEAR_SIGMA_RAD)).take(freedom.craft_of) * freedom.is_angle
-        return doubt_rad
 
     def allow(self, manoeuvre_m_s2: float) -> list[Event]:
         is_more, self._manoeuvre_m_s2 = manoeuvre_m_s2 > self._manoeuvre_m_s2, manoeuvre_m_s2
