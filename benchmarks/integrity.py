@@ -1,6 +1,11 @@
-"""Integrity beyond the paper's design: drawn designs with six random faults each, and slips while a filter is down.
+"""Integrity campaigns beyond the paper's design and the usual faults.
 
-usage: python -m benchmarks.integrity designs|restarts [COUNT [FIRST_SEED [WORKERS [JOURNAL]]]]
+usage: python -m benchmarks.integrity CAMPAIGN [COUNT [FIRST_SEED [WORKERS [JOURNAL]]]]
+
+  designs   drawn designs, with six random faults each
+  restarts  a slip while the filter is down
+  slips     two slips in one epoch of a manoeuvre (a known limit: some runs fail)
+  deaf      an unreported manoeuvre while the craft's receivers are out (the same)
 
 Runs that are in the JOURNAL are not flown again. It cannot tell that the source has changed: then start a new one.
 """
@@ -9,6 +14,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import asdict
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +65,45 @@ def with_a_slip_while_down(seed: int) -> Flight:
         return Flight(flown, list(truths[down + gap :]), [second.step(epoch) for epoch in epochs[down + gap :]])
 
 
-CAMPAIGNS = {"designs": with_faults, "restarts": with_a_slip_while_down}
+def with_two_slips_in_a_manoeuvre(seed: int) -> Flight:
+    """Unflagged, of half a cycle or one, and in one epoch, just after `nodding` has fixed."""
+    random, flown = np.random.default_rng([seed, 7]), load_scenario("nodding")
+    names, at_s = flown.formation.names, 20 + int(random.integers(4))
+    channels = [
+        {"receiver": receiver, "transmitter": transmitter, "rx_antenna": antenna}
+        for receiver, transmitter in permutations(names, 2)
+        for antenna in (1, 2, 3)
+    ]
+    slips = [
+        {"kind": "slip", "at_s": at_s, "cycles": float(random.choice([0.5, -0.5, 0.5, -0.5, 1, -1]))} | channels[k]
+        for k in random.choice(len(channels), 2, replace=False)
+    ]
+    duration_s = random.uniform(6, 20)
+    from_s = at_s - random.uniform(0, min(duration_s, 9))
+    manoeuvre = _manoeuvre(random, str(random.choice(names)), from_s, duration_s)
+    return fly(flown.changed({"seed": seed, "epochs": at_s + 12, "faults": [*slips, manoeuvre]}))
+
+
+def with_a_deaf_manoeuvre(seed: int) -> Flight:
+    """It begins in an outage of 8 to 30 s, through which the others still hear the craft."""
+    random, flown = np.random.default_rng([seed, 9]), load_scenario("nodding")
+    craft, at_s, out_s = str(random.choice(flown.formation.names)), 22, int(random.integers(8, 31))
+    outage = {"kind": "outage", "at_s": at_s, "duration_s": out_s, "receiver": craft}
+    manoeuvre = _manoeuvre(random, craft, at_s + random.uniform(0, out_s), random.uniform(6, 20))
+    return fly(flown.changed({"seed": seed, "epochs": at_s + out_s + _AFTER_S, "faults": [outage, manoeuvre]}))
+
+
+def _manoeuvre(random: np.random.Generator, craft: str, at_s: float, duration_s: float) -> dict[str, Any]:
+    by = {"by_m": random.normal(0, 0.1, 3).tolist(), "by_rad": random.normal(0, 0.02, 3).tolist()}
+    return {"kind": "manoeuvre", "craft": craft, "at_s": at_s, "duration_s": duration_s} | by
+
+
+CAMPAIGNS = {
+    "designs": with_faults,
+    "restarts": with_a_slip_while_down,
+    "slips": with_two_slips_in_a_manoeuvre,
+    "deaf": with_a_deaf_manoeuvre,
+}
 
 
 def _scored(campaign: str, seed: int) -> dict[str, Any]:

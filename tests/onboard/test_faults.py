@@ -475,3 +475,11 @@ def test_a_stale_reading_after_an_outlier_is_doubted_in_position_too_and_given_u
     assert np.linalg.norm(flight.errors.error["position_m"][35, 1]) > 0.2  # the reading has passed the gate
     assert_never_confidently_wrong(flight.score)
     assert any("a star tracker froze" in event.cause for event in flight.estimates[36].events)
+
+
+@pytest.mark.parametrize("craft", "AB")
+def test_a_manoeuvre_of_a_deaf_craft_is_protected_if_the_motion_model_allows_for_it(craft):
+    outage = {"kind": "outage", "receiver": craft, "duration_s": 17}
+    thrust = {"kind": "manoeuvre", "craft": craft, "duration_s": 13, "by_m": [0.06, 0.03, -0.2]}
+    flight = flown(outage, thrust, epochs=60, **{"formation.motion.acceleration_m_s2": 5e-3})
+    assert always_fixed(flight, set("ABC") - {craft})
