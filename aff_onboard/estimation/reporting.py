@@ -23,6 +23,7 @@ _SENSE_SIGMAS = 5.0  # the third craft's y must be this far from zero, for a ris
 _WRONG_CYCLES = 0.5  # at an antenna: the least slip
 # A test's own noise can work against a fault, and so hide one beyond the gate: by 3 of its sigmas, once in 700 times.
 _MASKED_SHARE = 3.0 / GATE_SIGMAS
+_REVERSED = np.array([2.0, np.pi])  # the error of a reversed bearing, in distances; and of a reversed attitude
 _TAILS = 12  # a craft has six axes, each with two
 _NEGLIGIBLE_SHARE = 0.01  # of a phase's noise
 # Errors in two Euler angles turn a craft by half their product about a third axis, even a nearly known one. A product
@@ -39,6 +40,7 @@ class Uncertainty:
     integer_sigma_cycles: Floats  # for each craft
     attitude_doubt_rad: Floats | None = None  # a further sigma of each craft's, about every axis
     distances_m: Floats | None = None  # with their sigmas, where they are sharper than the positions can show
+    drift: Floats | float = 0.0  # like `hidden_error`, for craft that have coasted since such a fault
 
 
 @dataclass(slots=True)
@@ -51,6 +53,13 @@ class Usage:
     events: list[Event] = field(default_factory=list)
     resting: Mask | None = None  # the channels whose receiver is between two of its own epochs
     tracked: Mask | bool = False  # the phases that have a constant
+
+
+def _beyond_linear(protection: Floats, position_m: Floats) -> Floats:
+    """Antennas measure the sine of an angle. So a linear level of over a radian allows any bearing, or any attitude."""
+    apart_m = position_m - position_m[0]
+    radian = np.column_stack([np.sqrt(np.vecdot(apart_m, apart_m)), np.ones(len(apart_m))])
+    return np.where(protection > radian, np.maximum(protection, radian * _REVERSED), protection)
 
 
 class Reporter:
@@ -76,8 +85,11 @@ class Reporter:
             state, placed = self._frame.turned_over(state), placed * _TURNED_OVER[_POSITION]
         placed = placed.reshape(3 * len(rows), -1)
         sigma, total_variance = np.sqrt(variance), variance[:, _POSE].dot(_POSITION_AND_ATTITUDE)
-        at_the_gate = self.protection_sigmas * np.sqrt(total_variance) + uncertainty.hidden_error
-        protection = at_the_gate + _MASKED_SHARE * uncertainty.hidden_error
+        by_noise = self.protection_sigmas * np.sqrt(total_variance)
+        at_the_gate = by_noise + uncertainty.hidden_error
+        protection = by_noise + (1 + _MASKED_SHARE) * np.maximum(uncertainty.hidden_error, uncertainty.drift)
+        if len(self._geometry.channels):
+            protection = _beyond_linear(protection, state.position_m)
         estimate = Estimate(
             time_ns,
             self._modes(usage, state, total_variance, at_the_gate[:, 1]),

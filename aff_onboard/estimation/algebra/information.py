@@ -76,6 +76,14 @@ def eigen(symmetric: Floats) -> tuple[Floats, Floats]:
     return values, vectors
 
 
+def singular(rows: Floats) -> tuple[Floats, Floats]:
+    """The singular values, and a column for each one's direction. Unlike `eigen` of rowsᵀ rows, it keeps the small."""
+    _, values, directions, status = lapack.dgesvd(triangularise(rows))
+    if status:
+        raise np.linalg.LinAlgError("singular values did not converge")
+    return values, directions.T
+
+
 def first_of_inverse(root: Floats, count: int) -> Floats:
     """The first rows of root⁻¹."""
     return divided(_identity(count, len(root)), root) if count else np.zeros((0, len(root)))

@@ -183,6 +183,7 @@ class CoupledFilter:
             resolved.open_sigma_cycles,
             doubt_rad,
             fit.distances_m(self.model.geometry, belief.kinematics) if fit.problem.far else None,
+            self._monitors.hidden.drift.error,
         )
         estimate = self._reporter.estimate(epoch.time_ns, belief.kinematics, belief.state.clock_m, uncertainty, usage)
         if not every(self._predictor.held):

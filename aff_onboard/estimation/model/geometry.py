@@ -79,6 +79,9 @@ class Geometry:
         own = (channels.receiver[:, None] == craft_of) & (channels.rx_antenna[:, None] == antenna)
         self.rx_antennas = 1.0 * (own & (channels.band[:, None] == band))
         self.line_partials, self.line_band = self.rx_antennas[:, antenna > 0], band[antenna > 0]
+        # A column for each set of phases that slip together: a receiver's, and a link's. One passes for a turn, and the
+        # other for a move and a step of a clock.
+        self.common_slips = np.hstack([self.rx_antennas, channels.link[:, None] == np.unique(channels.link)])
 
     def priors_m(self, key: str) -> Floats:
         """Each band's sigma of a lasting error. One that has none still has states, so that all share one block."""

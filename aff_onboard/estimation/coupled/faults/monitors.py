@@ -40,7 +40,15 @@ class Monitors:
             part.restore(stored)
 
     def _parts(self) -> tuple[Stored, ...]:
-        return self.ranges, self.motion, self.hidden, self._separation, self._steadiness, self.trackers
+        return (
+            self.ranges,
+            self.motion,
+            self.hidden,
+            self.hidden.drift,
+            self._separation,
+            self._steadiness,
+            self.trackers,
+        )
 
     def check_trackers(self, first: Fit, fit: Fit) -> None:
         """Take an epoch's first fit and its last. Raises Contradiction."""

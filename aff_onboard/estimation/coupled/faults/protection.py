@@ -1,22 +1,25 @@
-"""How far one fault could move the estimate while passing the gate: a wrong measurement, or a manoeuvre."""
+"""How far one fault could move the estimate while passing the gate: a wrong measurement, a slip or a manoeuvre."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
 
-from aff_onboard.arrays import Floats, Mask, every, smallest
+from aff_onboard.arrays import Floats, Mask, every
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS, LEAST_REDUNDANCY
+from aff_onboard.estimation.coupled.faults.drift import Drift
+from aff_onboard.estimation.coupled.faults.hidden_steps import hidden_steps
 from aff_onboard.estimation.coupled.update import Fit
 from aff_onboard.estimation.integers.resolution import resting_on_integers
-from aff_onboard.estimation.model.declarations import RANGE
+from aff_onboard.estimation.model.declarations import PHASE, RANGE
 from aff_onboard.estimation.model.geometry import Geometry
-from aff_onboard.estimation.model.motion import POSE_MOTION, pose_sigma
+from aff_onboard.estimation.model.motion import POSE_MOTION
 from aff_onboard.estimation.model.state import CLOCK
 from aff_onboard.estimation.model.stored import Stored
 
 _TURNING_AIDS = "star_tracker", "gyro"
-_WITHOUT_RADIO_M = 100.0  # stands for the distance between craft, in judging whether a step is seen at all
+_ROUNDING = 1e-12  # in a residual's variance
 
 
 class HiddenErrors(Stored):
@@ -28,13 +31,20 @@ class HiddenErrors(Stored):
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, self._freedom = geometry, geometry.freedom
         self.error = np.zeros((self._freedom.craft_count, 2))  # the length of each craft's, in position and attitude
-        self._variance_rad2 = np.zeros(self._freedom.craft_count)
+        self._variance_rad2, self.drift = np.zeros(self._freedom.craft_count), Drift(geometry)
 
     def add(self, fit: Fit, validated: Mask) -> None:
         """Take an epoch's fit. A fault hidden earlier stays in a float attitude, until later ranges outweigh it."""
         gain = fit.pose_root.dot(fit.solution.influence[:, fit.columns[CLOCK].start :].T)
-        by_a_row = (np.abs(gain) * _largest_faults(self._geometry, fit)).max(axis=1)
-        error = self._by_craft(np.maximum(by_a_row, _by_a_reading(fit, gain)))
+        steps = hidden_steps(self._geometry, fit)
+        self.drift.add(fit, steps.reach())
+        by_each_fault = (
+            steps.error(gain[:, fit.rows[POSE_MOTION]]),
+            _by_a_measurement(fit, gain),
+            _by_a_common_slip(self._geometry, fit, gain),
+            _by_a_reading(fit, gain),
+        )
+        error = self._by_craft(reduce(np.maximum, by_each_fault))
         variance_rad2 = self._freedom.total_variances(fit.pose_root)[1]
         if not every(validated):
             afloat = ~resting_on_integers(self._geometry, validated, variance_rad2) & (self._variance_rad2 > 0)
@@ -52,14 +62,21 @@ class HiddenErrors(Stored):
         return np.asarray(np.sqrt(np.vecdot(vectors, vectors)))
 
 
-def _largest_faults(geometry: Geometry, fit: Fit) -> Floats:
-    """That each row could hide, in its own sigmas."""
+def _by_a_measurement(fit: Fit, gain: Floats) -> Floats:
+    """Each coordinate's error from the worst single row."""
     solution, measured = fit.solution, slice(fit.rows[RANGE].start, None)
-    per_residual = solution.used[measured] / np.sqrt(solution.variance[measured])  # each measurement's score
-    largest_fault = np.zeros(len(solution.used))
-    largest_fault[measured] = GATE_SIGMAS * per_residual
-    largest_fault[fit.rows[POSE_MOTION]] = _largest_manoeuvres(geometry, fit, measured, per_residual)
-    return largest_fault
+    largest_fault = GATE_SIGMAS * solution.used[measured] / np.sqrt(solution.variance[measured])
+    return np.asarray((np.abs(gain[:, measured]) * largest_fault).max(axis=1, initial=0.0))
+
+
+def _by_a_common_slip(geometry: Geometry, fit: Fit, gain: Floats) -> Floats:
+    """The same from a slip of all a receiver's or a link's phases, where one of half a cycle or more could pass."""
+    rows = fit.rows[PHASE]
+    half_cycle = geometry.common_slips.T * (fit.used[1] * geometry.channels.wavelength_m / 2 / fit.sigma_m[1])
+    absorbed = half_cycle.dot(fit.solution.influence[rows])
+    shown = (1 + _ROUNDING) * np.vecdot(half_cycle, half_cycle) - np.vecdot(absorbed, absorbed)  # in chi-square
+    halves = GATE_SIGMAS / np.sqrt(np.where(shown > 0, shown, np.inf))
+    return np.asarray((np.abs(gain[:, rows].dot(half_cycle.T)) * halves * (halves >= 1)).max(axis=1, initial=0.0))
 
 
 def _by_a_reading(fit: Fit, gain: Floats) -> Floats | float:
@@ -74,19 +91,3 @@ def _by_a_reading(fit: Fit, gain: Floats) -> Floats | float:
     redundancy = (1 + LEAST_REDUNDANCY) * np.eye(3) - influence @ influence.swapaxes(1, 2)
     variance = (by_reading * np.linalg.solve(redundancy, by_reading)).sum(axis=1)
     return np.asarray(GATE_SIGMAS * np.sqrt(np.abs(variance).max(axis=0)))
-
-
-def _largest_manoeuvres(geometry: Geometry, fit: Fit, measured: slice, per_residual: Floats) -> Floats:
-    """The step off the motion model, in its sigmas, that neither its own row nor any measurement's would show.
-
-    It is 0 along a coordinate that nothing measures, since no level could allow for that.
-    """
-    solution, motion, transition = fit.solution, fit.rows[POSE_MOTION], fit.problem.transition
-    by_measurement = solution.influence[motion].dot(solution.influence[measured].T)
-    scores = np.abs(by_measurement) * per_residual
-    # Of a unit step:
-    score = np.maximum(scores.max(axis=1, initial=0.0), np.sqrt(solution.variance[motion] - LEAST_REDUNDANCY))
-    apart_m = smallest(fit.point.paths.distance_m) if len(geometry.channels) else _WITHOUT_RADIO_M
-    unit_rad = pose_sigma(transition) / np.where(geometry.freedom.is_angle, 1.0, apart_m)
-    seen = score * geometry.max_sigma_rad > GATE_SIGMAS * unit_rad
-    return np.asarray(np.divide(GATE_SIGMAS, score, out=np.zeros(len(score)), where=seen))

@@ -31,20 +31,12 @@ def find_slips(geometry: Geometry, predicted: Fit, heard: Mask) -> Floats | None
         if len(jumps) == _TOO_MANY_JUMPS:
             raise SearchTooLong
     except SearchTooLong:
-        jumps = _jumps_of_one_cause(halves, covariance, _common_causes(geometry)[chosen], gate)
+        jumps = _jumps_of_one_cause(halves, covariance, geometry.common_slips[chosen], gate)
     except np.linalg.LinAlgError:
         return None
     jump_m = np.zeros(len(heard))
     jump_m[chosen] = min(jumps, key=lambda jump: int(np.count_nonzero(jump)), default=0) * half_m[chosen]
     return jump_m if jump_m.any() else None
-
-
-def _common_causes(geometry: Geometry) -> Floats:
-    """A column for each set of phases that slip together: a receiver's, and a link's. One passes for a turn, and the
-    other for a move and a step of a clock.
-    """
-    link = geometry.channels.link
-    return np.hstack([geometry.rx_antennas, link[:, None] == np.unique(link)])
 
 
 def _jumps_of_one_cause(halves: Floats, covariance: Floats, causes: Floats, gate: float) -> list[Ints]:

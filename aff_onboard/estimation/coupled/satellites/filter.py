@@ -296,7 +296,8 @@ class SatelliteFilter:
         belief, validated, usage.events = self._belief, tracking.validated(), self._events
         distances_m = fit.distances_m(self.model.geometry, belief.kinematics) if fit.problem.far else None
         hidden_error, doubt_rad = self._monitors.hidden_error(), self._monitors.trackers.doubt_rad()
-        uncertainty = Uncertainty(motion_root, 0.0, hidden_error, sigma_cycles, doubt_rad, distances_m)
+        drift = self._monitors.hidden.drift.error
+        uncertainty = Uncertainty(motion_root, 0.0, hidden_error, sigma_cycles, doubt_rad, distances_m, drift)
         time_ns = prediction.epoch.time_ns
         estimate = self._reporter.estimate(time_ns, belief.kinematics, belief.state.clock_m, uncertainty, usage)
         tied = reporting.ties(tracking.view, self._antennas, validated & outcome.used[1])
