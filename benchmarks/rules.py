@@ -33,10 +33,7 @@ RULES = {
     "odd jumps in a manoeuvre": (f"{_DIAGNOSIS}._are_half_cycles", lambda *_: True),
     "motion rows together": ("algebra.screening.Solution.fails_jointly", lambda *_: False),
     "an ordinary manoeuvre": ("coupled.faults.manoeuvres._moves_ordinarily", lambda *_: True),
-    "unseen manoeuvres": (
-        "coupled.faults.protection._largest_manoeuvres",
-        lambda geometry, *_: np.zeros(geometry.freedom.size),
-    ),
+    "unseen manoeuvres": ("coupled.faults.hidden_steps.HiddenSteps.error", lambda _, gain: np.zeros(len(gain))),
     "hidden slips": ("coupled.exclusion.Exclusion.of_hidden_slips", lambda _, fit: fit),
     "a manoeuvre must move": (f"{_LADDER}._is_needed", lambda *_: True),
     "widen when unwatched": (f"{_LADDER}.unwatched", lambda _, level: level),

@@ -87,6 +87,11 @@ def fly_spoiled(flown, spoil):
     return Flight(flown, truths, estimates)
 
 
+def with_the_early_faults_of(whole, epochs):
+    faults = [fault.model_dump() for fault in World(whole).faults if fault.at_s < epochs]
+    return fly(whole.changed({"epochs": epochs, "random_faults": 0, "faults": faults}))
+
+
 def write_tables(flown, folder):
     truths, epochs = zip(*(world := World(flown)), strict=True)
     with ObservationWriter(folder / "observations.csv", flown.formation) as table:

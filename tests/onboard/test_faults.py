@@ -8,7 +8,14 @@ from aff_onboard import Channels, Mode
 from benchmarks.drawing import drawn
 from benchmarks.integrity import faulty, with_a_slip_while_down
 from simulator import World, load_scenario
-from tests.support import assert_never_confidently_wrong, campaign, fly_spoiled, scenario, sized
+from tests.support import (
+    assert_never_confidently_wrong,
+    campaign,
+    fly_spoiled,
+    scenario,
+    sized,
+    with_the_early_faults_of,
+)
 
 CHANNELS = Channels(load_scenario("nodding").formation)
 ONE = {"receiver": "B", "rx_antenna": 3, "transmitter": "C"}
@@ -18,11 +25,6 @@ def flown(*faults, epochs=80, name="nodding", **changes):
     flight = fly(scenario(name, epochs=epochs, faults=[{"at_s": 30} | fault for fault in faults], **changes))
     assert_never_confidently_wrong(flight.score)
     return flight
-
-
-def with_the_early_faults_of(whole, epochs):
-    faults = [fault.model_dump() for fault in World(whole).faults if fault.at_s < epochs]
-    return fly(whole.changed({"epochs": epochs, "random_faults": 0, "faults": faults}))
 
 
 def always_fixed(flight, crafts="ABC", since=20):

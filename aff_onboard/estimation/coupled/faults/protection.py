@@ -1,7 +1,6 @@
 """How far one fault could move the estimate while passing the gate: a wrong measurement, a slip or a manoeuvre."""
 
 from collections.abc import Mapping
-from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -44,7 +43,7 @@ class HiddenErrors(Stored):
             _by_a_common_slip(self._geometry, fit, gain),
             _by_a_reading(fit, gain),
         )
-        error = self._by_craft(reduce(np.maximum, by_each_fault))
+        error = self._by_craft(np.max(by_each_fault, axis=0))
         variance_rad2 = self._freedom.total_variances(fit.pose_root)[1]
         if not every(validated):
             afloat = ~resting_on_integers(self._geometry, validated, variance_rad2) & (self._variance_rad2 > 0)
@@ -79,14 +78,14 @@ def _by_a_common_slip(geometry: Geometry, fit: Fit, gain: Floats) -> Floats:
     return np.asarray((np.abs(gain[:, rows].dot(half_cycle.T)) * halves * (halves >= 1)).max(axis=1, initial=0.0))
 
 
-def _by_a_reading(fit: Fit, gain: Floats) -> Floats | float:
+def _by_a_reading(fit: Fit, gain: Floats) -> Floats:
     """Each coordinate's error from a tracker's or a gyro's reading that is turned about the worst axis. On a pair that
     is the line of sight, which the phases cannot check though they check each of the reading's rows.
     """
     solution, each = fit.solution, np.arange(len(fit.solution.used))
     rows = np.concatenate([each[:0], *(each[fit.rows[aid]] for aid in _TURNING_AIDS if aid in fit.rows)]).reshape(-1, 3)
     if not len(rows := rows[solution.used[rows].all(axis=1)]):
-        return 0.0
+        return np.zeros(len(gain))
     influence, by_reading = solution.influence[rows], gain.T[rows]
     redundancy = (1 + LEAST_REDUNDANCY) * np.eye(3) - influence @ influence.swapaxes(1, 2)
     variance = (by_reading * np.linalg.solve(redundancy, by_reading)).sum(axis=1)
