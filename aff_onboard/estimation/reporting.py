@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
-from aff_onboard.arrays import Floats, Mask, every
+from aff_onboard.arrays import Floats, Mask, every, largest
 from aff_onboard.estimate import Estimate, Event, Mode
 from aff_onboard.estimation.algebra.rotations import quaternions_of
 from aff_onboard.estimation.algebra.screening import GATE_SIGMAS
@@ -71,6 +71,8 @@ class Reporter:
         self._row_of_state = np.concatenate([13 * freedom.free_clocks + _CLOCK, coordinates, coordinates + 6])
         self._all_receive = bool(geometry.channels.count_at.all())
         self._wrong_rad = _WRONG_CYCLES * geometry.least_wavelength_m / geometry.lever_m
+        # No two craft are nearer than their antennas' arms, and with no radio no bearing is measured.
+        self._always_linear = min(1.0, geometry.lever_m) if len(geometry.channels) else np.inf
         self.protection_sigmas = float(-ndtri(geometry.formation.integrity.wrong_fix_risk / _TAILS))
 
     def estimate(
@@ -88,7 +90,7 @@ class Reporter:
         by_noise = self.protection_sigmas * np.sqrt(total_variance)
         at_the_gate = by_noise + uncertainty.hidden_error
         protection = by_noise + (1 + _MASKED_SHARE) * np.maximum(uncertainty.hidden_error, uncertainty.drift)
-        if len(self._geometry.channels):
+        if largest(protection) > self._always_linear:
             protection = _beyond_linear(protection, state.position_m)
         estimate = Estimate(
             time_ns,
