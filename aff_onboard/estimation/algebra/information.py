@@ -78,6 +78,8 @@ def eigen(symmetric: Floats) -> tuple[Floats, Floats]:
 
 def singular(rows: Floats) -> tuple[Floats, Floats]:
     """The singular values, and a column for each one's direction. Unlike `eigen` of rowsᵀ rows, it keeps the small."""
+    if not rows.size:  # which LAPACK refuses
+        return np.zeros(0), np.zeros((rows.shape[1], 0))
     _, values, directions, status = lapack.dgesvd(triangularise(rows))
     if status:
         raise np.linalg.LinAlgError("singular values did not converge")
