@@ -55,6 +55,13 @@ def test_a_coasting_level_outlasts_a_checkpoint():
     assert copy.step(last).position_protection_m == pytest.approx(original.step(last).position_protection_m)
 
 
+def test_a_lone_craft_with_two_antennas_has_a_level_though_no_coordinate_is_filtered():
+    table = scenario("gps-bench", epochs=10).model_dump()
+    table["formation"]["craft"]["A"]["satellite_antennas"] = [[0, 0, 0], [1, 0, 0]]
+    del table["formation"]["craft"]["B"], table["craft"]["B"]
+    assert np.isfinite(fly(validate(Scenario, table, "lone")).estimates[-1].attitude_protection_rad).all()
+
+
 def test_a_manoeuvre_that_ends_as_an_outage_begins_stays_within_the_level():
     score = fly(scenario("nodding", epochs=150, random_faults=6, seed=16007141)).score
     assert (score.unprotected, score.worst_sigmas > 10) == (0, True)

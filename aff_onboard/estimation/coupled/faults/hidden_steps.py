@@ -28,7 +28,8 @@ class HiddenSteps:
 
     def error(self, gain: Floats) -> Floats:
         """The most that one of them moves each coordinate, given the gain from the motion model's rows."""
-        return np.asarray(np.maximum((np.abs(gain) * self.alone).max(axis=1), _lengths(gain.dot(self.axes))))
+        by_one = (np.abs(gain) * self.alone).max(axis=1, initial=0.0)
+        return np.asarray(np.maximum(by_one, _lengths(gain.dot(self.axes))))
 
     def reach(self) -> Floats:
         """The most that each coordinate could have stepped, in metres or radians; 0 if it is not measured."""
