@@ -46,6 +46,7 @@ from aff_onboard.messages import (
 )
 
 _HOUSEKEEPING_S = 0.4  # status, watchdog and checkpoint
+_EARLY_S = 0.05  # it may come this much sooner, to follow an answer: there it is least likely to delay the next
 _JOINING_S = 0.25
 _LATENCY_WINDOW = 1000
 
@@ -106,6 +107,8 @@ class FilterService:
             self._receive(min(self._assembler.wait_s(now_s), housekeeping_s - now_s))
             if (assembled := self._assembler.take(time.monotonic())) is not None and not self._joining(assembled):
                 self._answer(assembled)
+                if time.monotonic() >= housekeeping_s - _EARLY_S:
+                    housekeeping_s = 0.0
         notify_supervisor("STOPPING=1")
         if self._checkpoints is not None:
             self._save(self._checkpoints)

@@ -49,6 +49,8 @@ def aids_are_left_out(series: Series) -> bool:
 
 def surprised(series: Series, epochs: Sequence[Epoch], orbit_in_doubt: bool) -> bool:
     """A manoeuvre beyond the model that a force may have caused: it came with a report of thrust, or it goes on."""
+    if not series.manoeuvring.any():
+        return False
     thrusting = np.array([(np.abs(epoch.others.get(DELTA_V, 0.0)) > 0).any() for epoch in epochs])
     after_thrust = np.convolve(thrusting, np.ones(_STRETCH_EPOCHS))[: len(thrusting)] > 0
     return bool(
