@@ -7,8 +7,8 @@ import subprocess
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 
+from aff_ground.bench.scheduling import take_long_turns
 from aff_onboard.errors import RunError
 from aff_onboard.live.process import LIFELINE
 
@@ -45,17 +45,6 @@ def _reserve(port: int) -> None:
         reservation.bind(("127.0.0.1", port))
 
 
-def _take_turns(pid: int) -> None:
-    """A bench has more processes than cores. If each that wakes throws another off, none keeps its cache warm.
-
-    A scheduling policy that the user chose is kept.
-    """
-    if sys.platform == "linux":
-        with suppress(OSError):
-            if os.sched_getscheduler(pid) == os.SCHED_OTHER:
-                os.sched_setscheduler(pid, os.SCHED_BATCH, os.sched_param(0))
-
-
 class Child:
     """One `aff` command. It ends by itself if this process dies, since its standard input then closes."""
 
@@ -75,7 +64,7 @@ class Child:
             env=os.environ | {LIFELINE: "1", "PYTHONUNBUFFERED": "1"},
             start_new_session=True,  # Ctrl-C goes to the launcher alone, which stops its children in order
         )
-        _take_turns(self._process.pid)
+        take_long_turns(self._process.pid)
         log = self._process.stderr or self._process.stdout
         assert log is not None
         self._log = log

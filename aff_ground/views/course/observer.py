@@ -37,7 +37,7 @@ SILENT_S = 2.0
 _PATIENCE_EPOCHS = 48
 _KEPT_TRUTHS = 1024  # more than the queues can put a simulator ahead of its filters
 _KEPT_ACTUATIONS = 4096
-_BATCH_S = 0.05
+_BATCH_S = 0.1  # much of the cost of scoring and writing is for each batch, whatever its size
 _GATHER_S = 0.02  # waking for each message would cost as much as reading it
 
 
