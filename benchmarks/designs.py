@@ -83,12 +83,14 @@ def main(*arguments: str) -> int:
             if found.unsafe_rows or not found.quiet or (found.nods and not found.prompt):
                 print(f"{source}: {found}", flush=True)
     nodding = [found for found in outcomes if found.nods]
-    lag = np.percentile([found.fix_epoch - found.bound_epoch for found in nodding], [50, 90], method="higher")
     unsafe = sum(found.unsafe_rows > 0 for found in outcomes)
-    quiet, prompt = np.mean([found.quiet for found in outcomes]), np.mean([found.prompt for found in nodding])
+    quiet, prompt = np.mean([found.quiet for found in outcomes]), 1.0
     worst = max(found.worst_sigmas for found in outcomes)
     print(f"{len(outcomes)} designs: {unsafe} unsafe, {quiet:.1%} quiet, at worst {worst:.1f} sigma")
-    print(f"{len(nodding)} nod: {prompt:.1%} prompt; epochs after the bound, median {lag[0]:g} and 90% {lag[1]:g}")
+    if nodding:
+        prompt = float(np.mean([found.prompt for found in nodding]))
+        lag = np.percentile([found.fix_epoch - found.bound_epoch for found in nodding], [50, 90], method="higher")
+        print(f"{len(nodding)} nod: {prompt:.1%} prompt; epochs after the bound, median {lag[0]:g} and 90% {lag[1]:g}")
     return int(unsafe > 0 or quiet < 0.98 or prompt < 0.95)
 
 
