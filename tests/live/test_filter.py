@@ -10,10 +10,12 @@ import pytest
 from aff_ground.bench.processes import free_endpoints
 from aff_onboard import make_estimator
 from aff_onboard.live import checkpoint
+from aff_onboard.live.assembly import Assembler
 from aff_onboard.live.inbox import SILENCE_S, Subscription
 from aff_onboard.live.service import FilterService
 from aff_onboard.live.transport import Network
 from tests.bench import PATIENCE_S, at, modes
+from tests.live.test_peers import running
 from tests.support import scenario
 
 
@@ -120,6 +122,19 @@ def test_what_a_reset_dropped_is_gone_from_the_disk_when_it_answers(bench):
         service._reset({})
         assert not service._checkpoints.busy
         assert not earlier.path.exists()
+
+
+def test_housekeeping_that_is_nearly_due_follows_an_answer(bench, monkeypatch):
+    for name in ("_HOUSEKEEPING_S", "_EARLY_S"):  # so it is always nearly due, and never due
+        monkeypatch.setattr(f"aff_onboard.live.service.{name}", 10 * PATIENCE_S)
+    monkeypatch.setattr(Assembler, "wait_s", lambda self, now_s: 0.01)  # or it would not see the request to stop
+    receivers, tap = bench.receivers(), bench.tap("estimates", "A")
+    with Network("A") as network, running(FilterService(network, lambda: make_estimator(bench.formation), "A").run):
+        receivers.await_subscribers()
+        tap.next("status/")
+        for k in range(3):
+            fly(receivers, tap, [k])
+            assert tap.next("status/")["epochs"] == k + 1
 
 
 def test_after_kill_9_the_fix_is_back_within_five_epochs(bench):
