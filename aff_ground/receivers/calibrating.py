@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.transform import Rotation
 
-from aff_ground.tables.poses import Poses
+from aff_ground.tables.poses import SAME_TIME_NS, Poses
 from aff_onboard.arrays import Floats, Ints
 from aff_onboard.calibration import AntennaMap, BandMaps, Calibration, ErrorMap
 from aff_onboard.epoch import Epoch
@@ -74,8 +74,7 @@ def calibrate(formation: Formation, epochs: Iterable[Epoch], truth: Poses) -> tu
 
 def _errors(model: Model, epochs: Iterable[Epoch], truth: Poses) -> tuple[Floats, Floats, Ints]:
     """By epoch: measurements less their true values, each end's view of the other, and each link's relocks."""
-    channels = model.channels
-    row_of = {time_ns: row for row, time_ns in enumerate(truth.time_ns.tolist())}
+    channels, truth = model.channels, truth.at(np.unique(truth.time_ns))
     stride = -(-len(truth) * len(channels) // (MAX_MEASUREMENTS * channels.band_count))
     relocks, carried, kept = np.zeros(len(channels), dtype=np.int64), model.carried(None), []
     known_clock_m = np.array([known.clock_m for known in model.formation.known_values()], dtype=float)
@@ -83,7 +82,8 @@ def _errors(model: Model, epochs: Iterable[Epoch], truth: Poses) -> tuple[Floats
         # While one channel of a link keeps lock, the others can come back only on whole cycles.
         steady = np.bincount(channels.link, np.isfinite(epoch.phase_cycles) & ~epoch.lock_lost)
         relocks = relocks + ((steady == 0) & (np.bincount(channels.link, epoch.lock_lost) > 0))[channels.link]
-        if (row := row_of.get(epoch.time_ns)) is None or row % stride:
+        row = int(truth.time_ns.searchsorted(epoch.time_ns - SAME_TIME_NS))
+        if row % stride or row == len(truth) or truth.time_ns[row] > epoch.time_ns + SAME_TIME_NS:
             continue
         true = truth.truth(row)
         clock_m = np.where(np.isnan(true.clock_m), known_clock_m, true.clock_m)
@@ -100,7 +100,8 @@ def _errors(model: Model, epochs: Iterable[Epoch], truth: Poses) -> tuple[Floats
         kept.append(((rows[RANGE].residual, rows[PHASE].residual), outward_body, relocks))
     if len(kept) < _LEAST_EPOCHS:
         raise InputError(
-            f"only {len(kept)} epochs have a true pose and clock at their time_s; a calibration needs {_LEAST_EPOCHS}"
+            f"only {len(kept)} epochs have a true pose and clock at their time_s (within {SAME_TIME_NS // 1000} µs); "
+            f"a calibration needs {_LEAST_EPOCHS}"
         )
     errors_m, outward_body, arcs = map(np.array, zip(*kept, strict=True))
     return errors_m, outward_body, arcs

@@ -9,7 +9,7 @@ import numpy as np
 from aff_ground.recording.contents import recorded_epochs, recorded_estimates, recorded_truth
 from aff_ground.recording.reader import Recording, is_recording
 from aff_ground.tables.observations import read_observations
-from aff_ground.tables.poses import Poses, batched, read_poses
+from aff_ground.tables.poses import Poses, among, batched, read_poses
 from aff_onboard.arrays import Ints
 from aff_onboard.channels import Channels
 from aff_onboard.epoch import Epoch
@@ -76,6 +76,8 @@ def load_truth(source: Path, names: tuple[str, ...], needs_attitude: bool = True
     if not is_recording(source := table_in(source, "truth")):
         return read_poses(source, names, needs_attitude, only_ns)
     batches = batched(names, recorded_truth(Recording(source), names))
-    if not (parts := [part if only_ns is None else part.at(np.intersect1d(part.time_ns, only_ns)) for part in batches]):
+    if only_ns is not None:
+        batches = (part.at(np.unique(part.time_ns[among(part.time_ns, only_ns)])) for part in batches)
+    if not (parts := list(batches)):
         raise InputError(f"{source}: holds no truth")
     return Poses.joined(names, parts)

@@ -103,23 +103,30 @@ class Poses:
         return Poses(self.names, self.time_ns[-1:], self.modes[-1:], {k: v[-1:] for k, v in self.fields.items()})
 
     def has(self, time_ns: Ints, within_ns: int = 0) -> Mask:
-        return self._rows_at(time_ns, within_ns) >= 0
-
-    def _rows_at(self, time_ns: Ints, within_ns: int) -> Ints:
-        order = np.argsort(self.time_ns, kind="stable")
-        rows: Ints = np.append(order, -1)[np.searchsorted(self.time_ns[order], time_ns - within_ns)]
-        rows[np.append(self.time_ns, 0)[rows] > time_ns + within_ns] = -1
-        return rows
+        return _rows_at(self.time_ns, time_ns, within_ns) >= 0
 
     def at(self, time_ns: Ints, within_ns: int = 0) -> "Poses":
         """The rows at these times; NaN where there is none."""
-        rows = self._rows_at(time_ns, within_ns)
+        rows = _rows_at(self.time_ns, time_ns, within_ns)
         fields = {k: np.concatenate([v, np.full((1, *v.shape[1:]), np.nan)])[rows] for k, v in self.fields.items()}
         return Poses(self.names, time_ns, np.vstack([self.modes, [""] * len(self.names)])[rows], fields)
 
     def truth(self, row: int) -> Truth:
         values = {k: self.fields[k][row] if width else self.fields[k][row, :, 0] for k, width in TRUTH_WIDTHS.items()}
         return Truth(int(self.time_ns[row]), **values)
+
+
+def _rows_at(known_ns: Ints, time_ns: Ints, within_ns: int) -> Ints:
+    """For each time, its place among those known, or -1."""
+    order = np.argsort(known_ns, kind="stable")
+    rows: Ints = np.append(order, -1)[np.searchsorted(known_ns[order], time_ns - within_ns)]
+    rows[np.append(known_ns, 0)[rows] > time_ns + within_ns] = -1
+    return rows
+
+
+def among(time_ns: Ints, others_ns: Ints) -> Mask:
+    """Which times are the same as one of the others, but for rounding."""
+    return _rows_at(others_ns, time_ns, SAME_TIME_NS) >= 0
 
 
 def _further_fields(estimates: list[Estimate], position_m: Floats, sigma_m: Floats) -> dict[str, Floats]:
@@ -219,7 +226,7 @@ def read_poses(
             raise block.error(row, "qx, qy, qz, qw: not of unit length; was the quaternion rounded?")
         modes = convert(block, "mode", mode_of) if "mode" in block.columns else [""] * len(values)
         part = cells.times_ns(block), convert(block, "craft", craft_index), block.lines, modes, values
-        wanted = slice(None) if only_ns is None else np.isin(part[0], only_ns)
+        wanted = slice(None) if only_ns is None else among(np.asarray(part[0]), only_ns)
         parts.append([np.asarray(column)[wanted] for column in part])
     row_time_ns, craft, line, row_mode, row_values = (np.concatenate(column) for column in zip(*parts, strict=True))
 

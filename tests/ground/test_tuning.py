@@ -58,11 +58,11 @@ def test_it_keeps_the_truth_of_only_the_epochs_that_it_reads(tmp_path, recorded)
     write_tables(scenario("nodding", epochs=20), tmp_path)
     source, names = ROOT / "tests/data/format-1/recording" if recorded else tmp_path, ("A", "B", "C")
     whole = load_truth(source, names)
-    kept = load_truth(source, names, only_ns=np.array([-5, *whole.time_ns[[2, 7]]]))
+    kept = load_truth(source, names, only_ns=np.array([-5 * 10**9, *whole.time_ns[[2, 7]]]))
     assert kept.time_ns.tolist() == whole.time_ns[[2, 7]].tolist()
     for key, values in whole.fields.items():
         np.testing.assert_array_equal(kept.fields[key], values[[2, 7]])
-    assert len(load_truth(source, names, only_ns=np.array([-5]))) == 0
+    assert len(load_truth(source, names, only_ns=np.array([-5 * 10**9]))) == 0
 
 
 def test_it_finds_nothing_in_white_noise():

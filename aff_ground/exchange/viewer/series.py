@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aff_ground.offline.scoring import PROTECTIONS, SIGMAS, errors_of
-from aff_ground.tables.poses import Poses
+from aff_ground.tables.poses import SAME_TIME_NS, Poses
 from aff_onboard.arrays import Floats
 from aff_onboard.formation import Formation
 
@@ -24,7 +24,7 @@ class Series:
             "protection": {quantity: estimates.fields[key] for quantity, key in PROTECTIONS.items()},
         }
         if truth is not None:
-            errors = errors_of(formation, estimates, truth.at(estimates.time_ns))
+            errors = errors_of(formation, estimates, truth.at(estimates.time_ns, SAME_TIME_NS))
             self._groups["error"] = {quantity: errors.error[quantity] for quantity in SIGMAS}
             self._groups["error_length"] = {
                 key: size[..., None] for key, (size, _) in errors.against_protection.items()

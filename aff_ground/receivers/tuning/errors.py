@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from aff_ground.studies.smoother import Smoothed
-from aff_ground.tables.poses import Poses
+from aff_ground.tables.poses import SAME_TIME_NS, Poses
 from aff_onboard.arrays import NS_PER_S, Floats
 from aff_onboard.epoch import Epoch
 from aff_onboard.errors import InputError
@@ -43,7 +43,8 @@ def measurement_errors(
     placed = np.isfinite(poses.fields["position_m"].sum(axis=(1, 2)) + fields["clock_m"].sum(axis=(1, 2)))
     if placed.sum() < LEAST_EPOCHS / 2:
         raise InputError(
-            f"only {placed.sum()} epochs have a true pose at their time_s; tuning needs {LEAST_EPOCHS // 2}"
+            f"only {placed.sum()} epochs have a true pose at their time_s (within {SAME_TIME_NS // 1000} µs); "
+            f"tuning needs {LEAST_EPOCHS // 2}"
         )
     shape, size = (len(epochs), len(model.channels)), model.freedom.size
     by_clock = np.broadcast_to(model.geometry.clock_partials, (*shape, len(model.freedom.free_clocks)))

@@ -15,7 +15,7 @@ from aff_ground.receivers.tuning.priors import changed, changed_on, with_line_bi
 from aff_ground.receivers.tuning.variogram import ErrorFit, Variogram
 from aff_ground.studies.progress import Track, untracked
 from aff_ground.studies.smoother import Smoothed, smoothed
-from aff_ground.tables.poses import Poses
+from aff_ground.tables.poses import SAME_TIME_NS, Poses
 from aff_onboard.arrays import NS_PER_S
 from aff_onboard.channels import Channels, signal_on
 from aff_onboard.epoch import Epoch
@@ -56,7 +56,8 @@ def tune(formation: Formation, epochs: Sequence[Epoch], truth: Poses | None, tra
     tuned = with_causes(tuned, solution, notes)
     _require_solved(solution)
     poses, solution = solution.poses, replace(solution, estimates=[])
-    errors = measurement_errors(tuned, epochs, poses if truth is None else truth.at(poses.time_ns), solution)
+    best = poses if truth is None else truth.at(poses.time_ns, SAME_TIME_NS)
+    errors = measurement_errors(tuned, epochs, best, solution)
 
     everything = errors.by_pose, errors.by_clock
     kinds = (RANGE, errors.range_m, 0 * locks), (PHASE, errors.phase_m, solution.arcs)
