@@ -242,7 +242,8 @@ def test_faults_that_hide_each_other(seed, epochs):
     [
         (14001194, 9),  # a wrong fix, unless the motion model's rows are tested together
         (14100258, 14),  # 10 sigmas off, unless a manoeuvre is widened until it is ordinary
-        (14100079, 14),  # the same, unless it is widened once its phases are gone
+        (14100079, 14),
+        (18002833, 14),  # a wrong fix, unless it is widened once its phases are gone
     ],
 )
 def test_manoeuvres_in_a_crowd_of_faults(seed, faults):
